@@ -1,0 +1,46 @@
+"""Optimisation over measures, after Molchanov and Zuyev (2002).
+
+A functional gives a value and a gradient. A solver moves mass until the gradient proves that no
+move helps. Here, the best places to measure a parabola:
+
+>>> import numpy as np, measures as ms
+>>> x = ms.grid((-1, 1), mesh=0.01)
+>>> result = ms.minimize(ms.DOptimality(np.vander(x, 3), x))
+>>> result.measure.support().points, result.certified
+(array([-1.,  0.,  1.]), True)
+"""
+
+from .functional import Functional, check_gradient
+from .measure import Measure, grid
+from .problems.coverage import UncoveredVolume
+from .problems.design import DOptimality
+from .problems.mixture import MixtureLikelihood
+from .problems.p_means import PMeans
+from .result import ConvergenceWarning, InfeasibleError, Result
+from .solvers.minimize import minimize
+from .solvers.renorm import go_renorm, is_optim_renorm, take_step_renorm
+from .solvers.steepest import go_steep, is_optim, steepest_direction, take_step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DOptimality",
+    "Functional",
+    "InfeasibleError",
+    "Measure",
+    "MixtureLikelihood",
+    "PMeans",
+    "Result",
+    "UncoveredVolume",
+    "check_gradient",
+    "go_renorm",
+    "go_steep",
+    "grid",
+    "is_optim",
+    "is_optim_renorm",
+    "minimize",
+    "steepest_direction",
+    "take_step",
+    "take_step_renorm",
+]

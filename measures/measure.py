@@ -1,0 +1,182 @@
+"""Measures on finitely many points, and the grids that they live on."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .checks import (
+    Array,
+    as_count,
+    as_finite,
+    as_points,
+    as_positive,
+    as_weights,
+    frozen,
+    require_memory,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+def grid(*intervals: ArrayLike, mesh: float) -> Array:
+    """Nodes `mesh` apart, both ends included: shape (n,) for one interval, (n, d) for d.
+
+    >>> grid((0, 1), mesh=0.25)
+    array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+    >>> grid((0, 1), (5, 6), mesh=1).tolist()
+    [[0.0, 5.0], [0.0, 6.0], [1.0, 5.0], [1.0, 6.0]]
+    """
+    mesh = as_positive("mesh", mesh)
+    if not intervals:
+        raise ValueError("grid needs at least one interval, as in grid((0, 1), mesh=0.1)")
+    axes = []
+    for position, interval in enumerate(intervals):
+        ends = as_finite(f"intervals[{position}]", interval, 0, 1)
+        if ends.shape != (2,) or ends[0] >= ends[1]:
+            raise ValueError(f"intervals[{position}] is {interval}; give (low, high), low < high")
+        low, high = ends.tolist()
+        steps = (high - low) / mesh
+        count = max(round(min(steps, 1e100)), 1)
+        if steps < 1e100 and abs(steps - count) > 1e-9 * count + 1e-15 * max(abs(ends)) / mesh:
+            raise ValueError(
+                f"mesh {mesh:g} does not divide the interval ({low:g}, {high:g}); "
+                f"the nearest mesh that does is {(high - low) / count!r}"
+            )
+        axes.append((low, high, count + 1))
+    size = math.prod(float(count) for *_, count in axes)
+    require_memory(f"a grid of {size:.3g} nodes", 8 * size * len(axes))
+    nodes = [np.linspace(*axis) for axis in axes]
+    if len(nodes) == 1:
+        return nodes[0]
+    return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), -1).reshape(-1, len(nodes))
+
+
+def grid_axes(points: Array) -> list[Array] | None:
+    """The nodes on each axis, if the points are a regular grid in the order that `grid` uses."""
+    coordinates = points.reshape(len(points), -1)
+    axes: list[Array] = []
+    stride = 1
+    for column in coordinates.T[::-1]:
+        line = column[::stride]
+        wraps = np.flatnonzero(line[1:] <= line[:-1])
+        axes.insert(0, line[: wraps[0] + 1] if len(wraps) else line)
+        stride *= len(axes[0])
+    if stride != len(points):
+        return None
+    cube = coordinates.reshape(*map(len, axes), -1)
+    for i, axis in enumerate(axes):
+        even = np.linspace(axis[0], axis[-1], len(axis))
+        if np.abs(np.moveaxis(cube[..., i], i, -1) - even).max() > 1e-15 * np.abs(axis).max():
+            return None
+    return axes
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Measure:
+    """A non-negative weight at each point. Immutable.
+
+    >>> mu = Measure([0, 1, 2], [0.5, 0, 1.5])
+    >>> mu.mass, float(mu.mean()), mu.support().points
+    (2.0, 1.5, array([0., 2.]))
+    """
+
+    points: Array
+    weights: Array
+
+    def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
+        located = as_points("points", points)
+        self.__setstate__((located, as_weights("weights", weights, len(located))))
+
+    def __getstate__(self) -> tuple[Array, Array]:
+        return self.points, self.weights
+
+    def __setstate__(self, state: tuple[Array, Array]) -> None:
+        object.__setattr__(self, "points", frozen(state[0]))
+        object.__setattr__(self, "weights", frozen(state[1]))
+
+    @property
+    def mass(self) -> float:
+        return float(self.weights.sum())
+
+    def support(self, tol: float = 0.0) -> "Measure":
+        """The same measure on the points that weigh more than `tol`."""
+        kept = self.weights > as_positive("tol", tol, or_zero=True)
+        return trusted_measure(self.points[kept], self.weights[kept])
+
+    def merged(self, radius: float) -> "Measure":
+        """Replace each chain of atoms at most `radius` apart by one atom at its barycentre.
+
+        >>> Measure([0.0, 0.1, 1.0], [1, 3, 2]).merged(0.1).points
+        array([0.075, 1.   ])
+        """
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+        from scipy.spatial import KDTree
+
+        radius = as_positive("radius", radius, or_zero=True)
+        atoms = self.support()
+        count = len(atoms.weights)
+        if count == 0:
+            return atoms
+        places = atoms.points.reshape(count, -1)
+        pairs = KDTree(places).query_pairs(closed(radius, places), output_type="ndarray")
+        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+        _, chain = connected_components(links, directed=False)
+        weights = np.bincount(chain, atoms.weights)
+        share = atoms.weights / weights[chain]
+        centres = np.column_stack([np.bincount(chain, share * column) for column in places.T])
+        return Measure(centres.reshape(-1, *self.points.shape[1:]), weights)
+
+    def mean(self) -> Any:
+        """The barycentre: a number in one dimension, an array in more."""
+        return self._probabilities() @ self.points
+
+    def sample(self, k: int, seed: int | np.random.Generator | None = None) -> Array:
+        """`k` independent points, each drawn in proportion to the weights."""
+        rng = np.random.default_rng(seed)
+        return rng.choice(self.points, as_count("k", k), p=self._probabilities())
+
+    def table(self) -> "DataFrame":
+        """A row per atom, indexed by its position among the points."""
+        from pandas import DataFrame
+
+        names = coordinate_names(self.points)
+        atoms = np.flatnonzero(self.weights)
+        cells = np.column_stack([self.points[atoms], self.weights[atoms]])
+        return DataFrame(cells, index=atoms, columns=[*names, "weight"])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Stems on a line; discs, with area in proportion to mass, in the plane."""
+        from .plots import plot_measure
+
+        return plot_measure(self, ax)
+
+    def _probabilities(self) -> Array:
+        if self.mass == 0:
+            raise ValueError("the measure has no mass, so it has no mean and cannot be sampled")
+        return self.weights / self.mass
+
+    def __repr__(self) -> str:
+        atoms = np.count_nonzero(self.weights)
+        return f"Measure(mass {self.mass:.6g} on {atoms} of {len(self.weights)} points)"
+
+
+def trusted_measure(points: Array, weights: Array) -> Measure:
+    """A Measure that takes over arrays known to be valid, without checks or copies."""
+    measure = Measure.__new__(Measure)
+    measure.__setstate__((points, weights))
+    return measure
+
+
+def coordinate_names(points: Array) -> list[str]:
+    return ["x"] if points.ndim == 1 else [f"x{i + 1}" for i in range(points.shape[1])]
+
+
+def closed(radius: float, *located: Array) -> float:
+    """The radius, widened so that points at exactly that distance count in spite of rounding."""
+    return radius * (1 + 1e-9) + 1e-15 * max(float(np.abs(x).max()) for x in located)

@@ -1,0 +1,1 @@
+"""The four functionals of section 3, each beside its compiled kernels."""

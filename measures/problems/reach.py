@@ -1,0 +1,208 @@
+"""The matrix K[z, x] of chances that a grain at site x covers target z, in three forms.
+
+On a regular grid K depends on z - x alone and is never stored: a ball is a stencil of row segments,
+and a random radius is a convolution. Scattered points get a matrix, sparse if the radius is bounded.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..checks import Array, Index, as_positive, require_memory
+from ..measure import closed, grid_axes
+from ..threads import sum_blocks, vector_kernel
+
+BLOCK = 2**21  # entries of K per task
+
+
+class Reach(Protocol):
+    def spread(self, weights: Array) -> Array:
+        """K @ weights."""
+
+    def gather(self, values: Array) -> Array:
+        """K.T @ values."""
+
+    def gram(self, values: Array, index: Index) -> Array:
+        """K[:, index].T @ diag(values) @ K[:, index]."""
+
+
+def make_reach(sites: Array, targets: Array, radius: Any) -> Reach:
+    chance, farthest = _read_radius(radius, slack=closed(0.0, sites, targets))
+    axes = grid_axes(sites) if np.array_equal(sites, targets) else None
+    if axes is None:
+        return Matrix(sites, targets, chance, closed(farthest, sites, targets))
+    offsets = [np.linspace(a[0] - a[-1], a[-1] - a[0], 2 * len(a) - 1) for a in axes]
+    require_memory(f"the grain on {len(sites):,} nodes", 48.0 * len(sites) * 2 ** len(axes))
+    table = chance(np.sqrt(sum(np.meshgrid(*(o**2 for o in offsets), indexing="ij", sparse=True))))
+    is_ball = len(axes) <= 3 and np.isin(table, (0, 1)).all()
+    return Stencil(table) if is_ball else Convolution(table)
+
+
+def _read_radius(radius: Any, slack: float) -> tuple[Callable[[Array], Array], float]:
+    """P(radius >= distance) as a function, and the largest radius.
+
+    Distances are shortened a little, so that those equal to the radius count in spite of rounding.
+    """
+    if not hasattr(radius, "sf") and not hasattr(radius, "ccdf"):
+        fixed = as_positive("radius", radius, or_zero=True)
+        return lambda distance: 1.0 * (distance <= closed(fixed, np.zeros(1)) + slack), fixed
+    if hasattr(radius, "freeze") and not hasattr(radius, "xk"):
+        raise TypeError("radius must be a frozen distribution, such as expon(scale=0.2)")
+    least, most = radius.support()
+    if np.ndim(least) or not least >= 0:
+        raise ValueError(
+            f"radius must be one distribution on [0, inf), but its support starts at {least}; "
+            "check its parameters, or truncate it at 0"
+        )
+    survival = radius.sf if hasattr(radius, "sf") else radius.ccdf
+    if hasattr(radius, "pmf") and not hasattr(radius, "pdf"):
+        return lambda distance: survival(distance / (1 + 1e-9) - slack - 1e-300), float(most)
+    return survival, float(most)
+
+
+class Stencil:
+    """A ball on a grid of up to three dimensions, summed row by row from running totals."""
+
+    def __init__(self, table: Array) -> None:
+        table = table.reshape((1,) * (3 - table.ndim) + table.shape)
+        self.shape = tuple((length + 1) // 2 for length in table.shape)
+        # half[i, j] is the half-length of the ball's row at that offset, or -1 if it has none.
+        half = (np.count_nonzero(table, axis=2) - 1) // 2
+        self.half = np.ascontiguousarray(half[np.ix_(half.max(1) >= 0, half.max(0) >= 0)])
+
+    def spread(self, weights: Array) -> Array:
+        totals, sums = self._totals(weights), np.zeros(self.shape)
+        rows, cost = self.shape[0] * self.shape[1], self.half.size * self.shape[2]
+        sum_blocks(
+            lambda block: ball_sums(totals, self.half, block.start, block.stop, sums),
+            rows,
+            4 * BLOCK // cost,
+        )
+        return sums.ravel()
+
+    gather = spread  # a ball is symmetric
+
+    def gram(self, values: Array, index: Index) -> Array:
+        totals, gram = self._totals(values), np.zeros((len(index), len(index)))
+        nodes = np.column_stack(np.unravel_index(index, self.shape))
+        sum_blocks(
+            lambda block: lens_sums(totals, self.half, nodes, block.start, block.stop, gram),
+            len(index),
+            4 * BLOCK // (len(index) * self.half.size),
+        )
+        return gram
+
+    def _totals(self, values: Array) -> Array:
+        totals = np.zeros((*self.shape[:2], self.shape[2] + 1))
+        np.cumsum(values.reshape(self.shape), axis=2, out=totals[:, :, 1:])
+        return totals
+
+
+@vector_kernel
+def ball_sums(totals: Array, half: np.ndarray, first: int, last: int, sums: Array) -> None:
+    """The sum over the ball around each node, for the grid's rows from `first` to `last`."""
+    planes, rows, length = sums.shape
+    ri, rj = half.shape[0] // 2, half.shape[1] // 2
+    for row in range(first, last):
+        i, j = row // rows, row % rows
+        out = sums[i, j]
+        for zi in range(max(i - ri, 0), min(i + ri + 1, planes)):
+            for zj in range(max(j - rj, 0), min(j + rj + 1, rows)):
+                h, line = half[zi - i + ri, zj - j + rj], totals[zi, zj]
+                if h >= 0:
+                    for k in range(length):
+                        out[k] += line[min(k + h + 1, length)] - line[max(k - h, 0)]
+
+
+@vector_kernel
+def lens_sums(
+    totals: Array, half: np.ndarray, nodes: np.ndarray, first: int, last: int, gram: Array
+) -> None:
+    """The sum over the intersection of the balls around nodes a and b, for b <= a in a block."""
+    planes, rows, length = totals.shape[0], totals.shape[1], totals.shape[2] - 1
+    ri, rj = half.shape[0] // 2, half.shape[1] // 2
+    for a in range(first, last):
+        ai, aj, ak = nodes[a, 0], nodes[a, 1], nodes[a, 2]
+        for b in range(a + 1):
+            bi, bj, bk = nodes[b, 0], nodes[b, 1], nodes[b, 2]
+            if abs(ak - bk) > 2 * half[ri, rj]:
+                continue
+            total = 0.0
+            for i in range(max(max(ai, bi) - ri, 0), min(min(ai, bi) + ri + 1, planes)):
+                for j in range(max(max(aj, bj) - rj, 0), min(min(aj, bj) + rj + 1, rows)):
+                    ha, hb = half[i - ai + ri, j - aj + rj], half[i - bi + ri, j - bj + rj]
+                    begin, end = max(ak - ha, bk - hb, 0), min(ak + ha + 1, bk + hb + 1, length)
+                    if begin < end:
+                        total += totals[i, j, end] - totals[i, j, begin]
+            gram[a, b] = gram[b, a] = total
+
+
+class Convolution:
+    """A random radius on a grid, by FFT. `table` holds the chance at every possible offset."""
+
+    def __init__(self, table: Array) -> None:
+        from scipy import fft
+
+        self.table = table
+        self.shape = tuple((length + 1) // 2 for length in table.shape)
+        self.padded = [fft.next_fast_len(length, real=True) for length in table.shape]
+        self.spectrum = fft.rfftn(table, self.padded)
+
+    def spread(self, weights: Array) -> Array:
+        from scipy import fft
+
+        product = fft.rfftn(weights.reshape(self.shape), self.padded) * self.spectrum
+        valid = tuple(slice(length - 1, 2 * length - 1) for length in self.shape)
+        return fft.irfftn(product, self.padded)[valid].ravel()
+
+    gather = spread  # the chance depends on the distance alone
+
+    def gram(self, values: Array, index: Index) -> Array:
+        places = np.ravel_multi_index(tuple(np.indices(self.shape)), self.table.shape).ravel()
+        origins, root = self.table.size // 2 - places[index], np.sqrt(values)
+
+        def part(block: slice) -> Array:
+            columns = self.table.take(origins[:, None] + places[block]) * root[block]
+            return columns @ columns.T
+
+        return sum_blocks(part, len(values), BLOCK // len(index))
+
+
+class Matrix:
+    """Scattered sites or targets. A spatial index finds the pairs within the largest radius."""
+
+    def __init__(
+        self, sites: Array, targets: Array, chance: Callable[[Array], Array], farthest: float
+    ) -> None:
+        from scipy.sparse import csr_array
+        from scipy.spatial import KDTree, distance
+
+        shape = len(sites), len(targets)
+        what = f"the reach of {shape[0]:,} sites over {shape[1]:,} demand points"
+        self.by_site: Any  # the transpose of K
+        if farthest == np.inf:
+            require_memory(what, 8.0 * shape[0] * shape[1])
+            self.by_site = np.empty(shape)
+
+            def fill(block: slice) -> None:
+                self.by_site[block] = chance(distance.cdist(sites[block], targets))
+
+            sum_blocks(fill, len(sites), BLOCK // len(targets))
+        else:
+            near, far = KDTree(sites), KDTree(targets)
+            if 64.0 * shape[0] * shape[1] > 2**28:
+                require_memory(what, 64.0 * near.count_neighbors(far, farthest))
+            pairs = near.sparse_distance_matrix(far, farthest, output_type="ndarray")
+            self.by_site = csr_array((chance(pairs["v"]), (pairs["i"], pairs["j"])), shape)
+
+    def spread(self, weights: Array) -> Array:
+        return weights @ self.by_site
+
+    def gather(self, values: Array) -> Array:
+        return self.by_site @ values
+
+    def gram(self, values: Array, index: Index) -> Array:
+        rows = self.by_site[index] * np.sqrt(values)
+        gram = rows @ rows.T
+        return gram if isinstance(gram, np.ndarray) else gram.toarray()

@@ -1,0 +1,1 @@
+"""The command line: executing notebooks, reproducing the paper, and sweeps."""

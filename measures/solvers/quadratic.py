@@ -1,0 +1,166 @@
+"""The quadratic program inside each Newton step, by a primal active-set method.
+
+    minimise  g @ d + d @ H @ d / 2   subject to   A @ d = residual,   low <= d <= high
+
+We start at d = 0, which lies in the box. A round frees every variable that is inside the box or
+wants to enter it, factors their block of H, and walks towards its minimum, fixing variables at the
+bounds that they meet. The model only falls on the way, so a solve cut short still gives a descent
+step, and a weight that reaches zero is exactly zero.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..checks import Array
+from ..threads import vector_kernel
+
+RIDGE = 1e-13  # added to the unit diagonal of H: neighbouring points make it nearly singular
+GIVE = 1e-13  # the rows give way by this much per unit multiplier, which settles degenerate cases
+MOST_ROUNDS = 40
+WORK_PER_WALK = 5e8  # compiled code cannot be interrupted, so it returns after about this much
+
+
+def solve_qp(
+    H: Array, g: Array, A: Array, residual: Array, low: Array, high: Array, convex: bool
+) -> tuple[Array, Array]:
+    """The step and the multipliers of the rows. H, which is overwritten, has a diagonal near 1."""
+    # Orthonormal rows remove repeated and dependent constraints.
+    lengths = np.linalg.norm(A, axis=1)
+    lengths[lengths == 0] = 1.0
+    left, singular, A = np.linalg.svd(A / lengths[:, None], full_matrices=False)
+    rank = np.count_nonzero(singular > 1e-12)
+    A, to_rows = A[:rank], left[:, :rank] / singular[:rank] / lengths[:, None]
+    residual = residual @ to_rows
+
+    # Adding |A d - residual|^2 / 2 changes nothing on the feasible set, but lends H curvature.
+    H = blas.dgemm(1.0, A, A, 1.0, H.T, trans_a=True, overwrite_c=True).T if rank else H
+    g = g - residual @ A
+    H.flat[:: len(H) + 1] += RIDGE
+    if not convex and lapack.dpotrf(H)[1] != 0:
+        H = _convexified(H, A, at_bound=(low == 0) | (high == 0))
+
+    d, multipliers = np.zeros(len(g)), np.zeros(rank)
+    slope, model, ridge = g.copy(), 0.0, RIDGE
+    settled, gain = False, np.inf
+    for _ in range(MOST_ROUNDS + len(g) // 8):
+        inside = (low < d) & (d < high)
+        noise = 1e-14 * np.abs(g).max()
+        entering = ~inside & np.where(d <= low, slope < -noise, slope > noise) & (low < high)
+        if settled and (not entering.any() or gain < -1e-3 * model):
+            break
+        # Variables near a bound go last, where removing them from the factor costs least.
+        free = np.flatnonzero(inside | entering)
+        free = free[np.argsort(-np.minimum(d - low, high - d)[free], kind="stable")]
+        block = H.take(free, axis=0).take(free, axis=1)
+        factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True, clean=False)
+        if failed:
+            ridge *= 100
+            H.flat[:: len(H) + 1] += ridge
+            slope += ridge * d
+            continue
+        right = np.vstack([A[:, free], slope[free]]).T
+        Y = blas.dtrsm(1.0, factor, right, lower=True).T if len(free) else right.T.copy()
+        change, settled = _walk(factor.T, Y, residual - A @ d, free, d, low, high)
+        multipliers += change
+        curved = H @ d
+        slope = g + curved - multipliers @ A
+        previous, model = model, (g + curved / 2) @ d - multipliers @ (A @ d - residual)
+        gain = abs(previous - model)
+    return d, to_rows @ multipliers
+
+
+def _convexified(H: Array, A: Array, at_bound: np.ndarray) -> Array:
+    """Turn negative curvature along the constraints into positive, so that steps lead downhill."""
+    along = np.eye(len(H)) - A.T @ A
+    # Stiffening variables at a bound leaves the step alone if they stay there, as they do at last.
+    values, vectors = np.linalg.eigh(along @ (H + np.diag(1.0 * at_bound)) @ along + A.T @ A)
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
+
+
+@vector_kernel
+def _walk(
+    R: Array, Y: Array, residual: Array, free: np.ndarray, d: Array, low: Array, high: Array
+) -> tuple[Array, bool]:
+    """Move d towards the minimum over `free`, fixing variables at the bounds that they meet.
+
+    R is the upper Cholesky factor of their block of H. Y holds the rows of A and then the slope,
+    each times inv(R). Returns the change in the multipliers, and whether the minimum was reached.
+    """
+    k, count, work = len(Y) - 1, len(free), 0.0
+    p = np.empty(count)
+    while True:
+        change = _multipliers(Y, count, residual)
+        for i in range(count):
+            p[i] = -Y[k, i]
+            for j in range(k):
+                p[i] += change[j] * Y[j, i]
+        Rp = p[:count].copy()
+        for i in range(count - 1, -1, -1):
+            p[i] = (p[i] - _dot(R[i, i + 1 : count], p[i + 1 : count])) / R[i, i]
+
+        length, blocker = 1.0, -1
+        for i in range(count):
+            room = (low[free[i]] if p[i] < 0 else high[free[i]]) - d[free[i]]
+            if p[i] != 0 and room / p[i] < length:
+                length, blocker = room / p[i], i
+        for i in range(count):
+            v = free[i]
+            d[v] = min(max(d[v] + length * p[i], low[v]), high[v])
+            Y[k, i] += length * Rp[i]
+        if blocker < 0:
+            return change, True
+        for j in range(k):
+            residual[j] -= length * _dot(Y[j, :count], Rp)
+        d[free[blocker]] = low[free[blocker]] if p[blocker] < 0 else high[free[blocker]]
+        if work > WORK_PER_WALK and length > 0:
+            return change, False
+        work += count**2
+        for i in range(count - 1, -1, -1):
+            v = free[i]
+            if (p[i] < 0 and d[v] <= low[v]) or (p[i] > 0 and d[v] >= high[v]):
+                _remove(R, Y, free, i, count)
+                count -= 1
+
+
+@vector_kernel
+def _multipliers(Y: Array, count: int, residual: Array) -> Array:
+    """Solve (B B' + GIVE) u = residual + B z by Cholesky, where Y is B above z."""
+    k = len(Y) - 1
+    L, u = np.empty((k, k)), np.empty(k)
+    for i in range(k):
+        for j in range(i + 1):
+            entry = _dot(Y[i, :count], Y[j, :count]) - _dot(L[i, :j], L[j, :j])
+            L[i, j] = entry / L[j, j] if j < i else np.sqrt(max(entry, 0.0) + GIVE)
+        u[i] = (residual[i] + _dot(Y[i, :count], Y[k, :count]) - _dot(L[i, :i], u[:i])) / L[i, i]
+    for i in range(k - 1, -1, -1):
+        u[i] /= L[i, i]
+        for j in range(i):
+            u[j] -= L[i, j] * u[i]
+    return u
+
+
+@vector_kernel
+def _remove(R: Array, Y: Array, free: np.ndarray, column: int, count: int) -> None:
+    """Delete a column of R, and make it triangular again by rotations, which Y follows."""
+    for i in range(count):
+        row = R[i, max(column, i - 1) : count]
+        for j in range(len(row) - 1):
+            row[j] = row[j + 1]
+    for i in range(column, count - 1):
+        free[i] = free[i + 1]
+        upper, lower = R[i, i : count - 1], R[i + 1, i : count - 1]
+        length = np.hypot(upper[0], lower[0])
+        cos, sin = upper[0] / length, lower[0] / length
+        for j in range(len(upper)):
+            upper[j], lower[j] = cos * upper[j] + sin * lower[j], cos * lower[j] - sin * upper[j]
+        for j in range(len(Y)):
+            a, b = Y[j, i], Y[j, i + 1]
+            Y[j, i], Y[j, i + 1] = cos * a + sin * b, cos * b - sin * a
+
+
+@vector_kernel
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total

@@ -1,0 +1,133 @@
+"""The renormalised method (section 6), for linear constraints h @ weights = a.
+
+Each step shrinks the whole measure and adds the best feasible measure nu with at most k atoms:
+
+    mu  <-  (1 - gamma) mu + gamma nu,    nu minimises the integral of the gradient.
+
+The paper finds nu by trying every k-tuple of points. The best tuple is a vertex of a linear
+program, so we solve that instead. This is the Frank-Wolfe method: its error falls like 1 / steps.
+
+>>> h = [[1, 1, 1], [0, 1, 2]]  # mass 1, barycentre 1
+>>> take_step_renorm(0.5, [0, 1, 0], gradient=[0, 1, 0], h=h, a=[1, 1])
+array([0.25, 0.5 , 0.25])
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import Array, as_finite, as_positive, require_length
+from ..constraints import Constraints, normal_form, read_matrix, read_rows
+from ..functional import Functional, Objective
+from ..linear_program import LinearProgram
+from ..measure import Measure
+from ..result import Result
+from .driver import Run
+from .optimality import Iterate, assess, tighten
+from .start import first_point, read_start
+from .steepest import read_state, read_tolerances
+from .step_size import Move, check_step_rule, descend
+
+
+def go_renorm(
+    f: Functional,
+    h: ArrayLike,
+    a: ArrayLike,
+    start: ArrayLike | Measure | None = None,
+    step_rule: str = "armijo",
+    tol: float = 1e-2,
+    supp_tol: float = 1e-2,
+    max_iter: int = 20_000,
+) -> Result:
+    """The paper's go.renorm: minimise f subject to h @ weights = a.
+
+    `h` has a row per constraint, the total mass included, and the result has a multiplier per row.
+    A feasible start is found automatically, or made from `start`. It stops when the test of
+    `is_optim_renorm` holds and gap <= tol * mass. The tolerances are absolute, and loose because
+    the method is slow.
+    """
+    objective = Objective(f)
+    tol, supp_tol = read_tolerances(tol, supp_tol)
+    check_step_rule(step_rule)
+    constraints, order = _equalities(h, a, objective.size)
+
+    def is_done(state: Iterate) -> bool:
+        return state.gap <= tol * state.weights.sum() and _is_settled(state, tol, supp_tol)
+
+    run = Run(objective, is_done, max_iter, order=order)
+    return run.follow(renorm(objective, constraints, read_start(objective, start), step_rule))
+
+
+def is_optim_renorm(
+    weights: ArrayLike, gradient: ArrayLike, h: ArrayLike, tol: float, supp_tol: float
+) -> bool:
+    """Condition (2.5): less than `supp_tol` of mass sits where gradient - u @ h exceeds `tol`.
+
+    The multipliers u are the dual solution of the linear program. Unlike the paper's regression,
+    that works with fewer atoms than constraints, and when no constant lies in the span of h.
+    """
+    weights, gradient = read_state(weights, gradient)
+    tol, supp_tol = read_tolerances(tol, supp_tol)
+    rows = read_matrix("h", h, len(weights))
+    constraints, _ = _equalities(rows, rows @ weights, len(weights))
+    state, _ = tighten(assess(weights, 0.0, gradient, constraints, np.zeros(len(constraints.rows))))
+    return _is_settled(state, tol, supp_tol)
+
+
+def take_step_renorm(
+    gamma: float, weights: ArrayLike, gradient: ArrayLike, h: ArrayLike, a: ArrayLike
+) -> Array:
+    """The weights after a step of size `gamma`, between 0 and 1, towards the best vertex."""
+    gamma = as_positive("gamma", gamma, or_zero=True)
+    if gamma > 1:
+        raise ValueError(f"gamma must be at most 1, or weights would turn negative; got {gamma}")
+    weights, gradient = read_state(weights, gradient)
+    constraints, _ = _equalities(h, a, len(weights))
+    vertex, _ = _vertex_program(constraints).minimise(gradient)
+    return (1 - gamma) * weights + gamma * vertex
+
+
+def renorm(
+    f: Objective, constraints: Constraints, start: Array | None, step_rule: str = "armijo"
+) -> Iterator[Iterate]:
+    """The iterates of the renormalised method, under any linear constraints that bound the mass."""
+    program = _vertex_program(constraints)
+    cap = np.inf if constraints.cap is None else constraints.cap
+
+    def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
+        vertex, duals = program.minimise(gradient)
+        state = assess(weights, value, gradient, constraints, duals)
+        return state, lambda gamma, w: np.minimum((1 - gamma) * w + gamma * vertex, cap)
+
+    yield from descend(f, first_point(f, constraints, start), survey, step_rule, largest=1.0)
+
+
+def _is_settled(state: Iterate, tol: float, supp_tol: float) -> bool:
+    excess = state.reduced - state.multipliers[0]
+    misplaced = state.weights[excess > tol].sum()
+    return bool(excess.min() >= -tol and (misplaced < supp_tol or misplaced == 0))
+
+
+def _equalities(h: ArrayLike, a: ArrayLike, size: int) -> tuple[Constraints, np.ndarray]:
+    """The normal form of h @ weights = a, and the place in it of each row of h."""
+    rows, totals = read_matrix("h", h, size), np.atleast_1d(as_finite("a", a, 0, 1))
+    require_length("a", totals, len(rows), "row of h")
+    sides = read_rows("h", rows, totals, totals, size)
+    order = np.arange(1, len(rows) + 1)
+    for j, row in enumerate(rows):
+        if (row == 1).all() and totals[j] > 0:  # knowing the mass lets other rows be centred
+            order[j:] -= 1
+            order[j] = 0
+            return normal_form(size, totals[j], sides[:j] + sides[j + 1 :]), order
+    return normal_form(size, None, sides), order
+
+
+def _vertex_program(constraints: Constraints) -> LinearProgram:
+    program = constraints.program(constraints.feasible_points)
+    if constraints.mass_limit == np.inf:
+        raise ValueError(
+            "the constraints do not bound the total mass, so there is no best measure to step "
+            "towards; fix the mass (a row of ones in h), or use minimize with method='newton'"
+        )
+    return program

@@ -1,0 +1,82 @@
+"""One set of threads for everything.
+
+NumPy and SciPy each bring a BLAS whose idle threads spin, and Numba would bring a third pool. So
+large passes are cut into blocks for plain Python threads, while BLAS is held to one thread. Blocks
+also bound the memory in use and let Ctrl-C through. Their results come back in order, so an answer
+does not depend on the number of threads.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, TypeVar
+
+import numba
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+# Reordering sums lets them use vector instructions. NaN and infinity keep their meaning.
+vector_kernel = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+)
+
+_lock = Lock()
+_holds: list[tuple[int, Any]] = []
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield the number of threads that the user allows."""
+    with _lock:
+        if _holds:
+            _holds.append(_holds[0])
+        else:
+            allowed = [library.num_threads for library in _blas().lib_controllers]
+            cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+            _holds.append((min([cores, *allowed]), _blas().limit(limits=1)))
+        threads, limiter = _holds[0]
+    try:
+        yield threads
+    finally:
+        with _lock:
+            _holds.pop()
+            if not _holds:
+                limiter.restore_original_limits()
+
+
+def sum_blocks(work: Callable[[slice], Any], count: int, size: int) -> Any:
+    """Add up work(block) over blocks of `size` that cover range(count). None counts as nothing."""
+    size = max(size, 1)
+    if count <= size:
+        return work(slice(0, count))
+    blocks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    with serial_blas() as threads:
+        parts = _in_order(work, blocks, threads) if threads > 1 else map(work, blocks)
+        total = next(parts)
+        for part in parts:
+            if part is not None:
+                total += part
+    return total
+
+
+def _in_order(work: Callable[[slice], T], blocks: list[slice], threads: int) -> Iterator[T]:
+    """Like a pool's map, but with few blocks under way, so that results do not pile up."""
+    pending: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for block in blocks:
+            pending.append(pool.submit(work, block))
+            if len(pending) > threads + 1:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
