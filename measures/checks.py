@@ -106,7 +106,7 @@ def as_count(name: str, value: Any) -> int:
     return int(number)
 
 
-def frozen(array: Array) -> Array:
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
     array.flags.writeable = False
     return array
 

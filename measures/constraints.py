@@ -117,7 +117,7 @@ class Constraints:
             return replace(self, low=low, high=high, cap=cap).program(program.columns).feasible
 
         shifted = bool(self.shift.any())  # shifted rows take the mass for granted
-        culprits = [j for j in program.conflict if j > 0 or not shifted]
+        culprits = [j for j in program.conflict.tolist() if j > 0 or not shifted]
         for row in culprits.copy():
             if not feasible([j for j in culprits if j != row], self.cap):
                 culprits.remove(row)

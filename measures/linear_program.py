@@ -97,7 +97,7 @@ class LinearProgram:
                 reduced[self.cap == 0] = 0
             if reduced.min() >= -TOLERANCE:
                 return solution, duals
-            best = lowest(reduced, max(32, np.count_nonzero(solution)))
+            best = lowest(reduced, max(32, int(np.count_nonzero(solution))))
             self._admit(best[reduced[best] < -TOLERANCE], cost)
 
     def _run(self) -> tuple[Array, Array]:

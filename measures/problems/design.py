@@ -39,7 +39,8 @@ class DOptimality:
         require_memory(f"a copy of F, with shape {F.shape},", F.nbytes)
         # Raw units and raw monomials are ill-conditioned. A change of basis cures that, and only
         # adds a constant to the value.
-        self._rows = rows = np.empty(F.shape)
+        rows: Array = np.empty(F.shape)
+        self._rows = rows
         with serial_blas():
             basis, self._offset = _orthonormaliser(F)
 

@@ -1,7 +1,7 @@
 """The matrix K[z, x] of chances that a grain at site x covers target z, in three forms.
 
 On a regular grid K depends on z - x alone and is never stored: a ball is a stencil of row segments,
-and a random radius is a convolution. Scattered points get a matrix, sparse if the radius is bounded.
+and a random radius is a convolution. Scattered points get a matrix, sparse for bounded radii.
 """
 
 from collections.abc import Callable

@@ -1,1 +1,5 @@
-"""The command line: executing notebooks, reproducing the paper, and sweeps."""
+"""The command line, and what it runs: notebooks, the book and sweeps."""
+
+from .record import record
+
+__all__ = ["record"]

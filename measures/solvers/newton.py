@@ -101,7 +101,7 @@ def _step(f: Objective, state: Iterate, index: Index, guarded: np.ndarray) -> It
             with serial_blas():
                 convex = f.convex and f.exact_hessian
                 target, u = _model_minimum(state, index, hessian, guarded[index], convex)
-            slope = state.gradient[index] @ (target[index] - weights[index])
+            slope = float(state.gradient[index] @ (target[index] - weights[index]))
             if f.offers("max_step"):
                 length = min(1.0, float(f.ask("max_step", weights, target)))
         trial = target if length == 1 else weights + length * (target - weights)

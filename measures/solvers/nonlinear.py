@@ -133,7 +133,8 @@ def with_nonlinear(
     for outer in range(MOST_ROUNDS):
         gradient, jacobian = lagrangian.derivatives(weights)
         mass = weights.sum() or linear.unit
-        f_size = max(weights @ np.abs(gradient), 0.1 * f_size) or mass * np.abs(gradient).max()
+        slopes = np.abs(gradient)
+        f_size = max(float(weights @ slopes), 0.1 * f_size) or mass * slopes.max()
         sizes = np.maximum(np.abs(jacobian) @ weights, _violation(lagrangian, weights))
         sizes = np.where(sizes > 0, sizes, mass * np.abs(jacobian).max(axis=1))
         sizes[sizes == 0] = 1.0

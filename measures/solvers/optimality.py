@@ -45,7 +45,7 @@ def assess(
         reduced += gradient
         used = 1 + np.flatnonzero(u[1:])
         bounds = np.where(u > 0, constraints.low, constraints.high)[used]
-        gap = u[used] @ (constraints.rows[np.ix_(used, support)] @ masses - bounds)
+        gap = float(u[used] @ (constraints.rows[np.ix_(used, support)] @ masses - bounds))
 
     room = room_for_mass(constraints, weights)
     level = _marginal_cost(reduced, constraints.cap, room)

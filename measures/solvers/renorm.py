@@ -100,7 +100,8 @@ def renorm(
         state = assess(weights, value, gradient, constraints, duals)
         return state, lambda gamma, w: np.minimum((1 - gamma) * w + gamma * vertex, cap)
 
-    yield from descend(f, first_point(f, constraints, start), survey, step_rule, largest=1.0)
+    first = first_point(f, constraints, start, sparse=start is None)
+    yield from descend(f, first, survey, step_rule, largest=1.0)
 
 
 def _is_settled(state: Iterate, tol: float, supp_tol: float) -> bool:

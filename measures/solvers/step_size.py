@@ -53,7 +53,7 @@ def armijo(f: Objective, state: Iterate, move: Move, size: float, largest: float
 
     def passes(size: float) -> bool:
         trial = move(size, state.weights)
-        promised = state.gradient @ (trial - state.weights)
+        promised = float(state.gradient @ (trial - state.weights))
         return f.value(trial) - state.value <= ALPHA * promised
 
     if passes(size):

@@ -1,0 +1,39 @@
+# Each target builds the virtual environment first, if it is missing or out of date.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+READY = $(VENV)/.ready
+
+.PHONY: paper test lint bench notebooks
+
+paper: $(READY)  ## execute the paper, and build its book and figures in out/
+	$(BIN)/measures reproduce out
+
+test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
+	$(BIN)/pytest
+	$(BIN)/pytest --nbval --nbval-current-env -q -o addopts= notebooks papermill_runs
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)  ## measure, and rewrite the tables in docs/performance.md
+	$(BIN)/pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(SUITES)
+
+notebooks: $(READY)  ## rewrite each .ipynb from its .py, and rerun the committed sweeps
+	$(BIN)/python tools/refresh_notebooks.py
+	for spec in papermill_runs/*.yaml; do \
+		results=papermill_runs/results/$$(basename $$spec .yaml); \
+		rm -rf $$results && $(BIN)/measures sweep $$spec $$results || exit 1; \
+	done
+
+# The last import builds Matplotlib's font cache, whose notice would otherwise land in a notebook.
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	@echo "Installing into $(VENV); this takes a minute or two, once."
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/python -c 'import matplotlib.pyplot'
+	touch $@

@@ -1,0 +1,38 @@
+# The environment that `make` builds, from conda-forge. Run in this folder:
+#     micromamba create -f environment.yml
+name: measures
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - highspy>=1.9
+  - ipykernel>=6.29
+  - jupytext>=1.16
+  - matplotlib>=3.9
+  - myst-nb>=1.1
+  - nbconvert>=7.16
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - papermill>=2.6
+  - psutil>=5.9
+  - pyyaml>=6
+  - scikit-learn>=1.5
+  - scipy>=1.14
+  - sphinx>=7.3
+  - sphinx-book-theme>=1.1
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  # For development
+  - cvxpy>=1.6
+  - hypothesis>=6.100
+  - mypy>=1.11
+  - nbval>=0.11
+  - pytest>=8
+  - ruff>=0.6
+  - types-pyyaml
+  - pip
+  - pip:
+      - sphinx-mathjax-offline>=0.0.2
+      - --editable .

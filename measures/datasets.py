@@ -1,0 +1,28 @@
+"""The data of the examples. The paper describes its samples but does not list them, so these are
+seeded draws from its descriptions."""
+
+import numpy as np
+
+from .checks import Array, as_count, as_positive
+
+
+def two_normals(size: int = 30, sigma: float = 0.1, seed: int = 0) -> Array:
+    """Section 7.2: a third of the sample is normal about 0.4, and the rest about 0.6."""
+    size, sigma = as_count("size", size), as_positive("sigma", sigma)
+    means = np.where(np.arange(size) < size / 3, 0.4, 0.6)
+    return means + sigma * np.random.default_rng(seed).standard_normal(size)
+
+
+def five_clusters(seed: int = 0) -> tuple[Array, Array]:
+    """Section 7.3: 69 points of the unit square in five normal clusters, and the five centres."""
+    centres = np.array([[0.2, 0.22], [0.22, 0.75], [0.52, 0.5], [0.8, 0.8], [0.78, 0.22]])
+    noise = 0.055 * np.random.default_rng(seed).standard_normal((69, 2))
+    return np.clip(np.repeat(centres, [14, 12, 16, 13, 14], axis=0) + noise, 0, 1), centres
+
+
+def insurance_claims() -> tuple[np.ndarray, np.ndarray]:
+    """Numbers of claims in a year, and how many of 9,461 policy holders made each.
+
+    From Efron and Hastie, Computer Age Statistical Inference (2016), Table 6.1.
+    """
+    return np.arange(8), np.array([7840, 1317, 239, 42, 14, 4, 4, 1])

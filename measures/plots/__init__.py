@@ -1,0 +1,16 @@
+"""Every picture. A function draws on the `ax` it is given, or on new axes, and returns them."""
+
+from .measure import plot_convergence, plot_measure, plot_result
+from .paper import figure_1, figure_2, figure_3, figure_4
+from .style import use_style
+
+__all__ = [
+    "figure_1",
+    "figure_2",
+    "figure_3",
+    "figure_4",
+    "plot_convergence",
+    "plot_measure",
+    "plot_result",
+    "use_style",
+]

@@ -1,0 +1,117 @@
+"""A measure, the gradient that vouches for it, and the way there."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..measure import Measure, coordinate_names, grid_axes
+from ..result import Result
+from .style import BLUE, GREY, ORANGE, axes, legend_above
+
+
+def plot_measure(measure: Measure, ax: Any = None) -> Any:
+    """Stems on a line, discs in the plane. In more dimensions, stems by the points' positions."""
+    ax = axes(ax)
+    atoms = np.flatnonzero(measure.weights)
+    if measure.points[0].size == 2:
+        ax.update_datalim([measure.points.min(axis=0), measure.points.max(axis=0)])
+        discs(ax, measure.points[atoms], measure.weights[atoms])
+        ax.set(xlabel="x1", ylabel="x2")
+    else:
+        x, label = abscissa(measure.points)
+        ax.plot([x.min(), x.max()], [0, 0], color=GREY, linewidth=0.8)
+        stems(ax, x[atoms], measure.weights[atoms])
+        ax.set(xlabel=label, ylabel="mass")
+    return ax
+
+
+def plot_result(result: Result, ax: Any = None) -> Any:
+    """The measure, and its gradient with the level of Theorem 2.1. Draws on a pair of axes."""
+    points, atoms = result.measure.points, np.flatnonzero(result.measure.weights)
+    if points[0].size == 2:
+        first, second = ax = axes(ax, 1, 2, (8.5, 3.6), sharex=True, sharey=True)
+        plot_measure(result.measure, first)
+        field(second, points, result.gradient - result.level, "gradient above its level")
+        second.plot(*points[atoms].T, ".", color=ORANGE, markersize=3)
+        second.set(xlabel="x1", ylabel="x2")
+        return ax
+    first, second = ax = axes(ax, 2, 1, (7, 4.6), sharex=True)
+    plot_measure(result.measure, first).set(xlabel="")
+    plot_gradient(result, second)
+    legend_above(second)
+    return ax
+
+
+def plot_gradient(result: Result, ax: Any) -> None:
+    x, label = abscissa(result.measure.points)
+    order, atoms = np.argsort(x), np.flatnonzero(result.measure.weights)
+    ax.plot(x[order], result.gradient[order], color=BLUE, label="gradient")
+    ax.plot(x[order], result.level[order], "--", color=GREY, linewidth=1, label="level")
+    ax.plot(x[atoms], result.gradient[atoms], "o", color=ORANGE, markersize=4, label="atoms")
+    ax.set(xlabel=label, ylabel="gradient")
+
+
+def plot_convergence(results: Mapping[str, Result], ax: Any = None) -> Any:
+    """The least gap so far, against iterations and against seconds. Draws on a pair of axes."""
+    by_count, by_time = ax = axes(ax, 1, 2, (8.5, 3.4), sharey=True)
+    for name, result in results.items():
+        gaps = np.minimum.accumulate(np.maximum(result.history["gap"], 1e-16))
+        marker = "o" if len(gaps) < 30 else ""
+        by_count.loglog(np.arange(1, len(gaps) + 1), gaps, marker=marker, label=name)
+        by_time.loglog(result.history["seconds"], gaps, marker=marker)
+    by_count.set(xlabel="iteration + 1", ylabel="least gap so far")
+    by_time.set(xlabel="seconds")
+    by_count.figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return ax
+
+
+def abscissa(points: Array) -> tuple[Array, str]:
+    if points[0].size == 1:
+        return points.ravel(), coordinate_names(points.ravel())[0]
+    return np.arange(len(points), dtype=float), "position among the points"
+
+
+def stems(ax: Any, x: Array, heights: Array, color: str = BLUE, label: str | None = None) -> None:
+    ax.vlines(x, 0, heights, color=color, linewidth=1.5)
+    ax.plot(x, heights, "o", color=color, markersize=4 if len(x) < 60 else 1.5, label=label)
+
+
+def discs(ax: Any, centres: Array, masses: Array, color: str = BLUE, largest: float = 130) -> None:
+    """Areas are in proportion to the masses."""
+    areas = largest * masses / masses.max(initial=1e-300)
+    ax.scatter(*centres.T, s=areas, color=color, alpha=0.8, linewidths=0, zorder=3)
+
+
+def field(ax: Any, points: Array, values: Array, label: str, **options: Any) -> None:
+    """Values on points of the plane: cells if they form a grid, dots otherwise."""
+    nodes = grid_axes(points)
+    if nodes is None:
+        size = np.clip(20_000 / len(points), 2, 40)
+        image = ax.scatter(*points.T, c=values, s=size, linewidths=0, **options)
+    else:
+        cells = values.reshape(len(nodes[0]), -1).T
+        image = ax.pcolormesh(*nodes, cells, shading="nearest", rasterized=True, **options)
+    ax.figure.colorbar(image, ax=ax, label=label)
+
+
+def smoothed(measure: Measure, bandwidth: float) -> tuple[Array, Array, Array]:
+    """A planar measure's density after Gaussian smoothing, as `contour` takes it."""
+    atoms = measure.support()
+    x, y = np.linspace(measure.points.min(axis=0), measure.points.max(axis=0), 151).T
+    across, up = (
+        np.exp(-0.5 * ((nodes[:, None] - centres) / bandwidth) ** 2)
+        for nodes, centres in zip((x, y), atoms.points.T, strict=True)
+    )
+    return x, y, (up * atoms.weights) @ across.T / (2 * np.pi * bandwidth**2)
+
+
+def plot_p_mean(measure: Measure, data: Array, bandwidth: float, ax: Any) -> None:
+    """The data as crosses and the atoms as discs, over contours of the smoothed measure."""
+    x, y, density = smoothed(measure, bandwidth)
+    ax.contour(x, y, density, density.max() * np.linspace(0.1, 0.9, 5), colors=BLUE, linewidths=0.7)
+    atoms = measure.support()
+    discs(ax, atoms.points, atoms.weights, ORANGE, largest=45)
+    ax.plot(*data.T, "+", color="black", markersize=4, markeredgewidth=0.6, zorder=4)
+    ax.set(xlabel="x1", ylabel="x2", aspect="equal")

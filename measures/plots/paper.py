@@ -1,0 +1,72 @@
+"""The paper's four figures, drawn from results."""
+
+from collections.abc import Sequence
+from string import ascii_lowercase
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..measure import grid_axes
+from ..result import Result
+from .measure import plot_gradient, plot_measure, plot_p_mean
+from .style import axes
+
+
+def figure_1(free: Result, constrained: Result, ax: Any = None) -> Any:
+    """Two designs and their gradients, on 2 x 2 axes: the second has its barycentre fixed."""
+    ax = axes(ax, 2, 2, (8.5, 5.4))
+    for (left, right), result in zip(ax, (free, constrained), strict=True):
+        plot_measure(result.measure, left)
+        plot_gradient(result, right)
+    barycentre = f"optimal design with barycentre {constrained.measure.mean():.3g}"
+    return _lettered(ax, ["optimal design", "its gradient", barycentre, "its gradient"])
+
+
+def figure_2(result: Result, sample: Array, ax: Any = None) -> Any:
+    """A mixing distribution below its sample, and its gradient, on a pair of axes."""
+    left, right = ax = axes(ax, 1, 2, (8.5, 3.2))
+    plot_measure(result.measure, left)
+    top = np.full(len(sample), 1.15 * result.measure.weights.max())
+    left.plot(sample, top, ".", color="black", markersize=4)
+    plot_gradient(result, right)
+    return _lettered(ax, ["mixing distribution, and the sample as dots", "its gradient"])
+
+
+def figure_3(
+    results: Sequence[Result], data: Array, bandwidth: float = 0.03, ax: Any = None
+) -> Any:
+    """P-means of planar data, two to a row. Contours are smoothed by a Gaussian of `bandwidth`."""
+    rows = -(-len(results) // 2)
+    ax = axes(ax, rows, 2, (7.4, 3.7 * rows))
+    for panel, result in zip(ax.flat, results, strict=False):
+        plot_p_mean(result.measure, data, bandwidth, panel)
+    for spare in ax.flat[len(results) :]:
+        spare.set_axis_off()
+    return _lettered(ax, [f"total mass {result.measure.mass:.6g}" for result in results])
+
+
+def figure_4(fixed: Result, random: Result, ax: Any = None) -> Any:
+    """Perspective plots of two measures on a planar grid, on a pair of three-dimensional axes."""
+    ax = axes(ax, 1, 2, (9, 4.2), subplot_kw={"projection": "3d"})
+    for panel, result in zip(ax, (fixed, random), strict=True):
+        nodes = grid_axes(result.measure.points)
+        if nodes is None or len(nodes) != 2:
+            raise ValueError("a perspective plot needs a measure on a grid in the plane")
+        x, y = np.meshgrid(*nodes, indexing="ij")
+        heights = result.measure.weights.reshape(x.shape)
+        lines = {"edgecolor": "black", "linewidth": 0.25, "rstride": 1, "cstride": 1}
+        panel.plot_surface(x, y, heights, cmap="YlGnBu", **lines)
+        panel.set(xlabel="x1", ylabel="x2", xticks=x[[0, -1], 0], yticks=y[0, [0, -1]])
+        panel.set_zlabel("mass", rotation=90)
+        panel.locator_params("z", nbins=3)
+        panel.zaxis.set_rotate_label(False)
+        panel.view_init(elev=38, azim=-62)
+        panel.set_box_aspect((1, 1, 0.6), zoom=0.84)
+    return _lettered(ax, ["fixed radius", "exponential radius"])
+
+
+def _lettered(ax: Any, titles: list[str]) -> Any:
+    for panel, letter, title in zip(ax.flat, ascii_lowercase, titles, strict=False):
+        panel.set_title(f"({letter}) {title}", loc="left")
+    return ax

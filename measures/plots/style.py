@@ -1,0 +1,48 @@
+"""The shared look. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from cycler import cycler
+
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
+
+
+def use_style() -> None:
+    """Make the notebooks' look Matplotlib's default. Nothing else here changes its settings."""
+    plt.rcParams.update(
+        {
+            "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]),
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.titlesize": 10,
+            "figure.constrained_layout.use": True,
+            "figure.dpi": 90,
+            "figure.figsize": (7, 3.4),
+            "font.size": 10,
+            "legend.fontsize": 9,
+            "legend.frameon": False,
+            "savefig.dpi": 150,
+        }
+    )
+
+
+def axes(ax: Any, rows: int = 1, columns: int = 1, size: Any = None, **options: Any) -> Any:
+    """The caller's axes, if there are as many as the picture needs; otherwise new ones."""
+    if ax is None:
+        return plt.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+    if np.size(ax) != rows * columns:
+        raise ValueError(f"ax holds {np.size(ax)} axes; this picture needs {rows * columns}")
+    return np.reshape(ax, (rows, columns)).squeeze()[()]
+
+
+def legend_above(ax: Any) -> None:
+    """A legend in one row above the axes, where it cannot hide anything."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, borderaxespad=0.1)
+
+
+def literal(text: Any) -> str:
+    """A user's label, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def public_data():
+    """Reads a public data set whose licence keeps it out of the repository."""
+
+    def read(name):
+        path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"{path.name} is not distributed with the project, and was not found")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

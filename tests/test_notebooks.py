@@ -1,0 +1,62 @@
+"""The stored notebooks. `make test` also executes them all under nbval."""
+
+import re
+import subprocess
+import sys
+import tomllib
+
+import jupytext
+import nbformat
+import pytest
+import yaml
+from conftest import ROOT
+
+from measures.runner.catalogue import parameters_of, read_notebook
+
+FOLDERS = [ROOT / "notebooks", ROOT / "papermill_runs"]
+PAIRS = sorted(
+    {path.with_suffix("") for d in FOLDERS for path in [*d.glob("*.py"), *d.glob("*.ipynb")]}
+)
+STORED = sorted(path for d in FOLDERS for path in d.rglob("*.ipynb") if "/." not in str(path)[1:])
+
+
+def inputs(notebook):
+    return [(c.cell_type, c.source, c.metadata.get("tags", [])) for c in notebook.cells]
+
+
+@pytest.mark.parametrize("stem", PAIRS, ids=lambda stem: stem.name)
+def test_each_script_matches_its_notebook(stem):
+    script, notebook = (jupytext.read(stem.with_suffix(suffix)) for suffix in (".py", ".ipynb"))
+    assert inputs(script) == inputs(notebook), "run `make notebooks`"
+    assert parameters_of(read_notebook(stem.with_suffix(".py")))
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: str(path.relative_to(ROOT)))
+def test_stored_notebooks_are_executed_clean_and_unmasked(path):
+    for cell in nbformat.read(path, 4).cells:
+        if cell.cell_type == "code":
+            assert cell.execution_count
+            assert "nbval" not in (cell.source + str(cell.metadata)).lower()
+            assert not [o for o in cell.outputs if "ename" in o or o.get("name") == "stderr"]
+    text = re.sub(r'"image/png": "[^"]*"', "", path.read_text(encoding="utf-8"))
+    assert not re.search(r"/(tmp|home|root|work|Users)/|site-packages", text)
+
+
+def test_nbval_fails_when_a_printed_result_changes(tmp_path):
+    stored = (ROOT / "papermill_runs/coverage_radius_mass.ipynb").read_text(encoding="utf-8")
+    assert "0.351196" in stored
+    (tmp_path / "right.ipynb").write_text(stored)
+    (tmp_path / "wrong.ipynb").write_text(stored.replace("0.351196", "0.351197"))
+    command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "-q"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 1 and "1 failed" in run.stdout and "FAILED wrong" in run.stdout
+
+
+def test_the_conda_environment_lists_every_dependency():
+    def names(requirements):
+        return {re.match(r"[\w-]+", r).group() for r in requirements if isinstance(r, str)}
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = names(project["dependencies"] + project["optional-dependencies"]["dev"])
+    assert wanted <= names(listed) | names(listed[-1]["pip"])
