@@ -7,6 +7,7 @@ user's, shifted by a multiple of row 0 and scaled to order 1, so that their unit
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -51,6 +52,11 @@ class Constraints:
     def only_mass(self) -> bool:
         return len(self.rows) == 1 and self.cap is None and self.fixed_mass
 
+    @property
+    def noise(self) -> float:
+        """The relative rounding error of the rows: a large shift leaves few digits."""
+        return ROUNDING * float(np.abs(self.shift / self.scale)[self.rows.any(axis=1)].max())
+
     def restrict(self, index: Index) -> "Constraints":
         cap = None if self.cap is None else self.cap[index]
         return replace(self, rows=self.rows[:, index], cap=cap)
@@ -93,7 +99,7 @@ class Constraints:
         if self.hold(target):
             return target
         if self.only_mass:
-            return target * (self.unit / target.sum())
+            return target * (self.low[0] / target.sum())
         # Each point gets three columns: a small and a large share of its target, which earn a
         # large and a small reward, and any more mass. So atoms shrink before they vanish.
         points = np.union1d(support_of(target), self.feasible_points)
@@ -107,6 +113,19 @@ class Constraints:
         masses = parts.reshape(3, -1).sum(axis=0)
         weights[points] = np.where(masses >= cap * (1 - 1e-14), cap, masses)
         return weights
+
+    def inside(self, spread: Array) -> Array:
+        """A feasible measure with some mass wherever `spread` has, if the constraints allow it."""
+        for share in (0.5, 1e-2, 1e-4, 1e-7):
+            floor = share * (spread if self.cap is None else np.minimum(spread, self.cap))
+            cap, used = None if self.cap is None else self.cap - floor, self.rows @ floor
+            rest = replace(self, low=self.low - used, high=self.high - used, cap=cap)
+            with suppress(InfeasibleError):
+                weights = floor + rest.nearest(spread - floor)
+                return weights if self.cap is None else np.minimum(weights, self.cap)
+        # Some points must stay empty. A trace of mass there is within the constraints' tolerance.
+        weights = np.maximum(self.nearest(spread), 1e-30 * spread)
+        return weights if self.cap is None else np.minimum(weights, self.cap)
 
     def _explain(self, program: LinearProgram) -> str:
         """Name constraints that conflict, and that no longer do if any one of them is dropped."""

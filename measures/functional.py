@@ -126,7 +126,7 @@ def partial_derivative(
 
 
 def difference_hessian(
-    gradient: Callable[[Array], Array], weights: Array, index: Index, precision: float = 1e-7
+    gradient: Callable[[Array], Array], weights: Array, index: Index, precision: float = 1e-5
 ) -> Array:
     """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
     centre = gradient(weights)

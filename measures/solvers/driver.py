@@ -33,6 +33,7 @@ class Run:
     progress: bool | None = None
     convex_constraints: bool = True
     order: Any = field(default_factory=lambda: slice(None))  # which multipliers the caller sees
+    tol: float = 0.0  # if given, a gradient that vanishes to this tolerance also ends the run
 
     def __post_init__(self) -> None:
         self.max_iter = as_count("max_iter", self.max_iter)
@@ -63,7 +64,8 @@ class Run:
         for state in method:
             seconds = self._record(state)
             stop = self._iterations > 0 and self._callback_says_stop(state)
-            if self.is_done(state) and state.constraints.hold(state.weights):
+            done = self.is_done(state) or self._vanishes(state)
+            if done and state.constraints.hold(state.weights):
                 return state, ""
             if best is None or not _is_better(best, state):
                 best = state
@@ -78,6 +80,11 @@ class Run:
             "stalled, because no step lowers the value in floating point; "
             "raise tol, or test the functional with check_gradient"
         )
+
+    def _vanishes(self, state: Iterate) -> bool:
+        """The test costs a gradient, so it waits until the gradient has all but gone."""
+        faded = max(state.gap, state.scale) < 1e-6 * self._history["gap"][0]
+        return bool(self.tol and faded) and gradient_vanishes(self.f, state, self.tol)
 
     def _record(self, state: Iterate) -> float:
         seconds = perf_counter() - self._began
@@ -114,6 +121,8 @@ class Run:
         feasible = best.constraints.hold(best.weights)
         if not (feasible and (not reason or self.is_done(best) or gradient_vanishes(self.f, best))):
             state = f"gap {best.gap:.2g}" if feasible else "the constraints do not hold"
+            if best.constraints.mass_limit == np.inf and best.weights.sum() > 1e3:
+                reason += f". The mass has grown to {best.weights.sum():.2g}: is there a minimum?"
             return self._result(best, False, False, f"not converged ({state}): {reason}")
         doubts = {
             "the functional is not declared convex": not self.f.convex,

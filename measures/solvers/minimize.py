@@ -85,6 +85,7 @@ def minimize(
         progress,
         all(convex_constraints and part.exact for part in nonlinear),
         order,
+        tol,
     )
     linear = normal_form(size, mass, rows, cap)
 

@@ -6,7 +6,8 @@
    step. Weights that reach zero leave.
 
 When the points are very many and the functional can restrict itself, step 3 is instead a whole
-solve on a pool of promising points. That leaves only a handful of passes over all of them.
+solve on a pool of promising points. That leaves only a handful of passes over all of them. When
+every point must keep some mass, there is no small set to work on: see multiplicative.py.
 """
 
 from collections.abc import Iterator
@@ -19,9 +20,10 @@ from ..constraints import Constraints
 from ..functional import Objective
 from ..measure import grid_axes
 from ..threads import serial_blas
+from .multiplicative import keeps_mass_everywhere, multiplicative_step
 from .optimality import Iterate, assess, tighten
-from .quadratic import solve_qp
-from .working_set import loose_atoms, mass_price, pool, working_set
+from .quadratic import Trust, solve_qp
+from .working_set import MOST_POINTS, loose_atoms, mass_price, pool, working_set
 
 POOL = 2000  # promising points in a pool; problems under four times this size use none
 PATIENCE = 8  # iterations without progress before a run counts as stalled
@@ -45,6 +47,7 @@ def newton(
     guarded = np.zeros(f.size, bool)
     u = np.zeros(len(constraints.rows)) if multipliers is None else multipliers
     state = assess(*first, constraints, u)
+    spread = not f.offers("start") and keeps_mass_everywhere(f, state.weights)
     least_value, least_gap, idle = np.inf, np.inf, 0
     while idle < PATIENCE:
         fell = state.value < least_value - 1e-13 * (abs(state.value) + state.scale)
@@ -54,6 +57,10 @@ def newton(
         if idle:  # the multipliers may be what is holding us up, so find the best ones
             state, vertex = tighten(state)
         yield state
+        if spread and (idle < PATIENCE // 2 or f.size > MOST_POINTS):
+            state = multiplicative_step(f, state)
+            continue
+        spread = False
         index = pool(state, POOL) if pooled else working_set(state, shape)
         if vertex is not None:
             index = np.union1d(index, np.flatnonzero(_differs(vertex, state)))
@@ -99,8 +106,7 @@ def _step(f: Objective, state: Iterate, index: Index, guarded: np.ndarray) -> It
     while length > 1e-10:
         if target is None:
             with serial_blas():
-                convex = f.convex and f.exact_hessian
-                target, u = _model_minimum(state, index, hessian, guarded[index], convex)
+                target, u = _model_minimum(state, index, hessian, guarded[index], f)
             slope = float(state.gradient[index] @ (target[index] - weights[index]))
             if f.offers("max_step"):
                 length = min(1.0, float(f.ask("max_step", weights, target)))
@@ -122,7 +128,7 @@ def _step(f: Objective, state: Iterate, index: Index, guarded: np.ndarray) -> It
 
 
 def _model_minimum(
-    state: Iterate, index: Index, hessian: Array, guarded: np.ndarray, convex: bool
+    state: Iterate, index: Index, hessian: Array, guarded: np.ndarray, f: Objective
 ) -> tuple[Array, Array]:
     """The feasible weights that minimise the quadratic model, and their multipliers.
 
@@ -142,7 +148,7 @@ def _model_minimum(
         diagonal = np.where(wild, 1e6 * damping / DAMPING, diagonal)
         hessian = np.nan_to_num(hessian, posinf=0, neginf=0) * np.outer(~wild, ~wild)
         hessian[wild, wild] = diagonal[wild]
-    if not convex:  # a zero diagonal says nothing of the size of an indefinite matrix
+    if not f.convex:  # a zero diagonal says nothing of the size of an indefinite matrix
         diagonal = np.maximum(diagonal, 1e-3 * (np.abs(hessian) @ masses) / mass)
     units = 1 / np.sqrt(np.maximum(diagonal, 1e-6 * state.scale / mass**2) + damping)
 
@@ -167,7 +173,8 @@ def _model_minimum(
     g = np.concatenate([state.reduced[index] - u[0], u[live][slack]]) * all_units
     down = np.concatenate([least - masses, (low - aim)[slack]]) / all_units
     up = np.concatenate([most - masses, (high - aim)[slack]]) / all_units
-    d, change = solve_qp(H, g, A, residual, down, up, convex)
+    trust: Trust = "indefinite" if not f.convex else "convex" if f.exact_hessian else "noisy"
+    d, change = solve_qp(H, g, A, residual, down, up, trust, constraints.noise)
 
     u[live] += change
     moved = masses + d[:count] * units

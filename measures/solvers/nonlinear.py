@@ -111,7 +111,7 @@ class Lagrangian:
         active = (u != 0) | (self.low == self.high)
         hessian = self.f.hessian(weights, index) + (jacobian.T * self.penalty * active) @ jacobian
         if u.any():
-            precision = 1e-7 if all(part.exact for part in self.parts) else 1e-4
+            precision = 1e-5 if all(part.exact for part in self.parts) else 1e-4
             hessian -= difference_hessian(
                 lambda w: u @ self.jacobian(w, index), weights, index, precision
             )
@@ -130,6 +130,7 @@ def with_nonlinear(
     augmented = Objective(lagrangian)
     weights, _, _ = first_point(augmented, linear, start)
     strength, f_size, previous, u = FIRST_PENALTY, 0.0, np.inf, None
+    settled = False
     for outer in range(MOST_ROUNDS):
         gradient, jacobian = lagrangian.derivatives(weights)
         mass = weights.sum() or linear.unit
@@ -141,7 +142,7 @@ def with_nonlinear(
         lagrangian.penalty = strength * (f_size or 1.0) / sizes**2
 
         first = weights, augmented.value(weights), augmented.gradient(weights)
-        goal = max(tol / 10, min(1e-3, 0.01 * previous))
+        goal = 0.0 if settled else max(tol / 10, min(1e-3, 0.01 * previous))
         for count, inner in enumerate(islice(newton(augmented, linear, first, tol, u), 60)):
             if count or not outer:
                 yield _linearised(lagrangian, inner, build)
@@ -158,7 +159,9 @@ def with_nonlinear(
                 raise InfeasibleError(_explain(lagrangian, inner, broken))
             strength = min(10 * strength, LAST_PENALTY)
         elif max(error, previous) < 1e-14:
-            return
+            if settled:
+                return
+            settled = True  # the multipliers are final; now meet the tolerance in f's own terms
         previous = error
 
 

@@ -115,16 +115,21 @@ def binding_multipliers(state: Iterate) -> Array:
     return np.where(idle & (constraints.low < constraints.high), 0.0, u)
 
 
-def gradient_vanishes(f: Objective, state: Iterate) -> bool:
-    """Whether the gradient is zero on the support, and the gap too, as far as rounding can tell.
+def gradient_vanishes(f: Objective, state: Iterate, tol: float = 0.0) -> bool:
+    """Whether the gradient is zero on the support, and the gap too, within `tol` or rounding.
 
     A relative test means nothing when the integral of |gradient| is itself noise, as in an exact
-    fit. So we see how much the gradient moves when the weights move in their twelfth digit.
+    fit. So we compare with the gradient's sensitivity: how much it moves when the weights do.
     """
     weights = state.weights
     shrunk = weights * (1 - 1e-6 * np.random.default_rng(0).uniform(0.1, 1, len(weights)))
     change = np.abs(f.gradient(shrunk) - state.gradient)
     sensitivity = 1e6 * float(weights @ np.where(weights > 0, change, 0))
     room = room_for_mass(state.constraints, weights) / (weights.sum() or 1.0)
-    small = state.scale <= 1e-3 * sensitivity and state.gap <= 1e-12 * sensitivity * max(room, 1)
+    if tol:
+        small = max(state.scale, state.gap) <= min(0.01 * tol, 1e-8) * sensitivity
+    else:
+        small = state.scale <= 1e-3 * sensitivity and state.gap <= 1e-12 * sensitivity * max(
+            room, 1
+        )
     return bool(np.isfinite(sensitivity) and small)

@@ -8,11 +8,16 @@ bounds that they meet. The model only falls on the way, so a solve cut short sti
 step, and a weight that reaches zero is exactly zero.
 """
 
+from typing import Literal
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..checks import Array
 from ..threads import vector_kernel
+
+# What is known of H: positive semi-definite, that but for the errors of differencing, or nothing.
+Trust = Literal["convex", "noisy", "indefinite"]
 
 RIDGE = 1e-13  # added to the unit diagonal of H: neighbouring points make it nearly singular
 GIVE = 1e-13  # the rows give way by this much per unit multiplier, which settles degenerate cases
@@ -21,14 +26,24 @@ WORK_PER_WALK = 5e8  # compiled code cannot be interrupted, so it returns after 
 
 
 def solve_qp(
-    H: Array, g: Array, A: Array, residual: Array, low: Array, high: Array, convex: bool
+    H: Array,
+    g: Array,
+    A: Array,
+    residual: Array,
+    low: Array,
+    high: Array,
+    trust: Trust = "convex",
+    rounding: float = 0.0,
 ) -> tuple[Array, Array]:
-    """The step and the multipliers of the rows. H, which is overwritten, has a diagonal near 1."""
+    """The step and the multipliers of the rows. H, which is overwritten, has a diagonal near 1.
+
+    Rows that differ by less than their relative `rounding` count as dependent.
+    """
     # Orthonormal rows remove repeated and dependent constraints.
     lengths = np.linalg.norm(A, axis=1)
     lengths[lengths == 0] = 1.0
     left, singular, A = np.linalg.svd(A / lengths[:, None], full_matrices=False)
-    rank = np.count_nonzero(singular > 1e-12)
+    rank = np.count_nonzero(singular > 1e-12 + rounding)
     A, to_rows = A[:rank], left[:, :rank] / singular[:rank] / lengths[:, None]
     residual = residual @ to_rows
 
@@ -36,8 +51,8 @@ def solve_qp(
     H = blas.dgemm(1.0, A, A, 1.0, H.T, trans_a=True, overwrite_c=True).T if rank else H
     g = g - residual @ A
     H.flat[:: len(H) + 1] += RIDGE
-    if not convex and lapack.dpotrf(H)[1] != 0:
-        H = _convexified(H, A, at_bound=(low == 0) | (high == 0))
+    if trust != "convex" and lapack.dpotrf(H)[1] != 0:
+        H = _convexified(H, A, stiffen=((low == 0) | (high == 0)) & (trust == "indefinite"))
 
     d, multipliers = np.zeros(len(g)), np.zeros(rank)
     slope, model, ridge = g.copy(), 0.0, RIDGE
@@ -69,11 +84,11 @@ def solve_qp(
     return d, to_rows @ multipliers
 
 
-def _convexified(H: Array, A: Array, at_bound: np.ndarray) -> Array:
+def _convexified(H: Array, A: Array, stiffen: np.ndarray) -> Array:
     """Turn negative curvature along the constraints into positive, so that steps lead downhill."""
     along = np.eye(len(H)) - A.T @ A
     # Stiffening variables at a bound leaves the step alone if they stay there, as they do at last.
-    values, vectors = np.linalg.eigh(along @ (H + np.diag(1.0 * at_bound)) @ along + A.T @ A)
+    values, vectors = np.linalg.eigh(along @ (H + np.diag(1.0 * stiffen)) @ along + A.T @ A)
     return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
 
 

@@ -79,6 +79,7 @@ def _guesses(
         # A start can be finite and yet hopeless, as when it gives an observation density 1e-300.
         blend = feasible(0.5 * (start + spread * (start.sum() / constraints.unit)))
         yield from ((own, blend) if f.convex and own[1] <= blend[1] else (blend, own))
+    yield feasible(constraints.inside(spread))
 
 
 def _is_rough(f: Objective, weights: Array) -> bool:
