@@ -26,6 +26,7 @@ dependencies:
   - tqdm>=4.66
   # For development
   - cvxpy>=1.6
+  - hatchling>=1.27
   - hypothesis>=6.100
   - mypy>=1.11
   - nbval>=0.11

@@ -52,7 +52,10 @@ class Objective:
                     "gradient(weights)"
                 )
         self.f = f
-        self.points = as_points("f.points", f.points)
+        # Our own functionals share out their own work, and neither change nor keep an array. A
+        # subclass may do anything, so the mark is not inherited.
+        self.built_in = "_built_in" in vars(type(f))
+        self.points: Array = f.points if self.built_in else as_points("f.points", f.points)
         self.size = len(self.points)
         self.convex = bool(getattr(f, "convex", False))
         self.exact_hessian = self.offers("hessian")
@@ -63,7 +66,7 @@ class Objective:
     def ask(self, method: str, *arrays: Any) -> Any:
         """Call the functional on copies. Solvers probe the edge of its domain: no warnings."""
         with np.errstate(all="ignore"):
-            return getattr(self.f, method)(*(array.copy() for array in arrays))
+            return getattr(self.f, method)(*(a if self.built_in else a.copy() for a in arrays))
 
     def value(self, weights: Array) -> float:
         return float(as_floats("f.value(weights)", self.ask("value", weights), 0))
@@ -71,7 +74,7 @@ class Objective:
     def gradient(self, weights: Array) -> Array:
         gradient = as_floats("f.gradient(weights)", self.ask("gradient", weights), 1)
         require_length("f.gradient(weights)", gradient, self.size)
-        return gradient.copy()
+        return gradient if self.built_in else gradient.copy()
 
     def hessian(self, weights: Array, index: Index) -> Array:
         if not self.exact_hessian:

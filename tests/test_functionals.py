@@ -57,13 +57,12 @@ def test_mixture_kernels(rows, order, log):
     assert_matches(f, weights, index, twins.mixture(L, counts, weights, index))
 
 
-@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("in_blocks", [True, False])
 @pytest.mark.parametrize(
     ("dimension", "beta", "cap", "norm"), [(1, 2, 2, 2), (2, 1, 0.4, 1), (5, 0.5, 0.8, np.inf)]
 )
-def test_p_means_sweeps(monkeypatch, stored, dimension, beta, cap, norm):
-    if not stored:
-        monkeypatch.setattr(p_means, "MOST_STORED", 0)
+def test_p_means_sweeps(monkeypatch, in_blocks, dimension, beta, cap, norm):
+    if in_blocks:
         monkeypatch.setattr(p_means, "BLOCK", 200)
     rng = np.random.default_rng(dimension)
     data, points = (rng.integers(0, 6, (n, dimension)) / 5 for n in (25, 40))  # many ties

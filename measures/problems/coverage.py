@@ -28,7 +28,7 @@ class UncoveredVolume:
     """
 
     convex = True
-    _threaded = True
+    _built_in = True
 
     def __init__(
         self,

@@ -31,7 +31,7 @@ class DOptimality:
     """-log det M. `F` has a row per point and a column per parameter; `points` label the rows."""
 
     convex = True
-    _threaded = True
+    _built_in = True
 
     def __init__(self, F: ArrayLike, points: ArrayLike | None = None) -> None:
         F = as_floats("F", F, 2)

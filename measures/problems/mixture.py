@@ -18,6 +18,8 @@ from ..functional import atoms_of
 from ..threads import kernel, sum_blocks, vector_kernel
 
 BLOCK = 2**20  # entries of L per task
+PIECE = 256  # rows that are skipped or used together
+FAINT = 1e-18  # a term below this share of its observation's density is lost in rounding
 LEAST_KEPT = 0.1  # a step may not cut an observation's density below this share
 TINY = 1e-300  # smaller entries count as zero: subnormal numbers are very slow
 
@@ -30,7 +32,8 @@ class MixtureLikelihood:
     """
 
     convex = True
-    _threaded = True
+    _built_in = True
+    _recent: tuple[tuple[bytes, Array], ...] = ()  # a solver asks several things of one measure
 
     def __init__(
         self,
@@ -49,16 +52,21 @@ class MixtureLikelihood:
             raise ValueError("counts are all zero; give at least one observation")
         require_memory(f"a copy of L, with shape {L.shape},", L.nbytes)
 
-        # Each row is scaled by its largest entry, and each point's column is made contiguous.
+        # Each row is scaled by its largest entry, and each point's column is made contiguous. Rows
+        # that peak at the same point are put together, so that a point far from a whole piece of
+        # rows can skip it: `tops` has each column's largest entry in each piece.
         self._columns = columns = np.empty((size, rows))
-        peaks, self._best = np.empty(rows), np.empty(rows, np.intp)
-        invalid = sum_blocks(
-            lambda block: scale_rows(
-                L, bool(log), block.start, block.stop, columns, peaks, self._best
-            ),
-            rows,
-            BLOCK // size,
-        )
+        self._tops = tops = np.empty((size, -(-rows // PIECE)))
+        peaks, best, order = np.empty(rows), np.empty(rows, np.intp), np.empty(rows, np.intp)
+
+        def fill(block: slice) -> int:
+            invalid = find_peaks(L[block], bool(log), peaks[block], best[block])
+            keys = best[block].astype(np.min_scalar_type(size))  # small integers sort fastest
+            order[block] = block.start + keys.argsort(kind="stable")
+            scale_rows(L, bool(log), order[block], peaks, block.start, columns, tops)
+            return invalid
+
+        invalid = sum_blocks(fill, rows, PIECE * max(8, BLOCK // (size * PIECE)))
         if invalid:
             cure = "a log density must be finite or -inf" if log else "densities must be finite"
             refuse("L", L, np.isnan(L) | (L == np.inf), cure)  # noqa: SIM300
@@ -70,10 +78,9 @@ class MixtureLikelihood:
                 f"row {impossible.argmax()} of L has density zero at every point, so no mixture "
                 "can explain it; widen the grid or, if densities underflow, pass logs with log=True"
             )
-        columns[:, ~seen] = 1.0
-        self._offset = -float(
-            np.sum(self._counts[seen] * (peaks[seen] if log else np.log(peaks[seen])))
-        )
+        self._offset = -float(self._counts[seen] @ (peaks[seen] if log else np.log(peaks[seen])))
+        self._counts, self._best = self._counts[order], best[order]
+        columns[:, self._counts == 0] = 1.0
 
     def value(self, weights: ArrayLike) -> float:
         density = self._density(weights)
@@ -84,21 +91,22 @@ class MixtureLikelihood:
     def gradient(self, weights: ArrayLike) -> Array:
         density, gradient = self._density(weights), np.full(len(self.points), -np.inf)
         if density.min() > TINY:
-            ratio = -self._counts / density
-
-            def fill(block: slice) -> None:
-                np.matmul(self._columns[block], ratio, out=gradient[block])
-
-            sum_blocks(fill, len(gradient), max(8, BLOCK // len(ratio)))
+            ratio, faint = -self._counts / density, self._faint(weights, density)
+            sum_blocks(
+                lambda j: column_sums(self._columns[j], self._tops[j], faint, ratio, gradient[j]),
+                len(gradient),
+                4 * max(2, BLOCK // (4 * len(ratio))),
+            )
         return gradient
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        factor = np.sqrt(self._counts) / self._density(weights)
-        index = np.arange(len(self.points))[index]
+        density, index = self._density(weights), np.arange(len(self.points))[index]
+        factor = np.sqrt(self._counts) / density
+        used = np.ascontiguousarray((self._tops[index] > self._faint(weights, density)).T)
         return sum_blocks(
-            lambda block: weighted_gram(self._columns, index, factor, block.start, block.stop),
-            len(factor),
-            max(512, BLOCK // (4 * len(index))),
+            lambda pieces: weighted_gram(self._columns, index, factor, used[pieces], pieces.start),
+            len(used),
+            max(2, BLOCK // (2 * PIECE * len(index))),
         )
 
     def start(self) -> Array:
@@ -127,41 +135,81 @@ class MixtureLikelihood:
         kept = float((self._density(target) / self._density(weights)).min())
         return 1.0 if kept >= LEAST_KEPT else (1 - LEAST_KEPT) / (1 - kept)
 
+    def _faint(self, weights: ArrayLike, density: Array) -> Array:
+        """For each piece of rows, the size below which an entry cannot matter."""
+        least = np.minimum.reduceat(density, np.arange(0, len(density), PIECE))
+        return FAINT * least / np.sum(weights)
+
     def _density(self, weights: ArrayLike) -> Array:
         support, masses = atoms_of(weights, len(self.points))
+        key = support.tobytes() + masses.tobytes()
+        for known, density in self._recent:
+            if known == key:
+                return density
         density = np.zeros(len(self._counts))
         sum_blocks(
             lambda block: mix(self._columns, support, masses, block.start, density[block]),
             len(density),
             max(2048, BLOCK // max(len(support), 1)),
         )
+        self._recent = ((key, density), *self._recent[:1])
         return density
 
 
 @kernel
-def scale_rows(
-    L: Array, log: bool, first: int, last: int, columns: Array, peaks: Array, best: Index
-) -> int:
-    """Write the transpose of L with each row's peak made 1. Returns the number of bad entries."""
+def find_peaks(L: Array, log: bool, peaks: Array, best: Index) -> int:
+    """Each row's largest entry, and its column. Returns the number of bad entries."""
     least, invalid = -np.inf if log else 0.0, 0
-    for begin in range(first, last, 64):
-        end = min(begin + 64, last)
-        for i in range(begin, end):
-            peak, where = least, 0
-            for j in range(L.shape[1]):
-                invalid += not least <= L[i, j] < np.inf
-                if L[i, j] > peak:
-                    peak, where = L[i, j], j
-            peaks[i], best[i] = peak, where
+    for i in range(len(L)):
+        peak, where = least, 0
         for j in range(L.shape[1]):
-            for i in range(begin, end):
-                if log:
-                    below = L[i, j] - peaks[i]
-                    columns[j, i] = np.exp(below) if below > np.log(TINY) else 0.0
-                else:
-                    entry = L[i, j] / peaks[i]
-                    columns[j, i] = entry if entry > TINY else 0.0
+            invalid += not least <= L[i, j] < np.inf
+            if L[i, j] > peak:
+                peak, where = L[i, j], j
+        peaks[i], best[i] = peak, where
     return invalid
+
+
+@kernel
+def scale_rows(
+    L: Array, log: bool, rows: Index, peaks: Array, first: int, columns: Array, tops: Array
+) -> None:
+    """Write the transpose of L[rows] from position `first` on, with each row's peak made 1."""
+    for begin in range(0, len(rows), PIECE):
+        piece = rows[begin : begin + PIECE]
+        scales = peaks[piece]
+        for j in range(L.shape[1]):
+            out, top = columns[j, first + begin :], 0.0
+            for i in range(len(piece)):
+                if log:
+                    below = L[piece[i], j] - scales[i]
+                    entry = np.exp(below) if below > np.log(TINY) else 0.0
+                else:
+                    entry = L[piece[i], j] / scales[i]
+                out[i] = entry = entry if entry > TINY else 0.0
+                top = max(top, entry)
+            tops[j, (first + begin) // PIECE] = top
+
+
+@vector_kernel
+def column_sums(columns: Array, tops: Array, faint: Array, ratio: Array, out: Array) -> None:
+    """out = columns @ ratio, without the faint pieces. Reading four columns at once is faster."""
+    last = len(columns) - 1
+    for a in range(0, len(columns), 4):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        sum_a = sum_b = sum_c = sum_d = 0.0
+        for piece in range(len(faint)):
+            if tops[a : d + 1, piece].max() > faint[piece]:
+                begin = piece * PIECE
+                p, q = columns[a, begin:], columns[b, begin:]
+                r, s = columns[c, begin:], columns[d, begin:]
+                factors = ratio[begin : begin + PIECE]
+                for i in range(len(factors)):
+                    sum_a += p[i] * factors[i]
+                    sum_b += q[i] * factors[i]
+                    sum_c += r[i] * factors[i]
+                    sum_d += s[i] * factors[i]
+        out[a], out[b], out[c], out[d] = sum_a, sum_b, sum_c, sum_d
 
 
 @vector_kernel
@@ -176,16 +224,22 @@ def mix(columns: Array, support: Index, masses: Array, first: int, density: Arra
 
 
 @vector_kernel
-def weighted_gram(columns: Array, index: Index, factor: Array, first: int, last: int) -> Array:
-    """B @ B.T, where B = columns[index, first:last] * factor[first:last]."""
-    gram = np.zeros((len(index), len(index)))
-    for begin in range(first, last, 512):
-        scale = factor[begin : min(begin + 512, last)]
-        B = np.empty((len(index), len(scale)))
-        for a in range(len(index)):
-            column = columns[index[a], begin:]
+def weighted_gram(
+    columns: Array, index: Index, factor: Array, used: np.ndarray, first: int
+) -> Array:
+    """B @ B.T for B = columns[index] * factor, over the used parts of pieces from `first` on."""
+    gram, space = np.zeros((len(index), len(index))), np.empty(len(index) * PIECE)
+    for piece in range(len(used)):
+        begin, live = (first + piece) * PIECE, np.flatnonzero(used[piece])
+        scale = factor[begin : begin + PIECE]
+        B = space[: len(live) * len(scale)].reshape(len(live), len(scale))
+        for a in range(len(live)):
+            column, out = columns[index[live[a]], begin:], B[a]
             for i in range(len(scale)):
                 entry = column[i] * scale[i]
-                B[a, i] = entry if entry > 1e-140 else 0.0  # products would be subnormal
-        gram += B @ B.T
+                out[i] = entry if entry > 1e-140 else 0.0  # products would be subnormal
+        part = B @ B.T
+        for a in range(len(live)):
+            for b in range(len(live)):
+                gram[live[a], live[b]] += part[a, b]
     return gram

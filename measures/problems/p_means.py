@@ -7,7 +7,7 @@ when the ball B(t) of points that cost at most t is empty, so, as in (3.2),
 
 Call the same integral from the cost of x onwards the tail of y at x. The gradient at x is minus the
 sum of the tails there, and the Hessian at (x, x') is the sum of the smaller of the two. The
-integrand is a step function, so one sweep through the sorted costs gives all of this exactly.
+integrand has one step per atom, so a sweep through the atoms' sorted costs gives all this exactly.
 
 >>> f = PMeans(data=[0.0], points=[0.0, 1.0], cap=2)
 >>> bool(np.isclose(f.value([3, 0]), 4 * np.exp(-3)))
@@ -20,12 +20,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, Index, as_coordinates, as_floats, as_points, as_positive, refuse
+from ..checks import (
+    Array,
+    Index,
+    as_coordinates,
+    as_floats,
+    as_points,
+    as_positive,
+    as_weights,
+    refuse,
+)
 from ..functional import atoms_of
 from ..threads import kernel, sum_blocks, vector_kernel
 
 BLOCK = 2**19  # observation-point pairs per task
-MOST_STORED = 2**21  # with more pairs than this, costs are sorted afresh and never kept
 
 
 class PMeans:
@@ -33,11 +41,12 @@ class PMeans:
 
     `cap` is the paper's u: what stands in for the distance when no point is nearer. By default it
     is the largest distance from an observation to a point. `norm` is the p of a p-norm, from 1 to
-    inf, or a function that gives the lengths of an array of vectors along its last axis.
+    inf, or a function that gives the lengths of an array of vectors along its last axis. `weights`
+    says how much each observation counts.
     """
 
     convex = True
-    _threaded = True
+    _built_in = True
 
     def __init__(
         self,
@@ -46,10 +55,20 @@ class PMeans:
         beta: float = 2,
         cap: float | None = None,
         norm: float | Callable[[Array], Array] = 2,
+        *,
+        weights: ArrayLike | None = None,
     ) -> None:
         self.points = as_points("points", points)
         self._sites = self.points.reshape(len(self.points), -1)
         self._data = as_coordinates("data", data, self.points)
+        count = len(self._data)
+        self._counts = (
+            np.ones(count)
+            if weights is None
+            else as_weights("weights", weights, count, "row of data")
+        )
+        if not self._counts.any():
+            raise ValueError("weights are all zero; give some observation a positive weight")
         self._beta = as_positive("beta", beta)
         if not (callable(norm) or norm == np.inf or as_positive("norm", norm) >= 1):
             raise ValueError(f"norm must be at least 1, inf or a function, not {norm}")
@@ -63,24 +82,20 @@ class PMeans:
             self._top = float(np.float64(self._cap) ** self._beta)
         if self._cap > 0 and not 0 < self._top < np.inf:
             raise ValueError(f"cap ** beta is {self._top}; rescale the data, or lower beta")
-        self._stored = None
-        if len(self._data) * len(self._sites) <= MOST_STORED:
-            self._stored = self._sorted_costs(slice(None), np.arange(len(self._sites)))
 
     @property
     def cap(self) -> float:
         return self._cap
 
     def value(self, weights: ArrayLike) -> float:
-        return float(self._sweep(weights, np.empty(0, np.intp), lambda value, _: value))
+        return float(self._sweep(weights, self._sites[:0], lambda value, _: value))
 
     def gradient(self, weights: ArrayLike) -> Array:
-        return -self._sweep(weights, np.arange(len(self.points)), lambda _, tails: tails.sum(0))
+        return -self._sweep(weights, self._sites, lambda _, tails: tails.sum(axis=0))
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        wanted, back = np.unique(np.arange(len(self.points))[index], return_inverse=True)
-        lower = self._sweep(weights, wanted, lambda _, tails: sum_of_minima(tails))
-        return (np.tril(lower) + np.tril(lower, -1).T)[np.ix_(back, back)]
+        lower = self._sweep(weights, self._sites[index], lambda _, tails: sum_of_minima(tails))
+        return lower + np.tril(lower, -1).T
 
     def start(self) -> Array:
         """Mass on the points nearest to a sample of the observations."""
@@ -88,34 +103,35 @@ class PMeans:
         nearest = [self._distances(slice(row, row + 1), self._sites).argmin() for row in rows]
         return np.bincount(nearest, minlength=len(self.points)) / len(rows)
 
-    def _sweep(self, weights: ArrayLike, wanted: Index, reduce: Callable[..., Any]) -> Any:
-        """Sum reduce(value, tails at `wanted`) over blocks of observations."""
+    def _sweep(self, weights: ArrayLike, sites: Array, reduce: Callable[..., Any]) -> Any:
+        """Sum reduce(value, tails at `sites`) over blocks of observations."""
         support, masses = atoms_of(weights, len(self.points))
-        columns = np.arange(len(self.points)) if self._stored else np.union1d(support, wanted)
-        mass, slot = np.zeros(len(columns)), np.full(len(columns), -1)
-        mass[np.searchsorted(columns, support)] = masses
-        slot[np.searchsorted(columns, wanted)] = np.arange(len(wanted))
-        survival = np.exp(-mass)
+        atoms, survival = self._sites[support], np.exp(-masses)
 
         def work(rows: slice) -> Any:
-            if self._stored:
-                costs, order = (part[rows] for part in self._stored)
-            else:
-                costs, order = self._sorted_costs(rows, columns)
-            tails = np.empty((len(costs), len(wanted)))
-            return reduce(sweep(costs, order, survival, self._top, slot, tails), tails)
+            steps, tails = self._costs(rows, atoms), self._costs(rows, sites)
+            order = steps.argsort(axis=1)
+            return reduce(
+                sweep(steps, order, survival, self._top, self._counts[rows], tails), tails
+            )
 
-        return self._sum(work, len(columns))
+        return self._sum(work, len(atoms) + len(sites))
 
     def _sum(self, work: Callable[[slice], Any], width: int | None = None) -> Any:
         width = len(self._sites) if width is None else max(width, 1)
         depth = self._sites.shape[1] if callable(self._norm) else 1
         return sum_blocks(work, len(self._data), BLOCK // (width * depth))
 
-    def _sorted_costs(self, rows: slice, columns: Index) -> tuple[Array, np.ndarray]:
-        costs = np.minimum(self._distances(rows, self._sites[columns]), self._cap) ** self._beta
-        order = costs.argsort(axis=1)
-        return np.take_along_axis(costs, order, axis=1), order.astype(np.int32)
+    def _costs(self, rows: slice, sites: Array) -> Array:
+        from scipy.spatial.distance import cdist
+
+        if self._norm == 2:  # no need to take roots
+            costs, power = cdist(self._data[rows], sites, "sqeuclidean"), self._beta / 2
+        else:
+            costs, power = self._distances(rows, sites), self._beta
+        if power != 1:
+            costs **= power
+        return np.minimum(costs, self._top, out=costs)
 
     def _distances(self, rows: slice, sites: Array) -> Array:
         from scipy.spatial.distance import cdist
@@ -132,28 +148,45 @@ class PMeans:
 
 @kernel
 def sweep(
-    costs: Array, order: np.ndarray, survival: Array, top: float, slot: Index, tails: Array
+    steps: Array, order: Index, survival: Array, top: float, counts: Array, tails: Array
 ) -> float:
-    """Integrate each observation's step function, out through its sorted costs and back.
+    """Integrate each observation's step function, out through the atoms and back.
 
-    `survival` is exp(-weight) at each point. The tail at point x goes to column slot[x] of `tails`,
-    unless that is negative. Returns the sum of the whole integrals.
+    `steps` has the costs of the atoms, `order` sorts them, and `survival` is exp(-their weights).
+    Each cost in `tails` is replaced by the tail there. Returns the sum of the whole integrals.
     """
-    count = costs.shape[1]
-    empty = np.empty(count)  # the chance of no centre among the nearest j + 1 points
+    size, buckets = steps.shape[1], 2 * steps.shape[1] + 1
+    edges, beyond = np.full(size + 1, top), np.zeros(size + 1)  # beyond: the tail at each edge
+    empty = np.empty(size + 1)  # the chance of no centre among the nearest j atoms
+    first = np.empty(buckets + 2, np.intp)
     value = 0.0
-    for i in range(len(costs)):
-        chance = 1.0
-        for j in range(count):
-            chance *= survival[order[i, j]]
-            empty[j] = chance = chance if chance > 1e-280 else 0.0  # subnormal numbers are slow
-        tail, edge = 0.0, top
-        for j in range(count - 1, -1, -1):
-            tail += empty[j] * (edge - costs[i, j])
-            edge = costs[i, j]
-            if slot[order[i, j]] >= 0:
-                tails[i, slot[order[i, j]]] = tail
-        value += tail + edge
+    for i in range(len(steps)):
+        empty[0] = counts[i]
+        for j in range(size):
+            edges[j], chance = steps[i, order[i, j]], empty[j] * survival[order[i, j]]
+            empty[j + 1] = chance if chance > 1e-280 else 0.0  # subnormal numbers are slow
+        for j in range(size - 1, -1, -1):
+            beyond[j] = beyond[j + 1] + empty[j + 1] * (edges[j + 1] - edges[j])
+        value += beyond[0] + empty[0] * edges[0]
+        if tails.shape[1] == 0:
+            continue
+        # To find the step that a cost lies on, look up its bucket, then bisect within that.
+        scale = buckets / max(edges[max(size - 1, 0)], 1e-300)
+        first[:] = 0
+        for j in range(size):
+            first[int(min(edges[j] * scale, buckets)) + 1] += 1
+        for bucket in range(buckets + 1):
+            first[bucket + 1] += first[bucket]
+        for x in range(tails.shape[1]):
+            cost = tails[i, x]
+            bucket = int(min(cost * scale, buckets))
+            j, last = first[bucket], first[bucket + 1]
+            while last - j > 2:
+                middle = (j + last) // 2
+                j, last = (middle + 1, last) if edges[middle] < cost else (j, middle)
+            j += edges[j] < cost
+            j += edges[j] < cost
+            tails[i, x] = beyond[j] + empty[j] * (edges[j] - cost)
     return value
 
 

@@ -110,9 +110,16 @@ def ball_sums(totals: Array, half: np.ndarray, first: int, last: int, sums: Arra
         for zi in range(max(i - ri, 0), min(i + ri + 1, planes)):
             for zj in range(max(j - rj, 0), min(j + rj + 1, rows)):
                 h, line = half[zi - i + ri, zj - j + rj], totals[zi, zj]
-                if h >= 0:
-                    for k in range(length):
-                        out[k] += line[min(k + h + 1, length)] - line[max(k - h, 0)]
+                if h < 0:
+                    continue
+                # out[k] += line[min(k + h + 1, length)] - line[max(k - h, 0)], in straight loops.
+                ahead, edge, later = line[h + 1 :], out[length - h :], out[h:]
+                for k in range(length - h):
+                    out[k] += ahead[k]
+                for k in range(h):
+                    edge[k] += line[length]
+                for k in range(length - h):
+                    later[k] -= line[k]
 
 
 @vector_kernel

@@ -47,8 +47,8 @@ class Run:
         self._bar: Any = None
 
     def follow(self, method: Iterator[Iterate]) -> Result:
-        # The built-in functionals share out their own work. A user's may count on a threaded BLAS.
-        with serial_blas() if getattr(self.f.f, "_threaded", False) else nullcontext():
+        # A user's functional may count on a threaded BLAS.
+        with serial_blas() if self.f.built_in else nullcontext():
             try:
                 best, reason = self._iterate(method)
             finally:

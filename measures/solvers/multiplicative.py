@@ -115,13 +115,15 @@ def _in_logs(change: Array, weights: Array) -> Array:
     we follow that, except to keep a weight positive or to let one that is still tiny catch up."""
     straight = np.log1p(np.maximum(change, -0.9)) + np.minimum(change + 0.9, 0)
     headroom = np.log(1e-4 * typical_weight(weights) / np.maximum(weights, 1e-300))
-    return np.maximum(straight, np.minimum(change.clip(0), headroom), where=change > 0, out=straight)
+    return np.maximum(
+        straight, np.minimum(change.clip(0), headroom), where=change > 0, out=straight
+    )
 
 
 def _search(f: Objective, state: Iterate, change: Callable[[float], Array]) -> Iterate:
     """Halve the length until change(length) in the logarithms does not raise the value."""
     logs = np.log(np.maximum(state.weights, FLOOR * state.weights.sum()))
-    noise = 1e-14 * (abs(state.value) + state.scale)
+    noise = 1e-14 * abs(state.value) + 1e-12 * state.scale
     for length in 0.5 ** np.arange(30):
         weights = _restored(state.constraints, logs + change(length).clip(-LONGEST, LONGEST))
         if weights is not None and -np.inf < (value := f.value(weights)) <= state.value + noise:

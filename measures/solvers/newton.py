@@ -28,6 +28,7 @@ from .working_set import MOST_POINTS, loose_atoms, mass_price, pool, working_set
 POOL = 2000  # promising points in a pool; problems under four times this size use none
 PATIENCE = 8  # iterations without progress before a run counts as stalled
 DAMPING = 1e-3  # times gap / mass^2, added to the Hessian's diagonal: it fades with the gap
+RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
 SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
 KEPT = 0.01  # the share of its mass that a point keeps, if its gradient is infinite at zero
 
@@ -47,9 +48,9 @@ def newton(
     guarded = np.zeros(f.size, bool)
     u = np.zeros(len(constraints.rows)) if multipliers is None else multipliers
     state = assess(*first, constraints, u)
-    spread = not f.offers("start") and keeps_mass_everywhere(f, state.weights)
+    spread = not (f.built_in or f.offers("start")) and keeps_mass_everywhere(f, state.weights)
     least_value, least_gap, idle = np.inf, np.inf, 0
-    while idle < PATIENCE:
+    while idle < PATIENCE and (constraints.fixed_mass or state.weights.max() < RUNAWAY):
         fell = state.value < least_value - 1e-13 * (abs(state.value) + state.scale)
         idle = 0 if fell or state.gap < 0.95 * least_gap else idle + 1
         least_value, least_gap = min(least_value, state.value), min(least_gap, state.gap)

@@ -1,0 +1,55 @@
+"""Run suites, each in a process with one thread, and rewrite their parts of docs/performance.md."""
+
+import platform
+import re
+import subprocess
+import sys
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+from threadpoolctl import threadpool_info
+
+from measures.files import write_atomically
+
+from .harness import ROOT, with_threads
+
+SUITES = ["peers", "scale", "paper", "quadratic"]
+PAGE = ROOT / "docs/performance.md"
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba"))
+    return (
+        f"Measured on {named[1] if named else platform.machine()}, {psutil.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}; "
+        f"Python {platform.python_version()}, {versions}; "
+        f"{blas['internal_api']} with {blas.get('architecture', 'default')} kernels.\n"
+    )
+
+
+def publish(suite: str) -> None:
+    sections = import_module(f"benchmarks.{suite}").run() | {"machine": machine()}
+    page = PAGE.read_text(encoding="utf-8")
+    for name, text in sections.items():
+        print(text)
+        before, opening, rest = page.partition(f"<!-- {name} -->\n")
+        if not opening:
+            sys.exit(f"{PAGE.name} has no place for {name}")
+        page = f"{before}{opening}{text}\n{rest[rest.index('<!-- end -->') :]}"
+    write_atomically(PAGE, page)
+
+
+if sys.argv[1:2] == ["--here"]:
+    publish(sys.argv[2])
+else:
+    for suite in sys.argv[1:] or SUITES:
+        if suite not in SUITES:
+            sys.exit(f"there is no suite {suite!r}; choose from {', '.join(SUITES)}")
+        print(f"Running {suite} ...", flush=True)
+        command = [sys.executable, "-m", "benchmarks", "--here", suite]
+        subprocess.run(command, env=with_threads(1), check=True)

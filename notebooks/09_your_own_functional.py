@@ -1,0 +1,166 @@
+# %% [markdown]
+# # Your own functional
+#
+# A valley road is to be lit by lamps on poles. More power can go to any pole, light falls off with
+# distance, and we want the road evenly bright. **How much power should each pole get, and what does
+# each of the council's rules cost?** Nothing in the library knows about lamps.
+
+# %% tags=["parameters"]
+height = 0.08  # of the poles; the road has length 1
+power = 0.9  # the total available
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.special import xlogy
+
+import measures as ms
+from measures import plots
+
+plots.use_style()
+np.set_printoptions(precision=3, suppress=True)
+
+# %% [markdown]
+# ## The problem in fifteen lines
+#
+# A functional is any object with `points`, `value` and `gradient`. With $K(z, x)$ the light at $z$
+# from a unit lamp at $x$, we minimise the mean squared distance from a brightness of 1:
+#
+# $$ f(\mu) = \int \Big( \int K(z, x)\, \mu(dx) - 1 \Big)^2 dz. $$
+
+# %%
+x = ms.grid((0, 1), mesh=0.02)
+road = ms.grid((0, 1), mesh=0.005)
+K = height**2 / 2 / (height**2 + (road[:, None] - x) ** 2) ** 1.5
+
+
+class Unevenness:
+    points, convex = x, True
+
+    def value(self, weights):
+        return np.mean((K @ weights - 1) ** 2)
+
+    def gradient(self, weights):
+        return 2 * (K @ weights - 1) @ K / len(road)
+
+
+f = Unevenness()
+assert ms.check_gradient(f, np.full(len(x), 0.02)) < 1e-6
+plain = ms.minimize(f, mass=power)
+print(f"{plain.message}: unevenness {plain.value:.5f}")
+
+# %% [markdown]
+# Always run `check_gradient`: the gap is computed from your gradient, so it proves nothing if that
+# is wrong. And `convex = True` is your promise. Without it the solver works just the same, but
+# calls nothing certified. A `hessian` method is optional, and only saves time.
+#
+# ## Rules, one at a time
+#
+# Each kind of constraint is one argument, and they combine freely.
+#
+# - An *equality*: the two halves of the road are billed separately, and the first pays for 45%.
+# - An *inequality*: owls nest between 0.6 and 0.7, so the mean light there is at most 0.6.
+# - Another, which will turn out not to matter: the pole at 0.3 may draw at most 0.5.
+# - A *nonlinear* one: losses in the cables grow with the square of each lamp's power.
+# - A *cap*: no lamp draws more than 5% of the total.
+
+# %%
+first_half, at_pole = 1.0 * (x < 0.499), 1.0 * np.isclose(x, 0.3)
+on_owls = K[(road >= 0.6) & (road <= 0.7)].mean(axis=0)
+bounds = np.array([power, 0.45 * power, 0.6, 0.5, 0.029 * power**2])
+
+
+def light(bounds, count=4, upper=None):
+    rules = [
+        LinearConstraint(first_half, bounds[1], bounds[1]),
+        LinearConstraint(on_owls, ub=bounds[2]),
+        LinearConstraint(at_pole, ub=bounds[3]),
+        NonlinearConstraint(lambda w: w @ w, -np.inf, bounds[4], jac=lambda w: 2 * w),
+    ]
+    return ms.minimize(f, bounds[0], rules[:count], upper, tol=1e-9, convex_constraints=True)
+
+
+stages = {
+    "no rules": plain,
+    "billing": light(bounds, 1),
+    "and the owls": light(bounds, 2),
+    "and the pole": light(bounds, 3),
+    "and the cables": light(bounds),
+    "and the cap": light(bounds, upper=0.05 * power),
+}
+for name, result in stages.items():
+    assert result.certified
+    print(f"{name:>15}: unevenness {result.value:.5f}")
+assert np.all(np.diff([result.value for result in stages.values()]) > -1e-9)
+
+# %%
+_, axes = plt.subplots(2, 3, sharex=True, sharey="row", figsize=(8.5, 4.2))
+for (top, bottom), name in zip(axes.T, ["no rules", "and the owls", "and the cap"], strict=True):
+    stages[name].measure.plot(top).set(title=name, ylabel="power")
+    bottom.plot(road, K @ stages[name].measure.weights)
+    bottom.axvspan(0.6, 0.7, color="0.9")
+    bottom.set(xlabel="x", ylabel="brightness")
+for ax in axes.flat:
+    ax.label_outer()
+plt.show()
+
+# %% [markdown]
+# `convex_constraints=True` is the same kind of promise as before, for the nonlinear rule.
+#
+# ## Multipliers are prices
+#
+# There is one multiplier for the mass, then one for each rule in the order given. Each says how
+# fast the minimum changes as that bound is raised, so the council can see what a concession is
+# worth without solving again. Here we do solve again, to check.
+
+# %%
+prices = stages["and the cables"].multipliers
+for name, price, step in zip(
+    ["power", "billing", "owls", "pole", "cables"], prices, 1e-4 * np.diag(bounds), strict=True
+):
+    rate = (light(bounds + step).value - light(bounds - step).value) / (2 * step.sum())
+    assert np.isclose(rate, price, rtol=1e-2, atol=1e-4)
+    print(f"{name:>8}: {price:7.3f}")
+assert prices[2] <= 0 and prices[3] == 0 and prices[4] <= 0
+
+# %% [markdown]
+# The rule about the pole is slack, and its price is exactly zero. When rules cannot all be met, the
+# error says which are at odds.
+
+# %%
+try:
+    ms.minimize(f, power, [LinearConstraint(x, ub=1), LinearConstraint(first_half, lb=2 * power)])
+except ms.InfeasibleError as error:
+    print(error)
+
+# %% [markdown]
+# ## A free mass, and a smooth answer
+#
+# With `mass=None` the total is chosen too. If power has a price, that belongs in the functional. So
+# does any taste for smoothness: an entropy term $\sum w \log w$ keeps every lamp on.
+
+
+# %%
+class Smoothed(Unevenness):
+    def value(self, weights):
+        return super().value(weights) + 0.005 * xlogy(weights, weights).sum()
+
+    def gradient(self, weights):
+        return super().gradient(weights) + 0.005 * (np.log(weights) + 1)
+
+
+smooth = ms.minimize(Smoothed(), mass=None)
+assert smooth.converged and smooth.measure.weights.min() > 0
+print(f"total power {smooth.measure.mass:.3f}; {smooth.message}")
+smooth.measure.plot().set(ylabel="power")
+plt.show()
+
+# %% [markdown]
+# With no bound on the mass the gap is not a bound on the value, so this result is converged but not
+# certified. Any generous limit on the total would certify it.
+#
+# ## The answer
+#
+# Light the ends hardest, since they get no help from beyond the road. The price list tells the
+# council which rule to argue about. All that we wrote was a value and a gradient.
