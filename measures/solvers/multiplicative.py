@@ -51,6 +51,7 @@ def multiplicative_step(f: Objective, state: Iterate) -> Iterate:
     face = _face(state)
     rows, is_equality = state.constraints.rows, state.constraints.low == state.constraints.high
     slope = state.gradient - (face.multipliers * is_equality) @ rows
+    slope[_shut(state.constraints)] = 0
     probe = face.excess if face.excess.any() else slope
     curvature = abs((face.metric * probe) @ _product(f, state, probe))
     rate = (face.metric * probe) @ probe / curvature if curvature > 0 else 1.0
@@ -76,6 +77,7 @@ def _face(state: Iterate) -> Face:
     binding = (totals <= constraints.low + leeway) | (totals >= constraints.high - leeway)
     rows, typical = constraints.rows[binding], typical_weight(weights)
     free = weights < (np.inf if constraints.cap is None else constraints.cap)
+    free &= ~_shut(constraints)
     fit = np.linalg.pinv((rows * np.sqrt(weights * free)).T, 1e-11) * np.sqrt(weights * free)
     multipliers = np.zeros(len(binding))
     multipliers[binding] = fit @ state.gradient
@@ -84,6 +86,14 @@ def _face(state: Iterate) -> Face:
     # The floor in the metric makes the lightest points count: the gap looks at them too.
     metric = np.maximum(weights, 1e-10 * typical)
     return Face(multipliers, excess * free, metric, lambda v: (v - (fit @ v) @ rows) * free)
+
+
+def _shut(constraints: Constraints) -> np.ndarray:
+    """Points that one row keeps empty, as a barycentre on the edge does. They hold only a trace."""
+    rows = constraints.rows
+    above = (constraints.high <= 0) & (rows.min(axis=1) >= 0)
+    below = (constraints.low >= 0) & (rows.max(axis=1) <= 0)
+    return rows[above | below].any(axis=0)
 
 
 def _product(f: Objective, state: Iterate, direction: Array) -> Array:
