@@ -6,6 +6,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - formulaic>=1.1
   - highspy>=1.9
   - ipykernel>=6.29
   - jupytext>=1.16

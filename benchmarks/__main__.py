@@ -9,26 +9,24 @@ from importlib.metadata import version
 from pathlib import Path
 
 import psutil
-from threadpoolctl import threadpool_info
 
 from measures.files import write_atomically
 
-from .harness import ROOT, with_threads
+from .harness import BLAS, ROOT, with_threads
 
-SUITES = ["peers", "scale", "paper", "quadratic"]
+SUITES = ["peers", "designs", "scale", "paper", "quadratic"]
 PAGE = ROOT / "docs/performance.md"
 
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     versions = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba"))
     return (
         f"Measured on {named[1] if named else platform.machine()}, {psutil.cpu_count()} cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}; "
         f"Python {platform.python_version()}, {versions}; "
-        f"{blas['internal_api']} with {blas.get('architecture', 'default')} kernels.\n"
+        f"{BLAS['internal_api']} with {BLAS.get('architecture', 'default')} kernels.\n"
     )
 
 

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
+from threadpoolctl import threadpool_info
 
 ROOT = Path(__file__).parents[1]
 MISSING = "missing"
+BLAS = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")  # before any peer's
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import measures as ms
 from measures import datasets
-from measures.problems.p_means import sum_of_minima
+from measures.problems.p_means.functional import sum_of_minima
 from measures.solvers.steepest import move_mass
 from tests import twins
 

@@ -14,7 +14,19 @@ from scipy.spatial import KDTree
 import measures as ms
 
 from .bench_cases import design_pass, gaussian_design, likelihoods, quadratic_design
-from .harness import MISSING, ROOT, duration, figure, in_turn, once, relative_gap, table, timed
+from .harness import (
+    BLAS,
+    MISSING,
+    ROOT,
+    duration,
+    figure,
+    in_turn,
+    once,
+    relative_gap,
+    table,
+    timed,
+    with_threads,
+)
 
 TOL = 1e-6
 MIXTURES = [
@@ -42,7 +54,10 @@ def mixsqp(L: np.ndarray, repeats: int = 2) -> tuple[float, np.ndarray] | None:
     with tempfile.TemporaryDirectory() as folder:
         path, script = Path(folder, "L"), Path(__file__).with_name("mixsqp.R")
         L.T.tofile(path)
-        subprocess.run(["Rscript", script, path, *map(str, (*L.shape, repeats))], check=True)
+        # An older OpenBLAS may not know this processor, so we name the kernels that NumPy uses.
+        fair = with_threads(1) | {"OPENBLAS_CORETYPE": BLAS.get("architecture", "")}
+        command = ["Rscript", script, path, *map(str, (*L.shape, repeats))]
+        subprocess.run(command, env=fair, check=True)
         answer = np.fromfile(path)
     return answer[0], answer[1:]
 

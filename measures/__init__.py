@@ -11,11 +11,13 @@ move helps. Here, the best places to measure a parabola:
 """
 
 from .functional import Functional, check_gradient
-from .measure import Measure, grid
-from .problems.coverage import UncoveredVolume
-from .problems.design import DOptimality
-from .problems.mixture import MixtureLikelihood
-from .problems.p_means import PMeans
+from .measure import Box, Measure, grid
+from .problems.coverage.functional import UncoveredVolume
+from .problems.design.candidates import factorial, simplex_lattice
+from .problems.design.information import DOptimality
+from .problems.design.optimal import optimal_design
+from .problems.mixture.likelihood import MixtureLikelihood
+from .problems.p_means.functional import PMeans
 from .result import ConvergenceWarning, InfeasibleError, Result
 from .solvers.minimize import minimize
 from .solvers.renorm import go_renorm, is_optim_renorm, take_step_renorm
@@ -24,6 +26,7 @@ from .solvers.steepest import go_steep, is_optim, steepest_direction, take_step
 __version__ = "0.1.0"
 
 __all__ = [
+    "Box",
     "ConvergenceWarning",
     "DOptimality",
     "Functional",
@@ -34,12 +37,15 @@ __all__ = [
     "Result",
     "UncoveredVolume",
     "check_gradient",
+    "factorial",
     "go_renorm",
     "go_steep",
     "grid",
     "is_optim",
     "is_optim_renorm",
     "minimize",
+    "optimal_design",
+    "simplex_lattice",
     "steepest_direction",
     "take_step",
     "take_step_renorm",

@@ -1,5 +1,7 @@
 """Checks on input, made once at the door. Each error names the argument, the place and the cure."""
 
+import difflib
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -104,6 +106,18 @@ def as_count(name: str, value: Any) -> int:
     if not (isinstance(value, Integral) or number.is_integer()):
         raise ValueError(f"{name} must be a whole number, not {value}")
     return int(number)
+
+
+def suggestion(wrong: Any, known: Iterable[Any]) -> str:
+    """The end of a message about a wrong name: the nearest right one, and the choice."""
+    names = {str(name).casefold(): str(name) for name in known}
+    nearest = difflib.get_close_matches(str(wrong).casefold(), names, n=1, cutoff=0.5)
+    listed = ", ".join(list(names.values())[:30]) + ", ..." * (len(names) > 30)
+    return (
+        f"did you mean {names[nearest[0]]!r}? Choose from {listed}"
+        if nearest
+        else f"choose from {listed}"
+    )
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .checks import (
     Array,
+    Index,
     as_count,
     as_finite,
     as_points,
@@ -36,13 +37,10 @@ def grid(*intervals: ArrayLike, mesh: float) -> Array:
         raise ValueError("grid needs at least one interval, as in grid((0, 1), mesh=0.1)")
     axes = []
     for position, interval in enumerate(intervals):
-        ends = as_finite(f"intervals[{position}]", interval, 0, 1)
-        if ends.shape != (2,) or ends[0] >= ends[1]:
-            raise ValueError(f"intervals[{position}] is {interval}; give (low, high), low < high")
-        low, high = ends.tolist()
+        low, high = read_interval(f"intervals[{position}]", interval)
         steps = (high - low) / mesh
         count = max(round(min(steps, 1e100)), 1)
-        if steps < 1e100 and abs(steps - count) > 1e-9 * count + 1e-15 * max(abs(ends)) / mesh:
+        if steps < 1e100 and abs(steps - count) > 1e-9 * count + 1e-15 * max(-low, high) / mesh:
             raise ValueError(
                 f"mesh {mesh:g} does not divide the interval ({low:g}, {high:g}); "
                 f"the nearest mesh that does is {(high - low) / count!r}"
@@ -54,6 +52,35 @@ def grid(*intervals: ArrayLike, mesh: float) -> Array:
     if len(nodes) == 1:
         return nodes[0]
     return np.stack(np.meshgrid(*nodes, indexing="ij", copy=False), -1).reshape(-1, len(nodes))
+
+
+def read_interval(name: str, interval: Any) -> tuple[float, float]:
+    ends = as_finite(name, interval, 0, 1)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise ValueError(f"{name} is {interval}; give (low, high), low < high")
+    return float(ends[0]), float(ends[1])
+
+
+class Box:
+    """A continuous space, in place of points. Name the intervals to use them in a formula.
+
+    >>> Box((0, 1), (5, 6)), Box(dose=(0, 150))
+    (Box((0.0, 1.0), (5.0, 6.0)), Box(dose=(0.0, 150.0)))
+    """
+
+    def __init__(self, *intervals: ArrayLike, **named: ArrayLike) -> None:
+        if bool(intervals) == bool(named):
+            raise ValueError(
+                "give a Box either intervals, Box((0, 1)), or named ones, Box(x=(0, 1))"
+            )
+        given = named or {f"intervals[{i}]": interval for i, interval in enumerate(intervals)}
+        self.names = tuple(named)
+        self.low, self.high = frozen(np.array([read_interval(*item) for item in given.items()]).T)
+
+    def __repr__(self) -> str:
+        names = [f"{name}=" for name in self.names] or [""] * len(self.low)
+        ends = zip(names, self.low, self.high, strict=True)
+        return f"Box({', '.join(f'{name}({low}, {high})' for name, low, high in ends)})"
 
 
 def grid_axes(points: Array) -> list[Array] | None:
@@ -114,22 +141,13 @@ class Measure:
         >>> Measure([0.0, 0.1, 1.0], [1, 3, 2]).merged(0.1).points
         array([0.075, 1.   ])
         """
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-        from scipy.spatial import KDTree
-
         radius = as_positive("radius", radius, or_zero=True)
         atoms = self.support()
         count = len(atoms.weights)
         if count == 0:
             return atoms
         places = atoms.points.reshape(count, -1)
-        pairs = KDTree(places).query_pairs(closed(radius, places), output_type="ndarray")
-        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-        _, chain = connected_components(links, directed=False)
-        weights = np.bincount(chain, atoms.weights)
-        share = atoms.weights / weights[chain]
-        centres = np.column_stack([np.bincount(chain, share * column) for column in places.T])
+        centres, weights = barycentres(places, atoms.weights, chains(places, radius))
         return Measure(centres.reshape(-1, *self.points.shape[1:]), weights)
 
     def mean(self) -> Any:
@@ -164,6 +182,25 @@ class Measure:
     def __repr__(self) -> str:
         atoms = np.count_nonzero(self.weights)
         return f"Measure(mass {self.mass:.6g} on {atoms} of {len(self.weights)} points)"
+
+
+def chains(places: Array, radius: float) -> Index:
+    """A label for each place, shared by those that links of at most `radius` join."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    pairs = KDTree(places).query_pairs(closed(radius, places), output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(places),) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def barycentres(places: Array, weights: Array, labels: Index) -> tuple[Array, Array]:
+    """The centre and the mass of each group. A coordinate that a group shares stays exact."""
+    masses = np.bincount(labels, weights).astype(float)
+    origins = places[np.unique(labels, return_index=True)[1]]
+    moments = (places - origins[labels]).T * (weights / masses[labels])
+    return origins + np.column_stack([np.bincount(labels, row) for row in moments]), masses
 
 
 def trusted_measure(points: Array, weights: Array) -> Measure:

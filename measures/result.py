@@ -1,6 +1,6 @@
 """What a solver returns, and how it says that it could not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from html import escape
 from typing import Any
 
@@ -79,3 +79,8 @@ class Result:
             for name, text in self._summary().items()
         )
         return f"<table>{''.join(rows)}</table>"
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    """What a front door's richer result takes over from a plain one."""
+    return {field.name: getattr(result, field.name) for field in fields(Result)}

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
 import measures as ms
-from measures.problems import p_means
+from measures.problems.p_means import functional as p_means
 
 
 def assert_matches(f, weights, index, expected):

@@ -1,10 +1,11 @@
 """Notebooks as inputs: finding one by name, reading it, and knowing its parameters."""
 
 import ast
-import difflib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from ..checks import suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -82,11 +83,3 @@ def require_parameters(notebook: Any, names: Iterable[Any]) -> None:
             )
         if name not in known:
             raise ValueError(f"the notebook has no parameter {name!r}; {suggestion(name, known)}")
-
-
-def suggestion(wrong: Any, known: Iterable[str]) -> str:
-    names = list(known)
-    nearest = difflib.get_close_matches(str(wrong).lower(), names, n=1, cutoff=0.5)
-    return (
-        f"did you mean {nearest[0]!r}? C" if nearest else "c"
-    ) + f"hoose from {', '.join(names)}"

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 
 import yaml
 
-from .catalogue import find_notebook, read_notebook, require_parameters, suggestion
+from ..checks import suggestion
+from .catalogue import find_notebook, read_notebook, require_parameters
 
 MOST_RUNS = 100_000
 KEYS = ("notebook", "grid", "fixed")

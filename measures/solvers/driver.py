@@ -6,6 +6,7 @@ A method is a generator of iterates, the start first. It returns when it can do 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -21,6 +22,15 @@ from .optimality import Iterate, binding_multipliers, gradient_vanishes, tighten
 
 HISTORY = np.dtype([("value", float), ("gap", float), ("seconds", float)])
 QUIET_SECONDS = 3.0  # a run shorter than this shows no progress bar unless one is asked for
+QUIET = ContextVar("QUIET", default=False)  # set while a run is one round of a longer one
+
+
+def asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
+    try:
+        answer = callback(result)
+    except StopIteration:
+        return True
+    return answer is True or answer is np.True_
 
 
 @dataclass
@@ -34,6 +44,7 @@ class Run:
     convex_constraints: bool = True
     order: Any = field(default_factory=lambda: slice(None))  # which multipliers the caller sees
     tol: float = 0.0  # if given, a gradient that vanishes to this tolerance also ends the run
+    warm: bool = False  # the start may be optimal already, which only its best multipliers show
 
     def __post_init__(self) -> None:
         self.max_iter = as_count("max_iter", self.max_iter)
@@ -55,13 +66,15 @@ class Run:
                 if self._bar is not None:
                     self._bar.close()
             result = self._conclude(best, reason)
-        if not result.converged:
+        if not result.converged and not QUIET.get():
             warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
         return result
 
     def _iterate(self, method: Iterator[Iterate]) -> tuple[Iterate, str]:
         best = None
         for state in method:
+            if self.warm and best is None:
+                state, _ = tighten(state)
             seconds = self._record(state)
             stop = self._iterations > 0 and self._callback_says_stop(state)
             done = self.is_done(state) or self._vanishes(state)
@@ -105,13 +118,9 @@ class Run:
         return seconds
 
     def _callback_says_stop(self, state: Iterate) -> bool:
-        if self.callback is None:
-            return False
-        try:
-            answer = self.callback(self._result(state, False, False, "in progress"))
-        except StopIteration:
-            return True
-        return answer is True or answer is np.True_
+        return self.callback is not None and asks_to_stop(
+            self.callback, self._result(state, False, False, "in progress")
+        )
 
     def _conclude(self, best: Iterate, reason: str) -> Result:
         best, _ = tighten(best)

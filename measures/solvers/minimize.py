@@ -73,7 +73,7 @@ def minimize(
         raise ValueError(f"method must be 'newton', 'steepest' or 'renorm', not {method!r}")
     mass, tol, size = read_mass(mass), as_positive("tol", tol), objective.size
     cap, weights = read_cap(upper, size), read_start(objective, start)
-    rows, nonlinear, order = _read_constraints(constraints, size)
+    rows, nonlinear, order = read_constraints(constraints, size)
     if nonlinear and method != "newton":
         raise ValueError(f"method={method!r} takes no nonlinear constraints; use method='newton'")
     run = Run(
@@ -86,6 +86,7 @@ def minimize(
         all(convex_constraints and part.exact for part in nonlinear),
         order,
         tol,
+        warm=weights is not None,
     )
     linear = normal_form(size, mass, rows, cap)
 
@@ -103,15 +104,19 @@ def minimize(
     return run.follow(iterates())
 
 
-def _read_constraints(given: Any, size: int) -> tuple[list[Row], list[Nonlinear], np.ndarray]:
+def listed(constraints: Any) -> list[Any]:
+    """None, one constraint or several, as a list."""
+    if isinstance(constraints, Iterable) and not isinstance(constraints, dict | str):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
+
+
+def read_constraints(given: Any, size: int) -> tuple[list[Row], list[Nonlinear], np.ndarray]:
     """Linear rows, nonlinear parts, and where each given row stands when the linear come first."""
-    if given is None:
-        given = ()
-    single = not isinstance(given, Iterable) or isinstance(given, dict | str)
     rows: list[Row] = []
     nonlinear: list[Nonlinear] = []
     is_nonlinear = [False]  # the mass
-    for position, constraint in enumerate([given] if single else given):
+    for position, constraint in enumerate(listed(given)):
         name = f"constraints[{position}]"
         if hasattr(constraint, "A") and hasattr(constraint, "lb"):
             new = read_rows(name, constraint.A, constraint.lb, constraint.ub, size)

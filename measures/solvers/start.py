@@ -15,6 +15,10 @@ FEW = 32  # atoms in the first guess for a functional that offers none
 MANY = 1000  # a start with more atoms than this is thinned for Newton's method
 
 
+class NoStartError(ValueError):
+    """The functional is infinite at every feasible measure that was tried."""
+
+
 def read_start(f: Objective, start: Any) -> Array | None:
     """The caller's start as weights. A Measure's atoms go to the nearest of the points."""
     if start is None:
@@ -47,8 +51,11 @@ def first_point(
         "no feasible measure that was tried, however widely spread, makes it finite. "
         "Check the functional, or relax the constraints"
     )
-    refuse("f.value(weights)", np.array(value), ~np.isfinite(value), cure)
-    refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), cure)
+    try:
+        refuse("f.value(weights)", np.array(value), ~np.isfinite(value), cure)
+        refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), cure)
+    except ValueError as error:
+        raise NoStartError(error) from None
     raise AssertionError("one of the two was not finite")
 
 
@@ -63,7 +70,9 @@ def _guesses(
 
     if start is not None:
         own = feasible(start)
-        if sparse and _free_atoms(own[0], constraints) > MANY and _is_rough(f, own[0]):
+        if np.isfinite(own[1]) and not _is_rough(f, own[0]):
+            yield own
+        elif sparse and _free_atoms(own[0], constraints) > MANY:
             thin = feasible(_thinned(start, MANY // 4))
             if np.isfinite(thin[1]):
                 yield thin

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..checks import Array, Index, as_positive, require_memory
-from ..measure import closed, grid_axes
-from ..threads import sum_blocks, vector_kernel
+from ...checks import Array, Index, as_positive, require_memory
+from ...measure import closed, grid_axes
+from ...threads import sum_blocks, vector_kernel
 
 BLOCK = 2**21  # entries of K per task
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, Index, as_coordinates, as_points, as_weights
-from ..functional import atoms_of
+from ...checks import Array, Index, as_coordinates, as_points, as_weights
+from ...functional import atoms_of
 from .reach import make_reach
 
 

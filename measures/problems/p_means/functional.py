@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import (
+from ...checks import (
     Array,
     Index,
     as_coordinates,
@@ -30,8 +30,8 @@ from ..checks import (
     as_weights,
     refuse,
 )
-from ..functional import atoms_of
-from ..threads import kernel, sum_blocks, vector_kernel
+from ...functional import atoms_of
+from ...threads import kernel, sum_blocks, vector_kernel
 
 BLOCK = 2**19  # observation-point pairs per task
 

@@ -13,9 +13,9 @@ array([-4., -4.])
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, Index, as_floats, as_labels, as_weights, refuse, require_memory
-from ..functional import atoms_of
-from ..threads import kernel, sum_blocks, vector_kernel
+from ...checks import Array, Index, as_floats, as_labels, as_weights, refuse, require_memory
+from ...functional import atoms_of
+from ...threads import kernel, sum_blocks, vector_kernel
 
 BLOCK = 2**20  # entries of L per task
 PIECE = 256  # rows that are skipped or used together

@@ -1,0 +1,79 @@
+"""A design and its variance function, in the user's units and labels."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..problems.design.problem import coded
+from .measure import discs, stems
+from .style import BLUE, GREY, ORANGE, axes, legend_above, literal
+
+
+def plot_design(
+    factors: Any, weights: np.ndarray, variance: Array, level: Array, ax: Any = None
+) -> Any:
+    """One factor takes two axes, and two take one. The pairs of k fill (k - 1) x (k - 1)."""
+    x, atoms = np.array([coded(factors[name])[0] for name in factors]).T, np.flatnonzero(weights)
+    names = list(factors)
+    if len(names) == 1:
+        top, bottom = ax = axes(ax, 2, 1, (7, 4.6), sharex=True)
+        stems(top, x[atoms, 0], weights[atoms])
+        top.set(ylabel="weight" if weights.dtype.kind == "f" else "runs", ylim=(0, None))
+        order, line = np.argsort(x[:, 0]), "-" if coded(factors[names[0]])[1] is None else "s"
+        bottom.plot(x[order, 0], variance[order], line, color=BLUE, label="variance function")
+        bottom.plot(x[order, 0], level[order], "--", color=GREY, linewidth=1, label="its bound")
+        bottom.plot(x[atoms, 0], variance[atoms], "o", color=ORANGE, markersize=4)
+        bottom.set(ylabel="variance")
+        legend_above(bottom)
+        _label(bottom.xaxis, factors[names[0]])
+    elif len(names) == 2:
+        ax = axes(ax, size=(6, 4.4))
+        _map(ax, x, variance, has_labels=any(coded(factors[name])[1] for name in names))
+        discs(ax, x[atoms], weights[atoms], ORANGE)
+        _frame(ax, x, factors[names[0]], factors[names[1]])
+    else:
+        side = len(names) - 1
+        ax = axes(
+            ax, side, side, (min(2.6 * side, 13), min(2.3 * side, 12)), sharex="col", sharey="row"
+        )
+        for i, j in combinations(range(len(names)), 2):
+            places, back = np.unique(x[atoms][:, [i, j]], axis=0, return_inverse=True)
+            discs(ax[j - 1, i], places, np.bincount(back, weights[atoms]).astype(float), largest=90)
+            _frame(ax[j - 1, i], x[:, [i, j]], factors[names[i]], factors[names[j]])
+            ax[j - 1, i].label_outer()
+        for panel in ax[np.triu_indices(side, 1)]:
+            panel.set_axis_off()
+    return ax
+
+
+def _map(ax: Any, x: Array, variance: Array, has_labels: bool) -> None:
+    """Cells for a grid, so that forbidden runs stay blank; dots for anything else."""
+    (across, column), (up, row) = (np.unique(axis, return_inverse=True) for axis in x.T)
+    if len(across) * len(up) <= 20 * len(x) and not has_labels:
+        cells = np.full((len(up), len(across)), np.nan)
+        cells[row, column] = variance
+        if np.isnan(cells).all(axis=1).any() or len(x) > 5000:  # a box: atoms add ragged lines
+            full = np.mean(~np.isnan(cells), axis=1) > 0.2, np.mean(~np.isnan(cells), axis=0) > 0.2
+            cells, up, across = cells[np.ix_(*full)], up[full[0]], across[full[1]]
+        image = ax.pcolormesh(across, up, cells, cmap="Blues", shading="nearest", rasterized=True)
+    else:
+        image = ax.scatter(
+            *x.T, c=variance, s=np.clip(40_000 / len(x), 4, 300), marker="s", cmap="Blues"
+        )
+    ax.figure.colorbar(image, ax=ax, label="variance function")
+
+
+def _frame(ax: Any, x: Array, across: Any, up: Any) -> None:
+    margin = 0.08 * np.where(np.ptp(x, axis=0), np.ptp(x, axis=0), 1)
+    low, high = x.min(axis=0) - margin, x.max(axis=0) + margin
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    _label(ax.xaxis, across)
+    _label(ax.yaxis, up)
+
+
+def _label(axis: Any, column: Any) -> None:
+    axis.set_label_text(literal(column.name))
+    if (labels := coded(column)[1]) is not None:
+        axis.set_ticks(range(len(labels)), [literal(label) for label in labels])

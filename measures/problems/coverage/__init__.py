@@ -1,0 +1,1 @@
+"""Coverage: the functional, the reach of a grain, and the best random placement."""

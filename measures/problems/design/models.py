@@ -1,0 +1,171 @@
+"""From a model, as its user writes it, to rows of regressors.
+
+In a nonlinear model the row at x is the derivative of the mean by the parameters, over the standard
+deviation of the response. It depends on the parameters, so there is one matrix per guess.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...checks import Array, as_finite, as_floats, refuse, require_memory
+from .formula import Formula
+
+FAMILIES = ("logistic", "probit", "poisson")
+
+
+class Model:
+    """Calling it on candidates gives an array with axes (guess, candidate, parameter)."""
+
+    def __init__(self, model: Any, family: str | None, theta: Any, prior: Any) -> None:
+        if family is not None and family not in FAMILIES:
+            raise ValueError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}")
+        if theta is not None and prior is not None:
+            raise ValueError("give either one guess, theta, or a sample of them, prior")
+        self.family, self.guesses = family, None
+        if theta is not None:
+            self.guesses = as_finite("theta", theta, 0, 1).reshape(1, -1).copy()
+        elif prior is not None:
+            sample = as_finite("prior", prior, 1, 2)
+            self.guesses = sample.reshape(len(sample), -1).copy()
+        self.is_matrix = not (isinstance(model, str) or callable(model))
+        self.is_mean = callable(model) and self.guesses is not None and _takes_two(model, family)
+        if self.guesses is None and (family or (callable(model) and _takes_two(model, "required"))):
+            raise ValueError(
+                "this model's best design depends on its parameters; give theta or prior"
+            )
+        if self.guesses is not None and not (family or self.is_mean):
+            raise ValueError("theta and prior need a family, or a model(points, theta) of the mean")
+        self.formula = Formula(model) if isinstance(model, str) else None
+        self.function: Any = self.formula or model
+        self._columns = [str(c) for c in model.columns] if hasattr(model, "columns") else None
+        self._analytic: bool | None = None
+        self._steps: dict[tuple[bytes, int], float] = {}
+
+    @property
+    def terms(self) -> list[str] | None:
+        if self.is_mean and self.guesses is not None:
+            return [f"theta[{j}]" for j in range(self.guesses.shape[1])]
+        return self.formula.terms if self.formula else self._columns
+
+    def __call__(self, points: Any, name: str = "model") -> Array:
+        """For a matrix model, `points` are the rows themselves."""
+        with np.errstate(all="ignore"):
+            F = self._rows(points, name)
+        if not self.is_matrix and not np.isfinite(F).all():
+            _, row, column = np.argwhere(~np.isfinite(F))[0]
+            place = points.iloc[row].to_dict() if hasattr(points, "iloc") else points[row]
+            term = self.terms[column] if self.terms else f"column {column}"
+            raise ValueError(f"the regressor {term} is not finite at {place}; leave that point out")
+        return F
+
+    def _rows(self, points: Any, name: str) -> Array:
+        guesses = self.guesses
+        if self.is_mean and guesses is not None:
+            require_memory("the regressors", 16.0 * len(points) * guesses.size)
+            F = np.array([self._derivatives(points, theta) for theta in guesses])
+            if not self.family:
+                return F
+            return F * self._precision(np.array([self._mean(points, t) for t in guesses]))
+        X = points if self.is_matrix else self.function(points.copy())
+        if not self.is_matrix and isinstance(X, list | tuple) and np.ndim(X[-1]) < 2:
+            X = _as_columns(X, len(points))
+        X = as_floats(name, X, 1, 2)
+        X = X.reshape(len(X), -1)
+        if len(X) != len(points):
+            raise ValueError(
+                f"model(points) has shape {X.shape}; give {len(points)} rows, one per point"
+            )
+        if self.is_matrix and not np.isfinite(X.sum()):
+            refuse(name, X, ~np.isfinite(X), "every value must be finite")
+        if guesses is None:
+            return X[None]
+        if guesses.shape[1] != X.shape[1]:
+            listed = f": {', '.join(self.terms)}" if self.terms else ""
+            raise ValueError(
+                f"a guess has {guesses.shape[1]} values; give one for each of the "
+                f"{X.shape[1]} parameters{listed}"
+            )
+        require_memory("the regressors", 16.0 * X.size * len(guesses))
+        return X * self._precision(guesses @ X.T)
+
+    def _precision(self, predictor: Array) -> Array:
+        """The square root of a generalised linear model's weight."""
+        from scipy.special import log_expit, log_ndtr
+
+        if self.family == "logistic":
+            log_weight = log_expit(predictor) + log_expit(-predictor)
+        elif self.family == "probit":
+            log_weight = -(
+                predictor**2 + np.log(2 * np.pi) + log_ndtr(predictor) + log_ndtr(-predictor)
+            )
+        else:
+            log_weight = predictor
+        return np.exp(log_weight / 2)[..., None]
+
+    def _mean(self, points: Any, theta: np.ndarray) -> np.ndarray:
+        mean = np.asarray(self.function(points.copy(), theta.copy()))
+        if mean.shape != (len(points),):
+            raise ValueError(
+                f"model(points, theta) has shape {mean.shape}; give one mean per point"
+            )
+        return mean
+
+    def _derivatives(self, points: Any, theta: Array) -> Array:
+        """By complex steps, which are exact, if the function takes them; else by differences."""
+        if self._analytic is not False:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("error", np.exceptions.ComplexWarning)
+                    steps = np.diag(1e-40 * np.where(theta, np.abs(theta), 1))
+                    exact = np.array(
+                        [self._mean(points, theta + 1j * s).imag / s.sum() for s in steps]
+                    ).T
+            except (TypeError, ValueError, np.exceptions.ComplexWarning):
+                self._analytic = False
+        if self._analytic:
+            return exact
+        rough = np.array([self._difference(points, theta, j) for j in range(len(theta))]).T
+        if self._analytic is None:  # abs, for one, takes complex numbers and gives a wrong answer
+            self._analytic = bool(np.all(np.abs(exact - rough) <= 1e-5 * np.abs(rough).max(axis=0)))
+        return exact if self._analytic else rough
+
+    def _difference(self, points: Any, theta: Array, j: int) -> Array:
+        """Central differences of fourth order. The step is chosen once, so that rows stay smooth."""
+        unit, key = np.eye(len(theta))[j], (theta.tobytes(), j)
+
+        def central(h: float) -> Array:
+            ahead, behind = (self._mean(points, theta + sign * h * unit) for sign in (1, -1))
+            return np.asarray(ahead - behind, float) / (2 * h)
+
+        def estimate(h: float) -> Array:
+            return (4 * central(h / 2) - central(h)) / 3
+
+        if key not in self._steps:  # the longest that halving hardly changes, or else the steadiest
+            steps = (abs(theta[j]) or 1.0) * 0.25 ** np.arange(4, 14)
+            tries = np.array([estimate(h) for h in steps])
+            changes = np.nan_to_num(np.abs(np.diff(tries, axis=0)).max(axis=1), nan=np.inf)
+            enough = max(changes.min(), 1e-10 * np.abs(tries[changes.argmin()]).max())
+            self._steps[key] = steps[np.argmax(changes <= enough)]
+        return estimate(self._steps[key])
+
+
+def _takes_two(function: Callable[..., Any], strictly: str | None) -> bool:
+    """Whether a function has a second argument; `strictly`, one without a default."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return len(positional) > 1 and (not strictly or positional[1].default is positional[1].empty)
+
+
+def _as_columns(parts: Any, count: int) -> Any:
+    """[1, x, x**2] is a list of columns. A list with one entry per point is a list of rows."""
+    fit = all(np.shape(part) in ((), (count,)) for part in parts) and any(map(np.ndim, parts))
+    if fit and not all(isinstance(part, list | tuple) for part in parts):
+        return np.column_stack(np.broadcast_arrays(*parts))
+    return parts

@@ -1,0 +1,1 @@
+"""Mixtures: the likelihood, the families, and the estimate with its posterior summaries."""

@@ -1,0 +1,1 @@
+"""P-means: the functional, and from its minimiser to centres for k-means."""
