@@ -25,6 +25,7 @@ dependencies:
   - sphinx-book-theme>=1.1
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - vega_datasets>=0.9
   # For development
   - cvxpy>=1.6
   - hatchling>=1.27

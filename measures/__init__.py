@@ -13,10 +13,14 @@ move helps. Here, the best places to measure a parabola:
 from .functional import Functional, check_gradient
 from .measure import Box, Measure, grid
 from .problems.coverage.functional import UncoveredVolume
+from .problems.coverage.placement import optimal_coverage
 from .problems.design.candidates import factorial, simplex_lattice
 from .problems.design.information import DOptimality
 from .problems.design.optimal import optimal_design
+from .problems.mixture.estimate import npmle
+from .problems.mixture.families import Binomial, MultivariateNormal, Normal, Poisson, ScaleMixture
 from .problems.mixture.likelihood import MixtureLikelihood
+from .problems.p_means.clusters import p_means
 from .problems.p_means.functional import PMeans
 from .result import ConvergenceWarning, InfeasibleError, Result
 from .solvers.minimize import minimize
@@ -26,6 +30,7 @@ from .solvers.steepest import go_steep, is_optim, steepest_direction, take_step
 __version__ = "0.1.0"
 
 __all__ = [
+    "Binomial",
     "Box",
     "ConvergenceWarning",
     "DOptimality",
@@ -33,8 +38,12 @@ __all__ = [
     "InfeasibleError",
     "Measure",
     "MixtureLikelihood",
+    "MultivariateNormal",
+    "Normal",
     "PMeans",
+    "Poisson",
     "Result",
+    "ScaleMixture",
     "UncoveredVolume",
     "check_gradient",
     "factorial",
@@ -44,7 +53,10 @@ __all__ = [
     "is_optim",
     "is_optim_renorm",
     "minimize",
+    "npmle",
+    "optimal_coverage",
     "optimal_design",
+    "p_means",
     "simplex_lattice",
     "steepest_direction",
     "take_step",

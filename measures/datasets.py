@@ -1,9 +1,14 @@
-"""The data of the examples. The paper describes its samples but does not list them, so these are
-seeded draws from its descriptions."""
+"""The data of the examples. The paper describes its samples but does not list them, so the first
+two are seeded draws from its descriptions."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .checks import Array, as_count, as_positive
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def two_normals(size: int = 30, sigma: float = 0.1, seed: int = 0) -> Array:
@@ -18,6 +23,22 @@ def five_clusters(seed: int = 0) -> tuple[Array, Array]:
     centres = np.array([[0.2, 0.22], [0.22, 0.75], [0.52, 0.5], [0.8, 0.8], [0.78, 0.22]])
     noise = 0.055 * np.random.default_rng(seed).standard_normal((69, 2))
     return np.clip(np.repeat(centres, [14, 12, 16, 13, 14], axis=0) + noise, 0, 1), centres
+
+
+def airports() -> "DataFrame":
+    """The airports of the contiguous United States, with planar coordinates x and y in km.
+
+    The list is the Federal Aviation Administration's, as packaged in vega-datasets. The projection
+    is Albers's, with standard parallels 29.5 and 45.5; it distorts distances by about 1% at most.
+    """
+    from vega_datasets import local_data
+
+    table = local_data.airports().query("24 < latitude < 50 and -125 < longitude < -66")
+    south, north = np.sin(np.radians([29.5, 45.5]))
+    cone, angle = (south + north) / 2, np.radians(table.longitude + 96)
+    rho = 6371 / cone * np.sqrt(1 + south * north - 2 * cone * np.sin(np.radians(table.latitude)))
+    located = table.assign(x=rho * np.sin(cone * angle), y=9900 - rho * np.cos(cone * angle))
+    return located.reset_index(drop=True)
 
 
 def insurance_claims() -> tuple[np.ndarray, np.ndarray]:

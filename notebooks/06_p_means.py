@@ -15,6 +15,7 @@ seed = 0
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris
 
 import measures as ms
@@ -115,7 +116,7 @@ plt.show()
 
 # %%
 iris = load_iris()
-flowers = ms.minimize(ms.PMeans(iris.data, iris.data), mass=12)
+flowers = ms.p_means(iris.data, mass=12, points=iris.data)
 by_species = np.bincount(iris.target, flowers.measure.weights)
 assert flowers.certified and by_species.min() > 3
 for species, mass in zip(iris.target_names, by_species, strict=True):
@@ -131,11 +132,64 @@ ax.legend(loc="upper left")
 plt.show()
 
 # %% [markdown]
+# The solver never saw the species, and gave each a like share.
+#
+# ## Real data: depots for airports
+#
+# Where should a dozen depots stand, to be close to the airports of the United States? We take every
+# fourth airport in the Federal Aviation Administration's list, in kilometres on a plane. `p_means`
+# chooses a grid by itself, and `path` follows the P-mean as the mass grows, starting each solve
+# from the last.
+
+# %%
+airports = datasets.airports()[["x", "y"]][::4]
+path = ms.p_means(airports, mass=3).path([3, 12, 48])
+assert all(result.certified for result in path)
+for ax in path.plot(plt.subplots(3, figsize=(6.5, 10), sharex=True)[1]):
+    ax.set(xlabel="km east", ylabel="km north")
+    ax.label_outer()
+plt.show()
+
+# %% [markdown]
+# The paper suggests drawing $k$ points from the P-mean to start $k$-means. Independent draws tend
+# to double up in one place and miss another, so they do little better than random observations. By
+# default `centres` does something else: each atom takes over its nearest observations, and that
+# small weighted set is clustered many times. Here is the final inertia from twenty starts of each
+# kind, above the best that any of them found.
+
+# %%
+starts = {
+    "random observations": lambda s: "random",
+    "drawn from the P-mean": lambda s: path[1].centres(12, s, method="sample"),
+    "k-means++": lambda s: "k-means++",
+    "P-mean, reduced": lambda s: path[1].centres(12, s),
+}
+inertia = np.array(
+    [
+        [
+            KMeans(12, init=start(s), n_init=1, random_state=s).fit(airports).inertia_
+            for s in range(20)
+        ]
+        for start in starts.values()
+    ]
+)
+assert inertia.mean(axis=1).argmin() == 3
+
+_, ax = plt.subplots(figsize=(7, 2.4))
+for name, values in zip(starts, 100 * (inertia / inertia.min() - 1), strict=True):
+    ax.plot(values, [name] * len(values), "C0o", alpha=0.4)
+ax.set(xlabel="inertia above the best (%)", ylim=(3.5, -0.5))
+plt.show()
+
+# %% [markdown]
+# The reduced P-mean wins, but running k-means++ ten times and keeping the best does about as well,
+# in far less time. The P-mean's merit is that it is unique, and shows every scale.
+#
 # ## The answer
 #
 # Making the centres Poisson makes the problem convex, and its one answer shows the clusters at a
-# scale that the mass sets. The solver never saw the species, and gave each a like share. Note that
-# the mass must be several times the number of clusters: a cluster with mass $m$ gets no centre with
+# scale that the mass sets. The
+# mass must be several times the number of clusters: a cluster with mass $m$ gets no centre with
 # probability $e^{-m}$, and the P-mean insures against that.
 #
 # The same Poisson process, with a disc around each point, gives the last example:

@@ -18,7 +18,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import measures as ms
-from measures import plots
+from measures import datasets, plots
 
 plots.use_style()
 
@@ -120,6 +120,34 @@ plt.show()
 # %% [markdown]
 # Single drops vary a great deal, but the mean of 3,000 agrees with the formula to within its
 # sampling error.
+#
+# ## Real data: crews for airports
+#
+# Inspection crews are posted at airports, and each serves all those within 250 km. On a given day a
+# random number turn up at each base. The sites and the demand are now the 3,000 or so airports in
+# the Federal Aviation Administration's list, on a plane. `optimal_coverage` finds the least mean
+# number of crews that serves 90% of them, with no more than half a crew's worth at any one base.
+
+# %%
+airports = datasets.airports()[["x", "y"]]
+crews = ms.optimal_coverage(airports, None, radius=250, target=0.9, upper=0.5)
+assert crews.certified and crews.covered_fraction >= 0.9 and len(crews.unreachable) == 0
+
+even = np.full(len(airports), crews.measure.mass / len(airports))
+spread = 1 - ms.UncoveredVolume(airports, 250).value(even)
+assert spread < crews.covered_fraction
+print(
+    f"{crews.measure.mass:.1f} crews serve {crews.covered_fraction:.1%}; spread evenly, {spread:.1%}"
+)
+
+for ax in crews.plot(seed=seed):
+    ax.set(xlabel="km east", ylabel="km north")
+    ax.label_outer()
+plt.show()
+
+# %% [markdown]
+# The chance of being served is highest where airports are dense, since there a crew does the most
+# good. Crews that could be *placed*, and not merely sent at random, would need to be far fewer.
 #
 # ## The answer
 #

@@ -203,3 +203,7 @@ claim(
 # %%
 assert all(row.endswith("| agrees |") for row in table if row.startswith(("| 7.1", "| 7.4")))
 Markdown("\n".join(table))
+
+# %% [markdown]
+# That ends the paper. The remaining chapters put its idea to work, starting with
+# [a functional of your own](09_your_own_functional.ipynb).

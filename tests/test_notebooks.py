@@ -54,7 +54,11 @@ def test_nbval_fails_when_a_printed_result_changes(tmp_path):
 
 def test_the_conda_environment_lists_every_dependency():
     def names(requirements):
-        return {re.match(r"[\w-]+", r).group() for r in requirements if isinstance(r, str)}
+        return {
+            re.match(r"[\w-]+", r).group().replace("_", "-")
+            for r in requirements
+            if isinstance(r, str)
+        }
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]

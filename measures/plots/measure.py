@@ -94,24 +94,3 @@ def field(ax: Any, points: Array, values: Array, label: str, **options: Any) -> 
         cells = values.reshape(len(nodes[0]), -1).T
         image = ax.pcolormesh(*nodes, cells, shading="nearest", rasterized=True, **options)
     ax.figure.colorbar(image, ax=ax, label=label)
-
-
-def smoothed(measure: Measure, bandwidth: float) -> tuple[Array, Array, Array]:
-    """A planar measure's density after Gaussian smoothing, as `contour` takes it."""
-    atoms = measure.support()
-    x, y = np.linspace(measure.points.min(axis=0), measure.points.max(axis=0), 151).T
-    across, up = (
-        np.exp(-0.5 * ((nodes[:, None] - centres) / bandwidth) ** 2)
-        for nodes, centres in zip((x, y), atoms.points.T, strict=True)
-    )
-    return x, y, (up * atoms.weights) @ across.T / (2 * np.pi * bandwidth**2)
-
-
-def plot_p_mean(measure: Measure, data: Array, bandwidth: float, ax: Any) -> None:
-    """The data as crosses and the atoms as discs, over contours of the smoothed measure."""
-    x, y, density = smoothed(measure, bandwidth)
-    ax.contour(x, y, density, density.max() * np.linspace(0.1, 0.9, 5), colors=BLUE, linewidths=0.7)
-    atoms = measure.support()
-    discs(ax, atoms.points, atoms.weights, ORANGE, largest=45)
-    ax.plot(*data.T, "+", color="black", markersize=4, markeredgewidth=0.6, zorder=4)
-    ax.set(xlabel="x1", ylabel="x2", aspect="equal")

@@ -9,7 +9,8 @@ import numpy as np
 from ..checks import Array
 from ..measure import grid_axes
 from ..result import Result
-from .measure import plot_gradient, plot_measure, plot_p_mean
+from .clusters import plot_path
+from .measure import plot_gradient, plot_measure
 from .style import axes
 
 
@@ -37,12 +38,7 @@ def figure_3(
     results: Sequence[Result], data: Array, bandwidth: float = 0.03, ax: Any = None
 ) -> Any:
     """P-means of planar data, two to a row. Contours are smoothed by a Gaussian of `bandwidth`."""
-    rows = -(-len(results) // 2)
-    ax = axes(ax, rows, 2, (7.4, 3.7 * rows))
-    for panel, result in zip(ax.flat, results, strict=False):
-        plot_p_mean(result.measure, data, bandwidth, panel)
-    for spare in ax.flat[len(results) :]:
-        spare.set_axis_off()
+    ax = plot_path([result.measure for result in results], data, bandwidth, ax, columns=2)
     return _lettered(ax, [f"total mass {result.measure.mass:.6g}" for result in results])
 
 
@@ -67,6 +63,6 @@ def figure_4(fixed: Result, random: Result, ax: Any = None) -> Any:
 
 
 def _lettered(ax: Any, titles: list[str]) -> Any:
-    for panel, letter, title in zip(ax.flat, ascii_lowercase, titles, strict=False):
+    for panel, letter, title in zip(np.ravel(ax), ascii_lowercase, titles, strict=False):
         panel.set_title(f"({letter}) {title}", loc="left")
     return ax

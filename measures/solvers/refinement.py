@@ -52,9 +52,8 @@ class Refinement:
         space, found, tidy = self.space, [self.space.fixed.reshape(-1, len(self.space.axes))], False
         if start is not None:  # a warm start may need no more than a polish
             x, weights = self._atoms(start)
-            near = self._reweighed(x, weights, x) if len(x) <= MOST_VALLEYS else None
-            if near is not None:
-                start, tidy = self._polished(near, near.measure.support().points, tol).measure, True
+            polished = self._polished(x, weights, x)
+            start, tidy = (start, False) if polished is None else (polished.measure, True)
         result = self._solve([space.points, *found], start, tol)
         tidy &= result.iterations == 0
         for count in range(1, MOST_ROUNDS + 1):
@@ -65,7 +64,12 @@ class Refinement:
             done = result.converged and searched <= tol * _size(result) * weights.sum()
             if (done and tidy) or self.rounds.reason or count == MOST_ROUNDS:
                 break
-            best = result if tidy else self._polished(result, minima[: len(x)], tol)
+            best = None if tidy else self._polished(x, weights, minima[: len(x)])
+            if (
+                best is None
+                or best.value > result.value + 0.1 * tol * _size(result) * weights.sum()
+            ):
+                best = result
             found = [found[0], *found[1:][-3:], minima[depths < 0]]
             result = self._solve([space.points, *found], best.measure, tol)
             tidy = result.iterations == 0
@@ -114,12 +118,10 @@ class Refinement:
         excess = f.gradient(weights) - result.multipliers @ _rows(constraints, weights)
         return excess[-len(probes) :]
 
-    def _polished(self, result: Result, minima: Array, tol: float) -> Result:
-        """The merged atoms in their best places; or `result` itself, if that is better."""
-        x, weights = self._atoms(result.measure)
-        minima = minima.reshape(x.shape)
+    def _polished(self, x: Array, weights: Array, minima: Array) -> Result | None:
+        """The atoms, merged where their `minima` coincide, in their best places."""
         now = self._reweighed(x, weights, minima) if x.size + len(x) <= MOST_UNKNOWNS else None
-        radius, model = 1.0, None
+        radius, model, previous = 1.0, None, 0.0
         for _ in range(100):
             if now is None or self.rounds.reason or radius < 1e-9:
                 break
@@ -138,10 +140,11 @@ class Refinement:
                 now, model, radius = trial, None, max(radius, 2 * length) if good else length / 2
             else:
                 radius = length / 4
-            if not gain > 1e-14 * scale:
+            # A sharp fall in the gain shows quadratic convergence: the next step would be nothing.
+            if not gain > np.clip(1e-3 * previous, 1e-14 * scale, 1e-9 * scale):
                 break
-        allowed = result.value + 0.1 * tol * _size(result) * result.measure.mass
-        return now if now is not None and now.value <= allowed else result
+            previous = gain * (model is None)
+        return now
 
     def _reweighed(self, x: Array, weights: Array, places: Array) -> Result | None:
         """Merge the atoms whose `places` coincide, and find the best weights for them."""

@@ -17,14 +17,18 @@ from numpy.typing import ArrayLike
 
 from ...checks import Array, Index, as_coordinates, as_points, as_weights
 from ...functional import atoms_of
-from .reach import make_reach
+from ...measure import closed
+from .grain import Grain
+from .reach import Convolution, make_reach
 
 
 class UncoveredVolume:
     """The expected demand that no grain covers.
 
-    `radius` is a number or a frozen SciPy distribution; balls are closed. `demand` weighs the
-    `demand_points`, which default to `points`. By default all weigh the same and total 1.
+    `radius` is a number or a frozen SciPy distribution; balls are closed. For any other grain it
+    is a function of offsets (demand point less site, a row each) that gives the chances of covering
+    them, and `reach` may bound it. `demand` weighs the `demand_points`, which default to `points`.
+    By default all weigh the same and total 1.
     """
 
     convex = True
@@ -36,6 +40,8 @@ class UncoveredVolume:
         radius: Any,
         demand_points: ArrayLike | None = None,
         demand: ArrayLike | None = None,
+        *,
+        reach: float | None = None,
     ) -> None:
         self.points = as_points("points", points)
         sites = targets = self.points.reshape(len(self.points), -1)
@@ -46,7 +52,8 @@ class UncoveredVolume:
         self._demand = as_weights("demand", demand, len(targets), "demand point")
         if not self._demand.any():
             raise ValueError("demand is zero everywhere; give some point a positive demand")
-        self._reach = make_reach(sites, targets, radius)
+        self._targets, self._grain = targets, Grain(radius, reach, closed(0.0, sites, targets))
+        self._reach = make_reach(sites, targets, self._grain)
 
     def value(self, weights: ArrayLike) -> float:
         return float(self._uncovered(weights).sum())
@@ -56,6 +63,11 @@ class UncoveredVolume:
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         return self._reach.gram(self._uncovered(weights), np.arange(len(self.points))[index])
+
+    def _reached(self, open_sites: np.ndarray) -> np.ndarray:
+        """The demand points that an open site can cover. An FFT leaves noise in place of zeros."""
+        exposure = self._reach.spread(open_sites)
+        return exposure > 1e-13 * exposure.max() * isinstance(self._reach, Convolution)
 
     def _uncovered(self, weights: ArrayLike) -> Array:
         atoms_of(weights, len(self.points))

@@ -1,7 +1,7 @@
 """The matrix K[z, x] of chances that a grain at site x covers target z, in three forms.
 
 On a regular grid K depends on z - x alone and is never stored: a ball is a stencil of row segments,
-and a random radius is a convolution. Scattered points get a matrix, sparse for bounded radii.
+and any other grain is a convolution. Scattered points get a matrix, sparse for bounded radii.
 """
 
 from collections.abc import Callable
@@ -9,9 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...checks import Array, Index, as_positive, require_memory
+from ...checks import Array, Index, require_memory
 from ...measure import closed, grid_axes
 from ...threads import sum_blocks, vector_kernel
+from .grain import Grain
 
 BLOCK = 2**21  # entries of K per task
 
@@ -27,38 +28,17 @@ class Reach(Protocol):
         """K[:, index].T @ diag(values) @ K[:, index]."""
 
 
-def make_reach(sites: Array, targets: Array, radius: Any) -> Reach:
-    chance, farthest = _read_radius(radius, slack=closed(0.0, sites, targets))
+def make_reach(sites: Array, targets: Array, grain: Grain) -> Reach:
     axes = grid_axes(sites) if np.array_equal(sites, targets) else None
     if axes is None:
-        return Matrix(sites, targets, chance, closed(farthest, sites, targets))
-    offsets = [np.linspace(a[0] - a[-1], a[-1] - a[0], 2 * len(a) - 1) for a in axes]
-    require_memory(f"the grain on {len(sites):,} nodes", 48.0 * len(sites) * 2 ** len(axes))
-    table = chance(np.sqrt(sum(np.meshgrid(*(o**2 for o in offsets), indexing="ij", sparse=True))))
-    is_ball = len(axes) <= 3 and np.isin(table, (0, 1)).all()
+        return Matrix(sites, targets, grain.chance, closed(grain.reach, sites, targets))
+    # Symmetric to the last bit, and with an exact zero.
+    offsets = [np.arange(1 - len(a), len(a)) * (np.ptp(a) / max(len(a) - 1, 1)) for a in axes]
+    require_memory(f"the grain on {len(sites):,} nodes", 64.0 * len(sites) * 2 ** len(axes))
+    cube = np.stack(np.meshgrid(*offsets, indexing="ij", copy=False), -1)
+    table = grain.chance(cube.reshape(-1, len(axes))).reshape(cube.shape[:-1])
+    is_ball = grain.is_ball and len(axes) <= 3 and np.isin(table, (0, 1)).all()
     return Stencil(table) if is_ball else Convolution(table)
-
-
-def _read_radius(radius: Any, slack: float) -> tuple[Callable[[Array], Array], float]:
-    """P(radius >= distance) as a function, and the largest radius.
-
-    Distances are shortened a little, so that those equal to the radius count in spite of rounding.
-    """
-    if not hasattr(radius, "sf") and not hasattr(radius, "ccdf"):
-        fixed = as_positive("radius", radius, or_zero=True)
-        return lambda distance: 1.0 * (distance <= closed(fixed, np.zeros(1)) + slack), fixed
-    if hasattr(radius, "freeze") and not hasattr(radius, "xk"):
-        raise TypeError("radius must be a frozen distribution, such as expon(scale=0.2)")
-    least, most = radius.support()
-    if np.ndim(least) or not least >= 0:
-        raise ValueError(
-            f"radius must be one distribution on [0, inf), but its support starts at {least}; "
-            "check its parameters, or truncate it at 0"
-        )
-    survival = radius.sf if hasattr(radius, "sf") else radius.ccdf
-    if hasattr(radius, "pmf") and not hasattr(radius, "pdf"):
-        return lambda distance: survival(distance / (1 + 1e-9) - slack - 1e-300), float(most)
-    return survival, float(most)
 
 
 class Stencil:
@@ -146,7 +126,7 @@ def lens_sums(
 
 
 class Convolution:
-    """A random radius on a grid, by FFT. `table` holds the chance at every possible offset."""
+    """Any grain on a grid, by FFT. `table` holds the chance at every possible offset."""
 
     def __init__(self, table: Array) -> None:
         from scipy import fft
@@ -163,7 +143,8 @@ class Convolution:
         valid = tuple(slice(length - 1, 2 * length - 1) for length in self.shape)
         return fft.irfftn(product, self.padded)[valid].ravel()
 
-    gather = spread  # the chance depends on the distance alone
+    def gather(self, values: Array) -> Array:
+        return self.spread(values[::-1])[::-1].copy()  # reversing a grid negates its offsets
 
     def gram(self, values: Array, index: Index) -> Array:
         places = np.ravel_multi_index(tuple(np.indices(self.shape)), self.table.shape).ravel()
@@ -183,7 +164,7 @@ class Matrix:
         self, sites: Array, targets: Array, chance: Callable[[Array], Array], farthest: float
     ) -> None:
         from scipy.sparse import csr_array
-        from scipy.spatial import KDTree, distance
+        from scipy.spatial import KDTree
 
         shape = len(sites), len(targets)
         what = f"the reach of {shape[0]:,} sites over {shape[1]:,} demand points"
@@ -193,15 +174,22 @@ class Matrix:
             self.by_site = np.empty(shape)
 
             def fill(block: slice) -> None:
-                self.by_site[block] = chance(distance.cdist(sites[block], targets))
+                offsets = (targets - sites[block, None]).reshape(-1, sites.shape[1])
+                self.by_site[block] = chance(offsets).reshape(-1, len(targets))
 
-            sum_blocks(fill, len(sites), BLOCK // len(targets))
+            sum_blocks(fill, len(sites), BLOCK // (4 * targets.size))
         else:
             near, far = KDTree(sites), KDTree(targets)
             if 64.0 * shape[0] * shape[1] > 2**28:
                 require_memory(what, 64.0 * near.count_neighbors(far, farthest))
             pairs = near.sparse_distance_matrix(far, farthest, output_type="ndarray")
-            self.by_site = csr_array((chance(pairs["v"]), (pairs["i"], pairs["j"])), shape)
+            chances = np.empty(len(pairs))
+
+            def look_up(block: slice) -> None:
+                chances[block] = chance(targets[pairs["j"][block]] - sites[pairs["i"][block]])
+
+            sum_blocks(look_up, len(pairs), BLOCK // 8)
+            self.by_site = csr_array((chances, (pairs["i"], pairs["j"])), shape)
 
     def spread(self, weights: Array) -> Array:
         return weights @ self.by_site

@@ -134,7 +134,7 @@ class Model:
         return exact if self._analytic else rough
 
     def _difference(self, points: Any, theta: Array, j: int) -> Array:
-        """Central differences of fourth order. The step is chosen once, so that rows stay smooth."""
+        """Central differences of fourth order. The step is chosen once, to keep rows smooth."""
         unit, key = np.eye(len(theta))[j], (theta.tobytes(), j)
 
         def central(h: float) -> Array:

@@ -10,6 +10,8 @@ p[i] = integral of L[i, x] mu(dx). We minimise minus the log-likelihood:
 array([-4., -4.])
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -110,19 +112,9 @@ class MixtureLikelihood:
         )
 
     def start(self) -> Array:
-        """A few points, such that every observation is fairly likely under one of them."""
-        votes = np.bincount(self._best, self._counts, len(self.points))
-        weights, cover = np.zeros(len(votes)), np.zeros(len(self._counts))
-        point = votes.argmax()
-        for _ in range(200):
-            weights[point] = 1.0
-            np.maximum(cover, self._columns[point], out=cover)
-            worst = cover.argmin()
-            if cover[worst] > 0.3:
-                break
-            point = self._best[worst]
-        else:
-            weights[self._best[cover < 1e-8]] = 1.0
+        weights = covering_start(
+            self._best, self._counts, self._columns.__getitem__, len(self.points)
+        )
         # Two steps of the EM algorithm give the atoms sensible masses.
         atoms = np.flatnonzero(weights)
         for _ in range(2):
@@ -131,9 +123,7 @@ class MixtureLikelihood:
         return weights / weights.sum()
 
     def max_step(self, weights: ArrayLike, target: ArrayLike) -> float:
-        """The quadratic model cannot see that log p falls to -inf, so heavy tails need a brake."""
-        kept = float((self._density(target) / self._density(weights)).min())
-        return 1.0 if kept >= LEAST_KEPT else (1 - LEAST_KEPT) / (1 - kept)
+        return safe_step(self._density(weights), self._density(target))
 
     def _faint(self, weights: ArrayLike, density: Array) -> Array:
         """For each piece of rows, the size below which an entry cannot matter."""
@@ -154,6 +144,30 @@ class MixtureLikelihood:
         )
         self._recent = ((key, density), *self._recent[:1])
         return density
+
+
+def covering_start(best: Index, counts: Array, column: Callable[[int], Array], size: int) -> Array:
+    """Ones at a few points, such that every observation is fairly likely under one of them.
+
+    `best` is each observation's likeliest point, and column(point) the densities relative to that.
+    """
+    weights, cover = np.zeros(size), np.zeros(len(counts))
+    point = int(np.bincount(best, counts).argmax())
+    for _ in range(200):
+        weights[point] = 1.0
+        np.maximum(cover, column(point), out=cover)
+        worst = cover.argmin()
+        if cover[worst] > 0.3:
+            return weights
+        point = best[worst]
+    weights[best[cover < 1e-8]] = 1.0
+    return weights
+
+
+def safe_step(density: Array, target: Array) -> float:
+    """The quadratic model cannot see that log p falls to -inf, so heavy tails need a brake."""
+    kept = float((target / density).min())
+    return 1.0 if kept >= LEAST_KEPT else (1 - LEAST_KEPT) / (1 - kept)
 
 
 @kernel

@@ -1,0 +1,84 @@
+"""P-means over their data. A P-mean has atoms and no density, so contours need smoothing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array, as_positive
+from ..linear_program import evenly
+from ..measure import Measure
+from .measure import discs, stems
+from .style import BLUE, ORANGE, axes
+
+MOST_SHOWN = 5000
+
+
+def plot_clusters(
+    measure: Measure, data: Array, bandwidth: float | None = None, ax: Any = None
+) -> Any:
+    """Crosses for the data, discs for the atoms, and contours of the atoms smoothed by a Gaussian.
+
+    The bandwidth is 3% of the picture by default. Beyond two dimensions, the picture is of the
+    data's first two principal components.
+    """
+    ax, atoms = axes(ax, size=(5.5, 4.6)), measure.support()
+    data, places = data[evenly(len(data), MOST_SHOWN)], atoms.points.reshape(len(atoms.points), -1)
+    crosses = {
+        "color": "black",
+        "markersize": 4 if len(data) < 500 else 1.5,
+        "markeredgewidth": 0.5,
+    }
+    if data.shape[1] == 1:
+        stems(ax, places[:, 0], atoms.weights, ORANGE)
+        ax.plot(data[:, 0], np.zeros(len(data)), "+", **crosses)
+        ax.set(xlabel="x", ylabel="mass")
+        return ax
+    frame, labels = measure.points, ["x1", "x2"]
+    if data.shape[1] > 2:
+        middle = data.mean(axis=0)
+        plane = np.linalg.eigh((data - middle).T @ (data - middle))[1][:, :-3:-1]
+        data, places, frame = ((x - middle) @ plane for x in (data, places, frame))
+        labels = ["first principal component", "second principal component"]
+    low, high = (
+        np.minimum(frame.min(axis=0), data.min(axis=0)),
+        np.maximum(frame.max(axis=0), data.max(axis=0)),
+    )
+    size = np.max(high - low) or 1.0
+    width = 0.03 * size if bandwidth is None else as_positive("bandwidth", bandwidth)
+    x, y = np.linspace(low - 0.04 * size, high + 0.04 * size, 151).T
+    across, up = (
+        np.exp(-0.5 * ((nodes[:, None] - at) / width) ** 2)
+        for nodes, at in zip((x, y), places.T, strict=True)
+    )
+    density = (up * atoms.weights) @ across.T
+    ax.contour(x, y, density, density.max() * np.linspace(0.1, 0.9, 5), colors=BLUE, linewidths=0.7)
+    ax.plot(
+        *data.T,
+        "+",
+        zorder=4 if len(data) < 500 else 1,
+        alpha=1 if len(data) < 500 else 0.5,
+        **crosses,
+    )
+    discs(ax, places, atoms.weights, ORANGE, largest=45)
+    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    return ax
+
+
+def plot_path(
+    measures: Sequence[Measure],
+    data: Array,
+    bandwidth: float | None,
+    ax: Any = None,
+    columns: int = 3,
+) -> Any:
+    columns = min(columns, len(measures))
+    rows, side = -(-len(measures) // columns), 3.7 if columns < 3 else 2.9
+    ax = axes(ax, rows, columns, (side * columns, side * rows))
+    for panel, measure in zip(np.ravel(ax), measures, strict=False):
+        plot_clusters(measure, data, bandwidth, panel).set_title(
+            f"total mass {measure.mass:.6g}", loc="left"
+        )
+    for spare in np.ravel(ax)[len(measures) :]:
+        spare.set_axis_off()
+    return ax

@@ -1,0 +1,60 @@
+"""Maps of a coverage: the intensity, the chance of being covered, and one random drop."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.patches import Circle
+
+from ..checks import Array
+from .measure import discs, field, plot_measure
+from .style import BLUE, RED, axes
+
+if TYPE_CHECKING:
+    from ..problems.coverage.placement import Coverage, Placement
+
+
+def plot_coverage(result: "Coverage", targets: Array, drop: "Placement", ax: Any = None) -> Any:
+    """Three dimensions are seen from above."""
+    chances, atoms, lost = (
+        result.chance_covered,
+        result.measure.support(),
+        targets[result.unreachable],
+    )
+    if targets.shape[1] == 1:
+        intensity, chance, once = ax = axes(ax, 3, 1, (7, 5.5), sharex=True)
+        order = np.argsort(targets[:, 0])
+        plot_measure(result.measure, intensity)
+        chance.plot(targets[order, 0], chances[order], ".-", color=BLUE, markersize=3)
+        chance.plot(lost[:, 0], np.zeros(len(lost)), "x", color=RED)
+        chance.set(ylabel="chance", ylim=(-0.05, 1.05))
+        once.plot(targets[:, 0], 1 * drop.covered, ".", color=BLUE, markersize=3)
+        once.plot(drop.centres.ravel(), np.full(len(drop.sites), 0.5), "k+")
+        once.set(xlabel="x", yticks=[0, 0.5, 1], yticklabels=["missed", "centres", "covered"])
+    else:
+        flat, spans = targets[:, :2], np.ptp(np.vstack([targets, atoms.points]), axis=0)
+        is_wide = spans[0] > 1.5 * spans[1]
+        shape = (3, 1, (7, 9)) if is_wide else (1, 3, (9.5, 3.4))
+        intensity, chance, once = ax = axes(ax, *shape, sharex=True, sharey=True)
+        dot = np.clip(60 / len(flat) ** 0.5, 0.5, 5)
+        intensity.plot(*flat.T, ".", color="0.8", markersize=dot)
+        discs(intensity, atoms.points[:, :2], atoms.weights, largest=80)
+        field(chance, flat, chances, "chance", vmin=0, vmax=1)
+        chance.plot(*lost[:, :2].T, "x", color=RED, markersize=4)
+        once.plot(*flat[drop.covered].T, ".", color=BLUE, markersize=dot)
+        once.plot(*flat[~drop.covered].T, ".", color="0.7", markersize=dot)
+        once.plot(*drop.centres[:, :2].T, "k+", markersize=5)
+        for centre, radius in zip(
+            drop.centres, () if drop.radii is None else drop.radii, strict=False
+        ):
+            once.add_artist(Circle(centre[:2], radius, color=BLUE, alpha=0.15, linewidth=0))
+        for panel in ax:
+            panel.set(xlabel="x1", ylabel="x2", aspect="equal", anchor="C")
+            panel.label_outer()
+    titles = [
+        f"intensity, total {result.measure.mass:.4g}",
+        f"covered: {result.covered_fraction:.1%} on average",
+        f"one drop: {drop.covered_fraction:.1%} covered",
+    ]
+    for panel, title in zip(ax, titles, strict=True):
+        panel.set_title(title, loc="left")
+    return ax
