@@ -23,11 +23,10 @@ bench: $(READY)  ## measure, and rewrite the tables in docs/performance.md
 	$(BIN)/python -m benchmarks $(SUITES)
 
 notebooks: $(READY)  ## rewrite each .ipynb from its .py, and rerun the committed sweeps
-	$(BIN)/python tools/refresh_notebooks.py
 	for spec in papermill_runs/*.yaml; do \
-		results=papermill_runs/results/$$(basename $$spec .yaml); \
-		rm -rf $$results && $(BIN)/measures sweep $$spec $$results || exit 1; \
+		$(BIN)/measures sweep $$spec papermill_runs/results/$$(basename $$spec .yaml) || exit 1; \
 	done
+	$(BIN)/python tools/refresh_notebooks.py
 
 # The last import builds Matplotlib's font cache, whose notice would otherwise land in a notebook.
 $(READY): pyproject.toml

@@ -6,6 +6,8 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - dask-core>=2024.8
+  - distributed>=2024.8
   - formulaic>=1.1
   - highspy>=1.9
   - ipykernel>=6.29
@@ -15,6 +17,7 @@ dependencies:
   - nbconvert>=7.16
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
   - psutil>=5.9

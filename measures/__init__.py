@@ -26,6 +26,7 @@ from .result import ConvergenceWarning, InfeasibleError, Result
 from .solvers.minimize import minimize
 from .solvers.renorm import go_renorm, is_optim_renorm, take_step_renorm
 from .solvers.steepest import go_steep, is_optim, steepest_direction, take_step
+from .tables.reading import read_table
 
 __version__ = "0.1.0"
 
@@ -57,6 +58,7 @@ __all__ = [
     "optimal_coverage",
     "optimal_design",
     "p_means",
+    "read_table",
     "simplex_lattice",
     "steepest_direction",
     "take_step",

@@ -136,9 +136,7 @@ assert crews.certified and crews.covered_fraction >= 0.9 and len(crews.unreachab
 even = np.full(len(airports), crews.measure.mass / len(airports))
 spread = 1 - ms.UncoveredVolume(airports, 250).value(even)
 assert spread < crews.covered_fraction
-print(
-    f"{crews.measure.mass:.1f} crews serve {crews.covered_fraction:.1%}; spread evenly, {spread:.1%}"
-)
+print(f"{crews.measure.mass:.1f} crews serve 90%; spread evenly, they would serve {spread:.1%}")
 
 for ax in crews.plot(seed=seed):
     ax.set(xlabel="km east", ylabel="km north")

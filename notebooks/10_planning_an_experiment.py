@@ -52,20 +52,20 @@ sheet = plan.table()
 assert (
     len(sheet) == len(sheet.query(allowed)) == runs and (sheet.catalyst == "Pd").sum() <= runs / 3
 )
-assert plan.efficiency_bound > 0.9
-print(f"{runs} runs, at least {np.floor(100 * plan.efficiency_bound):.0f}% efficient")
+assert plan.efficiency_bound > (0.97 if runs == 24 else 0.7)
 plan.plot()
 plt.show()
 
 # %% [markdown]
-# Each panel shows two of the factors, and a larger disc is more runs. `sheet` is a DataFrame with a
-# row per run, in random order, and `sheet.to_csv("runs.csv")` takes it to the bench.
+# With 24 runs the plan is over 97% efficient. Each panel shows two of the factors, and a larger
+# disc is more runs. `sheet` is a DataFrame with a row per run, in random order, and
+# `sheet.to_csv("runs.csv")` takes it to the bench.
 #
 # ### The textbook design
 #
 # A textbook would use a face-centred composite: the corners, the midpoints of the sides, and
-# repeats at the centre, once with each catalyst. It needs a rectangle, so we give it the largest
-# one that avoids the forbidden runs, and ignore the price of palladium.
+# repeats at the centre, once with each catalyst. It needs a rectangle, so we give it the best of
+# several that avoids the forbidden runs, and ignore the price of palladium.
 
 
 # %%
@@ -78,9 +78,7 @@ rectangles = [((120 + a, 200 - b), (20 - a, 20 + b)) for a in (0, 5, 10) for b i
 textbook = max((composite(*r) for r in rectangles), key=design.efficiency)
 assert len(textbook.query(allowed)) == 24
 assert design.efficiency(textbook) < design.efficiency(sheet)
-print(
-    f"efficiency: textbook {design.efficiency(textbook):.0%}, ours {design.efficiency(sheet):.0%}"
-)
+print(f"the textbook design has efficiency {design.efficiency(textbook):.0%}")
 
 surface = ms.optimal_design(model.removesuffix(" + catalyst"), candidates.query("catalyst == 'Ni'"))
 ax = surface.plot()

@@ -90,9 +90,7 @@ called = rates < 0.1
 wrong = np.sign(held.posterior_mean()[called]) != np.sign(effects[called])
 
 assert abs(wrong.mean() - rates[called].mean()) < 0.02 + 2 / called.sum() ** 0.5
-print(
-    f"{called.sum()} signs called: {rates[called].mean():.1%} expected wrong, {wrong.mean():.1%} are"
-)
+print(f"{called.sum()} signs: {rates[called].mean():.1%} expected wrong, {wrong.mean():.1%} are")
 print(f"the constraint costs {fit.log_likelihood - held.log_likelihood:.2f} in log-likelihood")
 
 # %% [markdown]

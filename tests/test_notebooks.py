@@ -63,4 +63,4 @@ def test_the_conda_environment_lists_every_dependency():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     wanted = names(project["dependencies"] + project["optional-dependencies"]["dev"])
-    assert wanted <= names(listed) | names(listed[-1]["pip"])
+    assert wanted - {"dask"} | {"distributed"} <= names(listed) | names(listed[-1]["pip"])

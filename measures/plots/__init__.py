@@ -2,13 +2,14 @@
 
 from .measure import plot_convergence, plot_measure, plot_result
 from .paper import figure_1, figure_2, figure_3, figure_4
-from .style import use_style
+from .style import name_axes, use_style
 
 __all__ = [
     "figure_1",
     "figure_2",
     "figure_3",
     "figure_4",
+    "name_axes",
     "plot_convergence",
     "plot_measure",
     "plot_result",

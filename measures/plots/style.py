@@ -1,5 +1,6 @@
 """The shared look. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -45,4 +46,13 @@ def legend_above(ax: Any) -> None:
 
 def literal(text: Any) -> str:
     """A user's label, which Matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return " ".join(str(text).split())[:60].replace("$", r"\$")
+
+
+def name_axes(ax: Any, names: Sequence[str]) -> None:
+    """Put the user's names for the coordinates in place of x, x1 and x2."""
+    given = dict(zip(("x1", "x2"), names, strict=False)) | {"x": names[0]}
+    for panel in np.ravel(ax):
+        for axis in (panel.xaxis, panel.yaxis):
+            if axis.get_label_text() in given:
+                axis.set_label_text(literal(given[axis.get_label_text()]))

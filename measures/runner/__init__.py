@@ -1,5 +1,10 @@
-"""The command line, and what it runs: notebooks, the book and sweeps."""
+"""The command line and what it runs: notebooks, reports, the book and sweeps.
 
+The names here are for use inside a notebook.
+"""
+
+from ..tables.reading import Table
 from .record import record
+from .telling import at_most, names_in, save, say, show
 
-__all__ = ["record"]
+__all__ = ["Table", "at_most", "names_in", "record", "save", "say", "show"]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..checks import suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
+TEMPLATES = ("fit_mixture", "plan_design", "find_clusters", "place_coverage")
 
 
 class Parameter(NamedTuple):

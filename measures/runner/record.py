@@ -25,7 +25,8 @@ def record(result: Result | None = None, **values: Any) -> None:
             raise TypeError(f"record takes single numbers or text, but {name} is {value!r}")
         # A notebook is JSON, which has no NaN or infinity.
         plain[name] = str(value) if isinstance(value, float) and not np.isfinite(value) else value
-    display({"text/plain": f"recorded {', '.join(plain)}"}, raw=True, metadata={KEY: plain})
+    pairs = list(map(list, plain.items()))  # a notebook sorts the keys of a mapping
+    display({"text/plain": f"recorded {', '.join(plain)}"}, raw=True, metadata={KEY: pairs})
 
 
 def recorded(notebook: Any) -> dict[str, Any]:
@@ -33,5 +34,5 @@ def recorded(notebook: Any) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
-            values |= output.get("metadata", {}).get(KEY, {})
+            values |= dict(output.get("metadata", {}).get(KEY, []))
     return values

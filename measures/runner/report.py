@@ -1,26 +1,98 @@
-"""`measures run`: execute one notebook, and write it out as a page."""
+"""`measures run`: execute one notebook or report template, and write it out as a page."""
 
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import nbformat
-from nbconvert import HTMLExporter
 
 from ..files import write_atomically
-from .catalogue import find_notebook, read_notebook, require_parameters
+from ..tables.cells import require_readable
+from .catalogue import (
+    TEMPLATES,
+    find_notebook,
+    parameters_of,
+    read_notebook,
+    require_parameters,
+    shipped,
+)
 from .execute import execute
+from .pages import notebook_page
+from .parcel import execute_apart, with_files
+from .telling import SPOKEN
+
+MISTAKES = ("ValueError", "TypeError", "InfeasibleError", "NoStartError")
 
 
 def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
-    """Returns whether the notebook ran to its end."""
+    """Returns whether the notebook ran to its end. A mistake in a template's input is raised."""
     path = find_notebook(name)
-    notebook, target = read_notebook(path), out / f"{path.stem}.ipynb"
+    notebook = read_notebook(path)
     require_parameters(notebook, parameters)
-    if target.resolve() == path.with_suffix(".ipynb").resolve():
-        raise ValueError(f"the run would overwrite {target}; give another folder")
+    is_ours = (
+        path.resolve().with_suffix(".py")
+        in (shipped("notebooks") | shipped("papermill_runs")).values()
+    )
+    is_template = is_ours and path.stem in TEMPLATES
+    if is_template:
+        if parameters.get("data") is None:
+            raise ValueError(
+                f"give your file with data=FILE; see `measures run {path.stem} --help`"
+            )
+        parameters = parameters | {"data": str(parameters["data"])}
+        require_readable(Path(parameters["data"]).expanduser())
+    sent, sources = with_files(parameters, Path())
+    inputs = [path, *sources.values(), *[path.with_suffix(".ipynb")] * is_ours]
+    protect(inputs, out, [f"{path.stem}.ipynb", "report.html", *["result.csv"] * is_template])
     out.mkdir(parents=True, exist_ok=True)
-    execution = execute(notebook, parameters, out)
-    write_atomically(target, nbformat.writes(execution.notebook))
-    write_atomically(out / "report.html", HTMLExporter().from_notebook_node(execution.notebook)[0])
-    print(execution.error or f"Read {out / 'report.html'}")
+
+    if is_ours:  # in a folder of its own, so that a failure leaves earlier results as they were
+        execution, made = execute_apart(
+            notebook, sent, {n: p.read_bytes() for n, p in sources.items()}
+        )
+    else:
+        execution, made = execute(notebook, parameters, Path.cwd()), {}
+    kind, _, reason = execution.error.partition(": ")
+    if is_template and kind in MISTAKES:
+        raise ValueError(reason)
+    made[f"{path.stem}.ipynb"] = nbformat.writes(execution.notebook).encode()
+    made["report.html"] = notebook_page(path.stem, execution.notebook, not is_template).encode()
+    protect(inputs, out, list(made))
+    for file, content in made.items():
+        write_atomically(out / file, content)
+
+    for cell in execution.notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stdout" or SPOKEN in output.get("metadata", {}):
+                print(printable(output.get("text") or output.data["text/plain"]).rstrip("\n"))
+    if execution.error:
+        print(f"The run failed: {printable(execution.error)}")
+    print(f"\nWrote {', '.join(str(out / file) for file in made)}")
     return execution.status == "ok"
+
+
+def describe(name: str) -> str:
+    """A notebook's opening words and its parameters."""
+    notebook = read_notebook(find_notebook(name))
+    opening = next((cell.source for cell in notebook.cells if cell.cell_type == "markdown"), "")
+    settings = {f"{key}={p.default}": p.help for key, p in parameters_of(notebook).items()}
+    width = min(max(map(len, settings), default=0), 28)
+    lines = [f"  {setting:<{width}}  {text}".rstrip() for setting, text in settings.items()]
+    usage = f"usage: measures run {name} OUT name=value ..."
+    return "\n\n".join(
+        [usage, opening.lstrip("# "), "\n".join(["Parameters, with their defaults:", *lines])]
+    )
+
+
+def printable(text: str) -> str:
+    """Without the control characters by which a file could command a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def protect(inputs: Collection[Path], out: Path, names: list[str]) -> None:
+    for target in (out / name for name in names):
+        if target.exists() and any(
+            source.exists() and target.samefile(source) for source in inputs
+        ):
+            raise ValueError(f"the run would overwrite its input {target}; give another folder")

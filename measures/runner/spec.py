@@ -9,11 +9,12 @@ from typing import Any, ClassVar
 
 import yaml
 
-from ..checks import suggestion
+from ..checks import as_positive, suggestion
 from .catalogue import find_notebook, read_notebook, require_parameters
+from .parcel import Sources, default_files, is_inside, with_files
 
 MOST_RUNS = 100_000
-KEYS = ("notebook", "grid", "fixed")
+KEYS = ("notebook", "grid", "fixed", "files", "timeout")
 
 
 class _Loader(yaml.SafeLoader):
@@ -44,6 +45,8 @@ class Spec:
     grid: dict[str, list[Any]]
     fixed: dict[str, Any]
     folder: Path  # where the spec's paths start
+    files: Sources  # what every run gets, besides the files that its parameters name
+    timeout: float | None
 
     def combinations(self) -> list[dict[str, Any]]:
         rows = itertools.product(*self.grid.values())
@@ -53,13 +56,15 @@ class Spec:
 def read_spec(path: Path) -> Spec:
     try:
         return _checked(yaml.load(path.read_bytes(), _Loader), path.parent)
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
 
 
 def _checked(spec: Any, folder: Path) -> Spec:
     if not isinstance(spec, dict):
-        raise ValueError("a spec has `notebook:` and `grid:`, and may have `fixed:`")
+        raise ValueError(
+            "a spec has `notebook:` and `grid:`, and may have `fixed:`, `files:` and `timeout:`"
+        )
     for key in spec:
         if key not in KEYS:
             raise ValueError(f"unknown key {key!r}; {suggestion(key, KEYS)}")
@@ -70,7 +75,8 @@ def _checked(spec: Any, folder: Path) -> Spec:
         raise ValueError("`grid:` must give a list of values for at least one parameter")
     if not isinstance(fixed, dict):
         raise ValueError("`fixed:` must give one value for each of its parameters")
-    notebook = read_notebook(find_notebook(name, folder))
+    source = find_notebook(name, folder)
+    notebook = read_notebook(source)
     require_parameters(notebook, [*grid, *fixed])
     for key, values in grid.items():
         if not isinstance(values, list) or not values:
@@ -82,7 +88,26 @@ def _checked(spec: Any, folder: Path) -> Spec:
         raise ValueError(f"the grid has {count:,} combinations; the limit is {MOST_RUNS:,}")
     for key, value in (grid | fixed).items():
         _require_plain(key, value)
-    return Spec(notebook, grid, fixed, folder)
+    files = default_files(notebook, source.parent, skip={*grid, *fixed}) | _listed_files(
+        spec.get("files") or [], folder
+    )
+    timeout = None if spec.get("timeout") is None else as_positive("timeout", spec["timeout"])
+    return Spec(notebook, grid, fixed, folder, files, timeout)
+
+
+def _listed_files(names: Any, folder: Path) -> Sources:
+    files: Sources = {}
+    for name in names if isinstance(names, list) else [names]:
+        if not (isinstance(name, str) and is_inside(name) and (folder / name).exists()):
+            raise ValueError(
+                f"`files:` lists {name!r}, which is not a file or folder in or below the spec's"
+            )
+        inside = [
+            name,
+            *(path.relative_to(folder).as_posix() for path in (folder / name).glob("**/*")),
+        ]
+        files |= with_files({"files": [n for n in inside if "__pycache__" not in n]}, folder)[1]
+    return files
 
 
 def read_assignment(text: str) -> tuple[str, Any]:

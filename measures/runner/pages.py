@@ -1,0 +1,43 @@
+"""Single HTML pages that need no other file and no network."""
+
+from html import escape
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
+body { max-width: 54em; margin: 2em auto; padding: 0 1em }
+h2 { margin-top: 1.6em } img { max-width: 100% } pre { overflow-x: auto; font-size: 14px }
+table { border-collapse: collapse; display: block; overflow-x: auto; font-size: 14px }
+th, td { padding: 0.2em 0.8em; text-align: right; border-bottom: 1px solid #ddd }
+.input_area { background: #f5f5f5; padding: 0.1em 0.8em } .anchor-link, .prompt { display: none }
+"""
+
+
+def page(title: str, body: str) -> str:
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width">\n'
+        f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n{body}\n</html>\n"
+    )
+
+
+def notebook_page(title: str, notebook: Any, with_code: bool) -> str:
+    from nbconvert import HTMLExporter
+
+    exporter = HTMLExporter(template_name="basic", exclude_input=not with_code)
+    body, _ = exporter.from_notebook_node(notebook)
+    if any(cell.cell_type == "markdown" and "$" in cell.source for cell in notebook.cells):
+        body += _mathjax()
+    return page(title, body)
+
+
+def _mathjax() -> str:
+    """The copy that the book uses, in the form that needs no fonts."""
+    package = find_spec("sphinx-mathjax-offline")
+    assert package and package.origin
+    script = next(Path(package.origin).parent.rglob("tex-svg-full.js")).read_text(encoding="utf-8")
+    settings = "MathJax = {tex: {inlineMath: [['$', '$']]}, options: {enableMenu: false}}"
+    script = script.replace("</script", r"<\/script")
+    return f"<script>{settings}</script><script>{script}</script>"

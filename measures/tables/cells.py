@@ -1,0 +1,183 @@
+"""From the bytes of a file to rows of text, each with its number as the user's editor shows it."""
+
+import codecs
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from .numbers import WITH_COMMA, looks_numeric
+
+MOST_BYTES = 250_000_000
+MOST_UNZIPPED = 1_000_000_000
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
+
+
+class Cells(NamedTuple):
+    rows: list[list[str]]  # none is empty, and none ends in an empty cell
+    numbers: list[int]
+    delimiter: str  # empty for a single column or a workbook
+    description: str
+
+
+def require_readable(path: Path) -> None:
+    if not path.is_file():
+        raise ValueError(f"there is no file {str(path)!r}; check the name and the folder")
+    if (size := path.stat().st_size) > MOST_BYTES:
+        raise ValueError(
+            f"{path.name} has {size / 1e6:,.0f} MB; the limit is {MOST_BYTES / 1e6:,.0f} MB. Keep "
+            "only the columns that are needed, or pass arrays to the library"
+        )
+
+
+def read_cells(path: Path, delimiter: str | None, sheet: str | None, has_header: bool) -> Cells:
+    require_readable(path)
+    raw = path.read_bytes()
+    if raw.startswith(b"PK\x03\x04"):
+        return _read_workbook(raw, sheet)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an old or protected Excel file; save it as .xlsx or .csv")
+    text, encoding = _decode(raw)
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    delimiter = {"tab": "\t", "\\t": "\t", "none": ""}.get(str(delimiter), delimiter)
+    if delimiter is None:
+        delimiter = _find_delimiter(text, has_header)
+    elif len(delimiter) > 1:
+        raise ValueError(f"delimiter must be one character, 'tab' or 'none', not {delimiter!r}")
+    reader = _reader(text, delimiter, strict=True)
+    rows, numbers, number = [], [], 0
+    try:
+        for number, row in enumerate(reader, start=1):
+            if cells := _trimmed(row):
+                rows.append(cells)
+                numbers.append(number)
+    except csv.Error as error:
+        raise ValueError(
+            f"row {number + 1} cannot be read ({error}); check its quotation marks"
+        ) from None
+    layout = (
+        f"separated by {DELIMITERS.get(delimiter, repr(delimiter))}"
+        if delimiter
+        else "in one column"
+    )
+    return Cells(rows, numbers, delimiter, f"{encoding} text {layout}")
+
+
+def _decode(raw: bytes) -> tuple[str, str]:
+    """Text with plain line ends. Digits in UTF-16 show by their zero bytes, even without a mark."""
+    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        tries = {"utf-32": "UTF-32"}
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        tries = {"utf-16": "UTF-16"}
+    elif max(even, odd) > len(raw[:2000]) / 8:
+        tries = {"utf-16-be" if even > odd else "utf-16-le": "UTF-16"}
+    else:
+        tries = {"utf-8": "UTF-8", "cp1252": "Windows-1252"}
+    for encoding, name in tries.items():
+        try:
+            text = raw.decode(encoding).rstrip("\x1a\x00")
+        except UnicodeDecodeError:
+            continue
+        if "\x00" not in text:
+            return re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b]", "", text)), name
+    raise ValueError("this is not text in UTF-8, UTF-16 or Windows-1252; save it as CSV in UTF-8")
+
+
+def _reader(text: str, delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    if strict and '" ' in text:  # spaces after a closing quote are harmless, but strictness objects
+        text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|$)', '"', text)
+    return csv.reader(
+        io.StringIO(text), delimiter=delimiter or "\x00", skipinitialspace=True, strict=strict
+    )
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _find_delimiter(text: str, has_header: bool) -> str:
+    """The first that splits most of the later rows of the opening alike. Titles come earlier."""
+    opening = text[:200_000]
+    for delimiter in DELIMITERS:
+        try:
+            rows = [row for row in islice(_reader(opening, delimiter), 500) if _trimmed(row)]
+        except csv.Error:
+            continue
+        widths = Counter(len(row) > 1 for row in rows[len(rows) // 3 :])
+        if widths[True] > widths[False]:
+            return "" if delimiter == "," and _is_one_column(opening, has_header) else delimiter
+    return ""
+
+
+def _is_one_column(opening: str, has_header: bool) -> bool:
+    """Whether lines such as 2,43 are numbers with a decimal comma, and not pairs."""
+    lines = [line.strip() for line in opening.split("\n")[:500] if line.strip()]
+    first = next((i for i, line in enumerate(lines) if looks_numeric(line)), len(lines))
+    above, body = lines[:first], lines[first:]
+    paired = [line for line in body if "," in line]
+    if (
+        not paired
+        or (above and "," in above[-1])
+        or sum(map(looks_numeric, body)) < 0.9 * len(body)
+    ):
+        return False
+    if has_header and not above:
+        return False
+    telling = any(re.match(r"-0,|.*,0\d", line) for line in paired) or len(paired) < len(body)
+    if above or telling:
+        return True
+    if all(re.fullmatch(WITH_COMMA, line) for line in paired):
+        raise ValueError(
+            f"the row {paired[0]!r} is either one number or two; add a header, or give "
+            "delimiter=none for one column or delimiter=, for two"
+        )
+    return False
+
+
+def _read_workbook(raw: bytes, sheet: str | None) -> Cells:
+    import warnings
+
+    import openpyxl
+
+    found = {}
+    try:
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        if size <= MOST_UNZIPPED:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
+                book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+                for page in book.worksheets:
+                    if page.title.casefold() == str(sheet).casefold() or (
+                        sheet is None and page.sheet_state == "visible"
+                    ):
+                        page.reset_dimensions()  # some programs record them wrongly
+                        rows = (["" if v is None else str(v) for v in row] for row in page.values)
+                        found[page.title] = {
+                            n: c for n, c in enumerate(map(_trimmed, rows), 1) if c
+                        }
+    except Exception as error:  # a damaged workbook can fail in any of the parsers behind openpyxl
+        raise ValueError(
+            f"this is not a readable .xlsx workbook ({error}); save it again"
+        ) from None
+    if size > MOST_UNZIPPED:
+        raise ValueError(
+            f"the workbook unpacks to {size / 1e6:,.0f} MB; "
+            f"the limit is {MOST_UNZIPPED / 1e6:,.0f} MB"
+        )
+    tables = [title for title, cells in found.items() if len(cells) > 1] or list(found)[:1]
+    if len(tables) != 1:
+        raise ValueError(
+            f"say which sheet to read with sheet=: {', '.join(tables or book.sheetnames)}"
+        )
+    cells = found[tables[0]]
+    return Cells(list(cells.values()), list(cells), "", f"sheet {tables[0]} of a workbook")

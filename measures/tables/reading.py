@@ -1,0 +1,296 @@
+"""A file as a table: finding its header, and turning columns into numbers or saying why not."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..checks import Array, as_count, suggestion
+from .cells import Cells, read_cells
+from .numbers import convert, evidence, guess_mark, is_missing, looks_numeric
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    numeric: Sequence[str] = (),
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+) -> "DataFrame":
+    """A CSV, TSV or xlsx file as a DataFrame, however it was saved.
+
+    The columns named in `numeric`, in any case, must hold a number in every row. The other options
+    settle what the file leaves open: the `decimal` mark, the `delimiter`, the number of the
+    `header` row (0 for none), and the `sheet`. An ambiguous file raises an error that names the one
+    to give.
+    """
+    wanted = [numeric] if isinstance(numeric, str) else list(numeric)
+    table = Table(path, wanted, decimal=decimal, delimiter=delimiter, header=header, sheet=sheet)
+    needed = {table.find(name): table.numbers(name) for name in wanted}
+    frame = table.frame(strict=True)
+    for name, numbers in needed.items():
+        frame[name] = _narrowed(numbers)
+    return frame
+
+
+class Table:
+    """A file's cells as text, so that every complaint can name a row and a column."""
+
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        expected: Sequence[Any] = (),
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        header: int | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        self.name, self._decimal = Path(path).name, decimal
+        try:
+            self._cells = read_cells(Path(path).expanduser(), delimiter, sheet, bool(header))
+            self._split({_key(name) for name in expected if name is not None}, header)
+        except ValueError as error:
+            raise ValueError(
+                str(error) if self.name in str(error) else f"{self.name}: {error}"
+            ) from None
+
+    def _split(self, expected: set[str], header: int | None) -> None:
+        rows, numbers = self._cells.rows, self._cells.numbers
+        if header is None:
+            position, first = _find_header(self._cells, expected)
+        elif as_count("header", header) and header not in numbers:
+            raise ValueError(f"header is {header}, but that row is empty")
+        else:
+            position, first = (
+                (numbers.index(header), numbers.index(header) + 1) if header else (None, 0)
+            )
+        titles = [] if position is None else [" ".join(cell.split()) for cell in rows[position]]
+        self.is_bare, self.skipped = position is None, first if position is None else position
+        body, self.rows = rows[first:], numbers[first:]
+        if not body:
+            raise ValueError("there are no rows of data")
+        width = len(titles) or Counter(map(len, body)).most_common(1)[0][0]
+        if (
+            titles
+            and all(len(row) == width + 1 for row in body)
+            and not looks_numeric(",".join(body[0][-2:]))
+        ):
+            raise ValueError(
+                f"each row has one cell more than the header in row {numbers[first - 1]}; "
+                "name every column"
+            )
+        for row, number in zip(body, self.rows, strict=True):
+            if len(row) > width:
+                raise ValueError(
+                    f"row {number} has {len(row)} cells, but the table has {width} columns; put "
+                    "quotes around a cell that holds the delimiter, or remove the extra cells"
+                )
+        if any(re.fullmatch(r"(grand |sub)?totals?:?|sum:?", cell, re.I) for cell in body[-1]):
+            raise ValueError(f"row {self.rows[-1]} looks like a total, not data; remove it")
+        self.columns: dict[str, list[str]] = {}
+        for j, title in enumerate(titles or [""] * width):
+            cells = [row[j] if j < len(row) else "" for row in body]
+            if title in self.columns:
+                raise ValueError(f"two columns are named {title!r}; rename one")
+            if title or any(cells):
+                self.columns[title or f"column{j + 1}"] = cells
+
+    @property
+    def description(self) -> str:
+        """What was read, in plain words."""
+        blank = self.rows[-1] - self.rows[0] + 1 - len(self.rows)
+        left = [f"{self.skipped} title line(s)"] * bool(self.skipped) + [
+            f"{blank} empty row(s)"
+        ] * bool(blank)
+        return (
+            f"Read {len(self.rows):,} rows from {self.name}, {self._cells.description}"
+            + (", with decimal commas" if self._mark == "," else "")
+            + (f", leaving out {' and '.join(left)}." if left else ".")
+        )
+
+    def find(self, name: Any) -> str:
+        """The column of that name in any case. A bare column answers to every name."""
+        matches = [column for column in self.columns if _key(column) == _key(name)]
+        if name in self.columns:
+            return name
+        if len(matches) == 1 or (self.is_bare and len(self.columns) == 1):
+            return (matches or list(self.columns))[0]
+        raise ValueError(
+            f"{self.name} has no column {str(name)!r}; {suggestion(name, self.columns)}"
+        )
+
+    def numbers(self, name: Any, whole: bool = False) -> Array:
+        """A column that must have a number in every row."""
+        column = self.find(name)
+        numbers = self._convert(column, whole)
+        for row in np.flatnonzero(np.isnan(numbers))[:1]:
+            cell = self.columns[column][row]
+            fault = "is empty" if not cell else f"is {cell[:40]!r}, which is not a number"
+            fault += " in this file's notation" * looks_numeric(cell)
+            raise ValueError(
+                f"{self.place(row, column)} {fault}; put a number there, or remove the row"
+            )
+        return numbers
+
+    def factor(self, name: Any) -> Any:
+        """A column with no gaps: numbers if most of it is, so that a typo cannot make it labels."""
+        column = self.find(name)
+        if self.is_numeric(column):
+            return _narrowed(self.numbers(column))
+        if "" in self.columns[column]:
+            place = self.place(self.columns[column].index(""), column)
+            raise ValueError(f"{place} is empty; fill it, or remove the row")
+        return self.columns[column]
+
+    def coordinates(self, names: Sequence[str], besides: Sequence[Any]) -> list[str]:
+        """The named columns or, if none is named, all those of numbers but `besides`."""
+        taken = {self.find(name) for name in besides if name is not None}
+        found = [self.find(name) for name in names]
+        found = found or [c for c in self.columns if self.is_numeric(c) and c not in taken]
+        if not found or len(set(found)) < len(found):
+            raise ValueError(f"{self.name} needs columns of numbers, each named once in columns=")
+        return found
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether most of the column's first cells are numbers."""
+        cells = [cell for cell in self.columns[column][:1000] if not is_missing(cell)]
+        return 2 * sum(map(looks_numeric, cells)) > len(cells)
+
+    def frame(self, strict: bool = False) -> "DataFrame":
+        """Columns that are all numbers or gaps become numbers. An ambiguous one is an error if
+        `strict`, and otherwise stays as it was written, like codes such as 007."""
+        from pandas import DataFrame
+
+        found: dict[str, Any] = {}
+        for column, cells in self.columns.items():
+            found[column] = [cell or None for cell in cells]
+            if self.is_numeric(column) and not re.search(
+                r"^(0\d+|\d{16,})$", "\n".join(cells), re.M
+            ):
+                try:
+                    numbers = self._convert(column, False)
+                except ValueError:
+                    if strict:
+                        raise
+                    continue
+                if all(is_missing(cells[row]) for row in np.flatnonzero(np.isnan(numbers))):
+                    found[column] = _narrowed(numbers)
+        return DataFrame(found)
+
+    def place(self, row: Any, column: str) -> str:
+        return f"{self.name}, row {self.rows[row]}, column {column!r},"
+
+    @contextmanager
+    def blaming(self, **arguments: Any) -> Iterator[None]:
+        """Turn the library's y[3] into a row and a column. Each argument names its column(s)."""
+
+        def located(match: re.Match[str]) -> str:
+            source = arguments.get(match[1])
+            source = source[int(match[3] or 0)] if isinstance(source, list) else source
+            return (
+                self.place(int(match[2]), self.find(source))
+                if isinstance(source, str)
+                else match[0]
+            )
+
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(re.sub(r"^(\w+)\[(\d+)(?:, (\d+))?\]", located, str(error))) from None
+
+    @cached_property
+    def _marks(self) -> dict[str, str | None]:
+        return {
+            name: evidence(cells) for name, cells in self.columns.items() if self.is_numeric(name)
+        }
+
+    @property
+    def _mark(self) -> str | None:
+        """The file's decimal mark, if its columns agree on one."""
+        marks = set(self._marks.values()) - {None}
+        return self._decimal or (marks.pop() if len(marks) == 1 else None)
+
+    def _convert(self, column: str, whole: bool) -> Array:
+        cells = self.columns[column]
+        mark = self._decimal or self._marks.get(column) or self._mark
+        mark = mark or guess_mark(cells, self._cells.delimiter, whole)
+        if mark is None:
+            row = next(
+                i
+                for i, cell in enumerate(cells)
+                if looks_numeric(cell) and not cell.lstrip("+-").isdigit()
+            )
+            raise ValueError(
+                f"{self.place(row, column)} is {cells[row]!r}, which may have decimals or "
+                "thousands; say which mark is the decimal one, with decimal=. or decimal=,"
+            )
+        return convert(cells, mark)
+
+
+def _find_header(cells: Cells, expected: set[str]) -> tuple[int | None, int]:
+    """The position of the header among the rows, if there is one, and of the first row of data."""
+    rows = cells.rows[:200]
+    later = rows[len(rows) // 2 :]
+    if not later:
+        raise ValueError("the file is empty")
+    width = Counter(map(len, later)).most_common(1)[0][0]
+    filled = Counter(j for row in later for j, cell in enumerate(row) if cell)
+    counted = Counter(j for row in later for j, cell in enumerate(row) if looks_numeric(cell))
+    numeric = [j for j in range(width) if 2 * counted[j] > filled[j]]
+    named = [i for i, row in enumerate(rows[:50]) if expected and expected <= set(map(_key, row))]
+    if named:
+        return named[0], named[0] + 1
+    full = [
+        i
+        for i, row in enumerate(rows)
+        if len(row) >= width and 2 * sum(map(bool, row)) > min(len(filled), 2)
+    ]
+    if not numeric:  # only labels: a title is narrower than the table, or stands apart from it
+        apart = [
+            i + 1
+            for i in full[:1]
+            if i + 2 < len(rows)
+            and cells.numbers[i + 1] > cells.numbers[i] + 1 == cells.numbers[i + 2] - 2
+        ]
+        first = (apart or full or [0])[0]
+        return first, first + 1
+    data = next((i for i in full if all(looks_numeric(rows[i][j]) for j in numeric)), len(rows))
+    texts = [
+        i
+        for i in full
+        if i < data
+        and not any(looks_numeric(rows[i][j]) for j in numeric)
+        and not all(is_missing(rows[i][j]) for j in numeric)
+    ]
+    if texts:
+        return texts[-1], texts[-1] + 1
+    # Names may be numbers, such as years, or be missing. A row with a number in it is never a
+    # title.
+    first = next(
+        i for i, row in enumerate(rows) if any(map(looks_numeric, row)) or all(map(is_missing, row))
+    )
+    if first and width > 1 and 1 < len(rows[first - 1]) < width:
+        return first - 1, first
+    return None, first
+
+
+def _key(name: Any) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+def _narrowed(numbers: Array) -> np.ndarray:
+    whole = np.all(np.abs(numbers) < 2**53) and np.all(numbers == np.round(numbers))
+    return numbers.astype(np.int64) if whole else numbers

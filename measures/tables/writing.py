@@ -1,0 +1,29 @@
+"""Writing a CSV file that a spreadsheet will show and never run."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..files import write_atomically
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def write_table(frame: "DataFrame", path: Path) -> None:
+    safe = frame.rename(columns=_inert)
+    for position, kind in enumerate(safe.dtypes):
+        if kind.kind not in "biuf":
+            safe.isetitem(position, [_inert(cell) for cell in safe.iloc[:, position]])
+    write_atomically(path, safe.to_csv(index=False, lineterminator="\n"))
+
+
+def _inert(cell: Any) -> Any:
+    """Text that begins as a formula does gets the apostrophe that marks it as text."""
+    if not isinstance(cell, str):
+        return cell
+    text = cell.replace("\r\n", "\n").replace("\r", "\n")  # a bare return would go unquoted
+    return (
+        f"'{text}"
+        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\n"))
+        else text
+    )

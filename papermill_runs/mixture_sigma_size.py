@@ -1,0 +1,30 @@
+# %% [markdown]
+# # One kind of mixture
+#
+# The problem of Fig. 2, for one noise level and one sample size. The error is the Wasserstein
+# distance from the true mixing distribution, as a mean over several samples.
+
+# %% tags=["parameters"]
+sigma = 0.1  # the standard deviation of the noise
+size = 30  # of a sample
+samples = 10
+
+# %%
+import numpy as np
+from scipy.stats import wasserstein_distance
+
+import measures as ms
+from measures import datasets
+from measures.runner import record
+
+fits = [ms.npmle(datasets.two_normals(size, sigma, s), ms.Normal(sigma)) for s in range(samples)]
+assert all(fit.converged for fit in fits)
+found = [fit.measure.support() for fit in fits]
+distance = np.mean([wasserstein_distance(m.points, [0.4, 0.6], m.weights, [1, 2]) for m in found])
+atoms = np.mean([np.sum(m.weights > 1e-4) for m in found])
+
+# %%
+print(
+    f"first value {fits[0].value:.6g}; on average {atoms:.1f} atoms, {distance:.4f} from the truth"
+)
+record(fits[0], distance=distance, atoms=atoms)

@@ -1,0 +1,102 @@
+# %% [markdown]
+# # Covering your places
+#
+# Units land at random, and each covers the places within a radius of it. This report finds how many
+# should land at each site, on average, to cover the most. Coordinates are taken as planar, so
+# project longitudes and latitudes first.
+
+# %% tags=["parameters"]
+data = None  # the file of places to cover: CSV, TSV or xlsx
+columns = None  # their one to three coordinates, such as x,y; by default every column of numbers
+radius = None  # that a unit covers, in the coordinates' units
+mass = None  # the mean number of units
+target = None  # in place of mass: the share to cover, such as 0.9, with the least mass or cost
+demand = None  # a column that says how much each place matters
+sites = None  # a file of possible sites, with the same coordinates; by default the places
+cost = None  # a column of the sites: the cost of a unit there
+budget = None  # the most to spend, on average
+upper = None  # the most mass at any one site
+seed = 0  # of the simulated drop
+decimal = None  # the decimal mark, . or , if the file leaves it open
+delimiter = None  # between cells, if the file leaves it open: a character, tab or none
+header = None  # the number of the header row, or 0 for none, if it is not found
+sheet = None  # of a workbook that has several
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+
+import measures as ms
+from measures import plots
+from measures.runner import Table, at_most, names_in, record, save, say
+
+plots.use_style()
+if data is None:  # an example, for a reader who has opened this notebook by itself
+    data, demand, radius, mass = "data/villages.csv", "people", 3, 10
+if radius is None or (mass is None and target is None and budget is None):
+    raise ValueError("give radius=, and one of mass=, target= or budget=")
+
+# %% [markdown]
+# ## What was read
+
+# %%
+table = Table(data, [*names_in(columns), demand], decimal, delimiter, header, sheet)
+names = table.coordinates(names_in(columns), besides=[demand, cost if sites is None else None])
+if len(names) > 3:
+    raise ValueError(f"name one to three coordinates with columns=, from {', '.join(names)}")
+options = table if sites is None else Table(str(sites), names, decimal)
+places, points = (np.column_stack([t.numbers(name) for name in names]) for t in (table, options))
+needs = None if demand is None else table.numbers(demand)
+prices = None if cost is None else options.numbers(cost)
+
+say(table.description)
+say(
+    f"The coordinates are {', '.join(names)}. "
+    + (
+        "All places matter equally. "
+        if demand is None
+        else f"Places count by {table.find(demand)}. "
+    )
+    + ("A unit may land on any of them." if sites is None else f"Sites: {options.description}")
+)
+
+# %% [markdown]
+# ## What was found
+
+# %%
+with table.blaming(demand_points=names, demand=demand), options.blaming(points=names, cost=cost):
+    best = ms.optimal_coverage(
+        points, mass, radius, places, needs, cost=prices, budget=budget, target=target, upper=upper
+    )
+weights = best.measure.weights
+say(
+    f"With {best.measure.mass:.4g} units on average, each of radius {radius:g}, the expected share "
+    f"covered is {best.covered_fraction:.2%}."
+    + ("" if cost is None else f" The mean cost is {prices @ weights:.6g}.")
+)
+if len(best.unreachable):
+    lost = ", ".join(str(table.rows[row]) for row in best.unreachable[:10])
+    say(f"No site can reach {len(best.unreachable)} of the places. The first are in rows {lost}.")
+save(
+    options.frame(),
+    {"mass": weights} | ({"chance_covered": best.chance_covered} if sites is None else {}),
+)
+say("result.csv gives each site its mass: the mean number of units to land there.")
+plots.name_axes(best.plot(seed=seed), names)
+plt.show()
+
+# %% [markdown]
+# ## How sure it is
+
+# %%
+say(
+    f"It is proved that, within the same limits, no random placement on these sites covers more "
+    f"than {at_most(best)} more of the demand."
+    if best.converged
+    else f"The search is unfinished: {best.message}."
+)
+say(
+    "The share covered is an average, and single drops vary; the last map shows one. Units that "
+    "can be placed exactly would cover more."
+)
+record(best, covered_fraction=best.covered_fraction, mass=best.measure.mass)

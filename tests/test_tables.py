@@ -1,0 +1,141 @@
+"""One table, saved in many ways, must read the same; what is ambiguous must say so."""
+
+import csv
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import measures as ms
+from measures.tables import cells
+from measures.tables.writing import write_table
+
+CLEAN = pd.DataFrame(
+    {
+        "site": ["Zürich", "a, b; c", "Köln"],
+        "dose": [0.5, -1234.25, 1.125],
+        "count": [7840, 12, 1_200_317],
+    }
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def saved(content, **options):
+        (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+        return ms.read_table(tmp_path / "t.csv", **options)
+
+    return saved
+
+
+@given(
+    delimiter=st.sampled_from(",;\t"),
+    marks=st.sampled_from(
+        [(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u00a0"), (".", "'")]
+    ),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    titles=st.sampled_from(
+        [[], [["Trial 7"]], [["Doses, by site", "", ""], ["Saved", "2024"], []]]
+    ),
+    blank=st.sampled_from([[], [[]], [["", "", ""]]]),
+    pad=st.sampled_from(["", " "]),
+)
+def test_any_way_of_saving_reads_the_same(
+    tmp_path_factory, delimiter, marks, encoding, ending, titles, blank, pad
+):
+    swap = str.maketrans({".": marks[0], ",": marks[1]})
+    rows = [[site, *(f"{n:,}".translate(swap) for n in numbers)] for site, *numbers in CLEAN.values]
+    rows = [[f"{pad}{cell}{pad}" for cell in row] for row in [list(CLEAN), *rows]]
+    text, path = io.StringIO(), tmp_path_factory.mktemp("table") / "t.csv"
+    writer = csv.writer(text, delimiter=delimiter, lineterminator=ending)
+    writer.writerows([*titles, *rows[:2], *blank, *rows[2:], *blank])
+    path.write_bytes(text.getvalue().encode(encoding))
+    pd.testing.assert_frame_equal(ms.read_table(path), CLEAN)
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["A title"], [], list(CLEAN), *CLEAN.values.tolist()]:
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    pd.testing.assert_frame_equal(ms.read_table(tmp_path / "t.xlsx"), CLEAN)
+    other = book.create_sheet("More")
+    other["A1"], other["A2"] = "z", 1.234
+    book.save(tmp_path / "t.xlsx")
+    assert ms.read_table(tmp_path / "t.xlsx", sheet="more").z.tolist() == [1.234]
+    with pytest.raises(ValueError, match="sheet=: Sheet, More"):
+        ms.read_table(tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("text", "last"),
+    [
+        ("2.5\n-1\n3e2\n", [2.5, -1, 300]),
+        ("z\n2,43\n-1,67\n", [2.43, -1.67]),
+        ("My scores\n\n2,05\n-1,67\n", [2.05, -1.67]),
+        ("1.234\n5.678\n", [1.234, 5.678]),
+        ('k,n\n0,"7,840"\n1,"1,317"\n2,239\n', [7840, 1317, 239]),
+        ("k;n\n0;7.840\n1;1.317\n2;239\n", [7840, 1317, 239]),
+        ("k;n\n0,5;1,317\n1;2,500\n", [1.317, 2.5]),
+        ("k;n\n0;1,317\n1;2500\n", [1.317, 2500]),
+        ("sep=;\nk;n\n1;\u22122\n", [-2]),
+        (",n\n0,1\n1,NA\n2,\n", [1, np.nan, np.nan]),
+        ("k,n,\n1,2,\n3,4,\n", [2, 4]),
+        ("k,id\n1,007\n2,010\n", ["007", "010"]),
+        ("Catalysts\nmetal,form\nPt,wire\nNi,foam\n", ["wire", "foam"]),
+        ('k,note\n1,"two\nlines" \n2,x\n', ["two\nlines", "x"]),
+    ],
+)
+def test_awkward_files(read, text, last):
+    np.testing.assert_equal(read(text).iloc[:, -1].tolist(), last)
+
+
+def test_options_settle_what_is_open(read):
+    assert read("k;n\n0;1,317\n", decimal=",").n[0] == 1.317
+    assert read("k;n\n0;1,317\n", decimal=".").n[0] == 1317
+    assert read("2,43\n1,5\n", delimiter="none").shape == (2, 1)
+    assert list(read("2020,2021\n1,2\n", header=1)) == ["2020", "2021"]
+    assert read(" Dose ,ID\n1,007\n", numeric=["dose", "id"]).values.tolist() == [[1, 7]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("k;n\n0;1,317\n1;2,500\n", "row 2, column 'n', is '1,317', which may have.*decimal=,"),
+        ("2,43\n1,5\n", "either one number or two"),
+        ("Title\n\nk,n\n1,2\n\n2,\n3,4\n", "row 6, column 'n', is empty; put a number there"),
+        ("n\nabc\n1\n2\n", "row 2, column 'n', is 'abc', which is not a number"),
+        ("k;n\n1;2.5\n2;3,5\n", "row 3, column 'n', is '3,5'"),
+        ("k,n\n1,2\n2,3,5\n3,4\n", "row 3 has 3 cells"),
+        ('k,n\n1,"2\n2,3\n', "row 2 cannot be read.*quotation"),
+        ("k,n\n1,2\nTotal,2\n", "row 3 looks like a total"),
+        ("k,nn\n1,2\n", "no column 'n'; did you mean 'nn'"),
+        ("n,n\n1,2\n", "two columns are named 'n'"),
+        ("k,n\n", "no rows of data"),
+        ("\n\n", "the file is empty"),
+        (b"\x89PNG\x00\x81\x8d" + bytes(range(256)), "not text"),
+        (b"PK\x03\x04 broken", "not a readable .xlsx"),
+    ],
+)
+def test_faults_are_named(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, numeric=["n"])
+
+
+def test_a_file_over_the_limit_is_refused_unread(tmp_path):
+    with open(tmp_path / "big.csv", "wb") as file:
+        file.truncate(cells.MOST_BYTES + 1)
+    with pytest.raises(ValueError, match="the limit is 250 MB"):
+        ms.read_table(tmp_path / "big.csv")
+
+
+def test_written_text_is_never_a_formula(tmp_path):
+    frame = pd.DataFrame({"=a": ["=1+1", " @x", "-b", "fine", "a\r=b"], "n": [-1.5, 2, 3, 4, 5]})
+    write_table(frame, tmp_path / "r.csv")
+    back = pd.read_csv(tmp_path / "r.csv")
+    assert back["'=a"].tolist() == ["'=1+1", "' @x", "'-b", "fine", "a\n=b"] and back.n[0] == -1.5
