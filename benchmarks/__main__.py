@@ -14,7 +14,7 @@ from measures.files import write_atomically
 
 from .harness import BLAS, ROOT, with_threads
 
-SUITES = ["peers", "designs", "mixtures", "clusters", "scale", "paper", "quadratic"]
+SUITES = ["peers", "designs", "mixtures", "clusters", "scale", "sweeps", "paper", "quadratic"]
 PAGE = ROOT / "docs/performance.md"
 
 

@@ -89,9 +89,10 @@ plt.show()
 # ## How sure it is
 
 # %%
+bound = at_most(best, 1 if needs is None else needs.sum())
 say(
-    f"It is proved that, within the same limits, no random placement on these sites covers more "
-    f"than {at_most(best)} more of the demand."
+    "It is proved that no random placement on these sites, within the same limits, raises the "
+    f"share covered by more than {bound}."
     if best.converged
     else f"The search is unfinished: {best.message}."
 )

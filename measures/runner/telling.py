@@ -39,10 +39,10 @@ def save(frame: "DataFrame", added: Mapping[str, Any] | None = None) -> None:
     write_table(frame, Path("result.csv"))
 
 
-def at_most(result: Result) -> str:
-    """The gap as a round upper bound, the same on every machine."""
+def at_most(result: Result, unit: float = 1.0) -> str:
+    """The gap, in that unit, as a round upper bound, the same on every machine."""
     scale = float(result.measure.weights @ abs(result.gradient))
-    return f"{10.0 ** math.ceil(math.log10(max(result.gap, 1.01e-8 * scale, 1e-300))):.0e}"
+    return f"{10.0 ** math.ceil(math.log10(max(result.gap, 1.01e-8 * scale, 1e-300) / unit)):.0e}"
 
 
 def names_in(given: Any) -> list[str]:

@@ -54,7 +54,7 @@ def read_cells(path: Path, delimiter: str | None, sheet: str | None, has_header:
     rows, numbers, number = [], [], 0
     try:
         for number, row in enumerate(reader, start=1):
-            if cells := _trimmed(row):
+            if (cells := _trimmed(row)) and not cells[0].startswith("```"):  # a Markdown fence
                 rows.append(cells)
                 numbers.append(number)
     except csv.Error as error:

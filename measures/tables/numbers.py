@@ -1,5 +1,6 @@
 """Numbers as they are written: 1,234.5 or 1.234,5, and how to tell which a column means."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -11,22 +12,34 @@ MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} '\u2019\u00a0\u202f\u2009]\d{{3}})+|\d+)"
-    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+\u2212]?\d+)?"
-    return rf"[-+\u2212]?(?:{digits}|(?i:inf(?:inity)?))"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+|\d+)"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return rf"[-+]?(?:{digits}|(?i:inf(?:inity)?))"
 
 
 WITH_POINT, WITH_COMMA = _pattern(".", ","), _pattern(",", ".")
-VALID = {
-    ".": re.compile(WITH_POINT, re.ASCII).fullmatch,
-    ",": re.compile(WITH_COMMA, re.ASCII).fullmatch,
-}
-_SPACES = dict.fromkeys(map(ord, " '\u2019\u00a0\u202f\u2009")) | {0x2212: "-"}
+_PATTERNS = {".": re.compile(WITH_POINT, re.ASCII), ",": re.compile(WITH_COMMA, re.ASCII)}
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2212: ord("-")}
+_SPACES = dict.fromkeys(map(ord, " '\u2019"))
 _PLAIN = {".": _SPACES | {ord(","): None}, ",": _SPACES | {ord("."): None, ord(","): "."}}
 
 
+def number(cell: str, mark: str) -> float:
+    """The cell's value with that decimal mark, or NaN. Accountants write -2 as (2) or as 2-."""
+    if not cell.isascii():  # full-width digits, and typographers' spaces and minus
+        cell = re.sub("[\u00a0\u2009\u202f]", " ", cell).translate(_NARROW)
+    if cell.endswith((")", "-")):
+        cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
+    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else math.nan
+
+
+def marks_for(cell: str) -> list[str]:
+    """The decimal marks with which the cell is a number."""
+    return [mark for mark in ".," if not math.isnan(number(cell, mark))]
+
+
 def looks_numeric(cell: str) -> bool:
-    return bool(VALID["."](cell) or VALID[","](cell))
+    return bool(marks_for(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -36,10 +49,8 @@ def is_missing(cell: str) -> bool:
 def evidence(cells: Sequence[str]) -> str | None:
     """The decimal mark, if some cell can be read in one way only. The first such cell decides."""
     for cell in cells:
-        if "." in cell or "," in cell:
-            marks = [mark for mark, valid in VALID.items() if valid(cell)]
-            if len(marks) == 1:
-                return marks[0]
+        if ("." in cell or "," in cell) and len(marks := marks_for(cell)) == 1:
+            return marks[0]
     return None
 
 
@@ -53,7 +64,7 @@ def guess_mark(cells: Sequence[str], delimiter: str, whole: bool) -> str | None:
     if not marked:
         return "."
     seen, other = (".", ",") if "." in marked[0] else (",", ".")
-    bare = [cell.lstrip("+-\u2212") for cell in numeric if "." not in cell and "," not in cell]
+    bare = [cell.strip("()+-\u2212") for cell in numeric if "." not in cell and "," not in cell]
     if any(len(cell) > 3 for cell in bare) or (seen == "." and delimiter in (",", "")):
         return seen
     # A program that writes 239 without decimals would not write 7,840 with a last zero.
@@ -66,5 +77,4 @@ def guess_mark(cells: Sequence[str], delimiter: str, whole: bool) -> str | None:
 
 def convert(cells: Sequence[str], mark: str) -> Array:
     """NaN for each cell that is not a number."""
-    valid, plain = VALID[mark], _PLAIN[mark]
-    return np.array([float(cell.translate(plain)) if valid(cell) else np.nan for cell in cells])
+    return np.array([number(cell, mark) for cell in cells])

@@ -275,8 +275,13 @@ def _find_header(cells: Cells, expected: set[str]) -> tuple[int | None, int]:
         and not any(looks_numeric(rows[i][j]) for j in numeric)
         and not all(is_missing(rows[i][j]) for j in numeric)
     ]
+    # A spoilt first value, or a row of units, must end in an error and not pass for the header.
+    while len(texts) > 1 and cells.numbers[texts[-2]] + 1 == cells.numbers[texts[-1]]:
+        if any(" " in cell for cell in rows[texts[-2]]) and not _is_spoilt(rows[texts[-1]]):
+            break  # the earlier row is a title
+        texts.pop()
     if texts:
-        return texts[-1], texts[-1] + 1
+        return (None, texts[-1]) if _is_spoilt(rows[texts[-1]]) else (texts[-1], texts[-1] + 1)
     # Names may be numbers, such as years, or be missing. A row with a number in it is never a
     # title.
     first = next(
@@ -285,6 +290,11 @@ def _find_header(cells: Cells, expected: set[str]) -> tuple[int | None, int]:
     if first and width > 1 and 1 < len(rows[first - 1]) < width:
         return first - 1, first
     return None, first
+
+
+def _is_spoilt(row: list[str]) -> bool:
+    """Whether each cell is more like a failed number than a name: #DIV/0!, <5, about 0.4."""
+    return all(re.search(r"^(#[A-Z]|[<>~?])|^[a-z.]* ?-?\d+[.,]\d+\D{0,4}$", cell) for cell in row)
 
 
 def _key(name: Any) -> str:

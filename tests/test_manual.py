@@ -1,0 +1,22 @@
+import re
+
+import pytest
+from conftest import ROOT
+
+import measures as ms
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
+    for target in re.findall(r"\](?:\(|: )([\w./]+\.\w+)", text):
+        assert (page.parent / target).is_file(), target
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in ms.__all__ if not re.search(rf"[`.]{name}\b", manual)] == []
