@@ -144,6 +144,13 @@ def test_a_constrained_design_on_a_continuum_beats_a_fine_grid():
     assert fine.value - 1e-6 < free.value <= fine.value
 
 
+@pytest.mark.parametrize("offset", [2e-4, 1e-5, 1e-7])
+def test_prediction_between_fine_nodes_needs_very_light_atoms(offset):
+    z, c = np.linspace(-1, 1, 4001), np.vander([0.3 + offset], 5)[0]
+    design = ms.optimal_design(np.vander(z, 5), z, "c", c=c)
+    assert design.certified and design.value == pytest.approx(1, abs=1e-5)
+
+
 def test_prediction_at_one_point_needs_one_atom():
     design = ms.optimal_design(parabola, ms.Box((-1, 1)), "c", c=[1, 0.305, 0.305**2])
     assert design.value == pytest.approx(1) and design.table().x.tolist() == pytest.approx([0.305])
@@ -217,6 +224,20 @@ def test_components_that_add_up_crossed_with_a_label():
         ms.optimal_design("a + b + c + k", runs)
 
 
+@pytest.mark.parametrize("model", ["a + I(a**4)", lambda runs: [1, runs.a, runs.a**4]])
+def test_integer_columns_do_not_overflow(model):
+    design = ms.optimal_design(model, pd.DataFrame({"a": [100_000, 200_000, 400_000]}))
+    determinant = np.linalg.det([[1, 1, 1], [1, 2, 16], [1, 4, 256]]) * 1e25
+    assert design.value == pytest.approx(-np.log(determinant**2 / 27))
+
+
+def test_earlier_runs_may_be_in_another_block():
+    made = pd.DataFrame({"a": [-1, 1, -1, 1], "day": "mon"})
+    runs = ms.factorial(a=(-1, 1)).assign(day="tue")
+    design = ms.optimal_design("a + I(a**2) + day", runs, existing=made, n_runs=4)
+    assert design.exact(4).counts.tolist() == [1, 2, 1]
+
+
 def test_names_and_labels_from_data_are_never_evaluated():
     runs = pd.DataFrame({"1/0": [0, 1, 0, 1], "exit()": ["1/0", "1/0", "{1/0}", "{1/0}"]})
     assert ms.optimal_design(".", runs).certified
@@ -239,6 +260,7 @@ square = ms.factorial(a=(-1, 1), b=(-1, 1))
         (("a +* b", square), {}, "formula 'a \\+\\* b' cannot be used"),
         (("log(a)", square), {}, r"log\(a\) is not finite at"),
         (("a", square), {"at_most": {"E": -2}}, r"infeasible.*at_most\['E'\] together"),
+        (("a + C", square), {}, "no column 'C'"),
         (("a", square, "G"), {}, "no criterion 'G'"),
         (("a", square, "c"), {}, "needs c="),
         (("a", square), {"c": [0, 1]}, "belongs to criterion='c'"),

@@ -58,3 +58,17 @@ def test_importing_loads_no_heavy_library():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "numba" in loaded
     assert not loaded & {"matplotlib", "pandas", "papermill", "nbformat", "dask", "sklearn"}
+
+
+def test_the_front_doors_results_can_be_pickled():
+    results = [
+        ms.optimal_design("a + k", ms.factorial(a=(0, 1), k=["u", "v"])),
+        ms.npmle([0, 1, 5], ms.Normal(1), mean=2),
+        ms.p_means([0, 1, 5], 3),
+        ms.optimal_coverage([0, 1, 5], 3, 1),
+    ]
+    design, fit, clusters, coverage = pickle.loads(pickle.dumps(results))
+    assert design.exact(4).table().equals(results[0].exact(4).table())
+    assert np.array_equal(fit.posterior_mean(), results[1].posterior_mean())
+    assert np.array_equal(clusters.centres(2), results[2].centres(2))
+    assert coverage.covered_fraction == results[3].covered_fraction

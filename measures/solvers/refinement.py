@@ -212,7 +212,7 @@ class Refinement:
         return step
 
 
-def of_points(constraints: Any) -> Callable[[Any], Any]:
+def of_points(constraints: Any) -> Any:
     """Constraints on a continuous space must be a function, since the points keep changing."""
     if callable(constraints):
         return constraints
@@ -221,7 +221,7 @@ def of_points(constraints: Any) -> Callable[[Any], Any]:
             "on a continuous space, constraints must be a function of the points, such as "
             "lambda x: LinearConstraint(x, 0.7, 0.7); or give a finite set of points"
         )
-    return lambda points: []
+    return []
 
 
 def _size(result: Result) -> float:

@@ -43,6 +43,8 @@ class Rounds:
             limits["max_iter"] = 0 if self.reason else (self.max_iter or 0) - self._iterations
         if self.callback is not None:
             limits["callback"] = self._relay
+        if self._history and self.options.get("progress"):
+            limits["progress"] = None  # one bar is asked for; later rounds get theirs only if long
         token = QUIET.set(True)
         try:
             result = minimize(f, **(self.options | limits | changes))

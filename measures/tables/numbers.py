@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -59,12 +60,13 @@ def guess_mark(cells: Sequence[str], delimiter: str, whole: bool) -> str | None:
 
     None if that cannot be told. `whole` says that the column must hold whole numbers.
     """
-    numeric = [cell for cell in cells if looks_numeric(cell)]
-    marked = [cell for cell in numeric if "." in cell or "," in cell]
+    marked = [cell for cell in cells if ("." in cell or "," in cell) and looks_numeric(cell)]
     if not marked:
         return "."
     seen, other = (".", ",") if "." in marked[0] else (",", ".")
-    bare = [cell.strip("()+-\u2212") for cell in numeric if "." not in cell and "," not in cell]
+    bare = [
+        cell.strip("()+-\u2212") for cell in cells if not {*".,"} & {*cell} and looks_numeric(cell)
+    ]
     if any(len(cell) > 3 for cell in bare) or (seen == "." and delimiter in (",", "")):
         return seen
     # A program that writes 239 without decimals would not write 7,840 with a last zero.
@@ -77,4 +79,7 @@ def guess_mark(cells: Sequence[str], delimiter: str, whole: bool) -> str | None:
 
 def convert(cells: Sequence[str], mark: str) -> Array:
     """NaN for each cell that is not a number."""
+    if mark == "." and not re.search(r"[^-+.0-9eE]", "".join(cells)):
+        with suppress(ValueError):  # the common case, quickly
+            return np.array(cells, float)
     return np.array([number(cell, mark) for cell in cells])

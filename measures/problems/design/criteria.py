@@ -90,7 +90,12 @@ class Criterion(Regressors):
             return self
         moved = copy(self)
         whiten, Z = self._factors(weights)
-        moved._centre, moved.smoothing = whiten @ Z, max(self.smoothing / 10, LEAST_SMOOTHING)
+        # Atoms far lighter than the smoothing are slow to appear, and estimability may need them.
+        least = LEAST_SMOOTHING * (1 if self.true_value(weights) < np.inf else 1e-3)
+        moved._centre, moved.smoothing = (
+            whiten @ Z,
+            min(max(self.smoothing / 10, least), self.smoothing),
+        )
         moved._ridge *= moved.smoothing / self.smoothing
         return moved
 

@@ -1,5 +1,6 @@
 """Model formulas over tables, by formulaic. A formula is Python code; a table is only data."""
 
+import re
 import warnings
 from typing import Any
 
@@ -24,13 +25,28 @@ class Formula:
                 "a formula needs named factors: give a DataFrame, or Box(name=(low, high))"
             )
         try:
+            table = without_integers(table)
             with warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
                 matrix = self._matrix(table)
-        except (FormulaicError, DataMismatchWarning, SyntaxError) as error:
+        except DataMismatchWarning as warning:
+            levels = re.search(r"\{.*\}", str(warning))
+            raise ValueError(
+                f"the candidates have no level {levels[0] if levels else 'like these'}"
+            ) from None
+        except (FormulaicError, SyntaxError) as error:
             reason = str(error).partition("\n")[0]
             raise ValueError(f"the formula {self.text!r} cannot be used: {reason}") from None
         return np.asarray(matrix, float)
+
+    def learn_levels(self, candidates: Any, earlier: Any) -> None:
+        """Fix the coding on both tables. Earlier runs may be in a block that is no longer open."""
+        from pandas import concat
+
+        self(candidates)
+        require_columns(earlier, self.factors)
+        self.spec = None
+        self(concat([candidates[self.factors], earlier[self.factors]], ignore_index=True))
 
     def _matrix(self, table: Any) -> Any:
         import formulaic
@@ -43,7 +59,9 @@ class Formula:
         parsed = getattr(parsed, "rhs", parsed)
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise ValueError(f"the formula {self.text!r} has several parts; give one list of terms")
-        require_columns(table, sorted(parsed.required_variables))
+        # A bare C or I must be a column, though formulaic also has functions of those names.
+        bare = {f.expr for term in parsed for f in term.factors if f.eval_method.name == "LOOKUP"}
+        require_columns(table, sorted(bare | parsed.required_variables))
         # Unused levels of a categorical column would each become a column of zeros.
         categorical = table.select_dtypes("category")
         table = table.assign(
@@ -70,3 +88,10 @@ def require_columns(table: Any, names: list[Any]) -> None:
                 f"column {name!r} has a missing value in row {table.index[missing.argmax()]}; "
                 "fill it or remove the row"
             )
+
+
+def without_integers(points: Any) -> Any:
+    """A copy in floating point, since a power of an integer column overflows without a word."""
+    if not hasattr(points, "columns"):
+        return points.copy()
+    return points.astype(dict.fromkeys(points.select_dtypes("integer"), float))

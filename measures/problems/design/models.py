@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...checks import Array, as_finite, as_floats, refuse, require_memory
-from .formula import Formula
+from .formula import Formula, without_integers
 
 FAMILIES = ("logistic", "probit", "poisson")
 
@@ -70,7 +70,7 @@ class Model:
             if not self.family:
                 return F
             return F * self._precision(np.array([self._mean(points, t) for t in guesses]))
-        X = points if self.is_matrix else self.function(points.copy())
+        X = points if self.is_matrix else self.function(without_integers(points))
         if not self.is_matrix and isinstance(X, list | tuple) and np.ndim(X[-1]) < 2:
             X = _as_columns(X, len(points))
         X = as_floats(name, X, 1, 2)
@@ -107,7 +107,7 @@ class Model:
         return np.exp(log_weight / 2)[..., None]
 
     def _mean(self, points: Any, theta: np.ndarray) -> np.ndarray:
-        mean = np.asarray(self.function(points.copy(), theta.copy()))
+        mean = np.asarray(self.function(without_integers(points), theta.copy()))
         if mean.shape != (len(points),):
             raise ValueError(
                 f"model(points, theta) has shape {mean.shape}; give one mean per point"

@@ -45,11 +45,13 @@ class Problem:
         model, table = self.model, self.table
         if not model.formula and not model.is_matrix:
             require_columns(table, list(table.columns))
+        earlier = _as_table(existing)
+        if model.formula and earlier is not None:
+            model.formula.learn_levels(table, earlier)
         self.F = model(model.function if model.is_matrix else table)
         if self.F.shape[1] != len(table):
             raise ValueError(f"points has {len(table)} rows; give one per row of the model")
         self.names = model.formula.factors if model.formula else list(table.columns)
-        earlier = _as_table(existing)
         for name in self.names if model.formula else []:
             others = set(earlier[name]) if earlier is not None and name in earlier else set()
             if table[name].nunique() == 1 and len(others | {table[name].iloc[0]}) == 1:

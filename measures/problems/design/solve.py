@@ -46,14 +46,10 @@ class Solver:
             size = len(problem.points)
             even = np.full(size, rounds.mass / size)
             self.criteria = [Average([p.smoothed(even) for p in f.parts]) for f in self.criteria]
-        given = rounds.constraints
-        if problem.box:
-            self.given = lambda x: listed(of_points(given)(problem.present(x)))
-        else:
-            fixed = listed(
-                given(problem.present(problem.points).copy()) if callable(given) else given
-            )
-            self.given = lambda x: fixed
+        self._given: Any = of_points(rounds.constraints) if problem.box else rounds.constraints
+        if callable(self._given) and not problem.box:
+            self._given = self.given(problem.points)
+        self._given = self._given if callable(self._given) else listed(self._given)
         if self.limits and not any(hasattr(c, "fun") for c in self.given(problem.points)):
             rounds.options["convex_constraints"] = True
 
@@ -88,6 +84,12 @@ class Solver:
         if least < 0:
             return best
         return rounds.unfinished(best, "the criterion is not smooth here; raise tol")
+
+    def given(self, points: Array) -> list[Any]:
+        """The user's constraints on these points."""
+        if callable(self._given):
+            return listed(self._given(self.problem.present(points).copy()))
+        return self._given
 
     def on(self, points: Array) -> list[Average]:
         """The criteria on other points of a box."""

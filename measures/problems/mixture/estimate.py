@@ -73,7 +73,7 @@ def npmle(
         )
 
     continuous = points is None or isinstance(points, Box)
-    sides = _sides(rounds.constraints, mean, null_mass, continuous)
+    sides = _Sides(rounds.constraints, mean, null_mass, continuous)
     if isinstance(points, Box):
         _require_inside(sample, np.array([points.low, points.high]))
     if points is None or isinstance(points, Box):
@@ -115,26 +115,29 @@ def npmle(
     )
 
 
-def _sides(given: Any, mean: Any, null_mass: Any, continuous: bool) -> Callable[[Array], list[Any]]:
+class _Sides:
     """All the constraints on any points: the user's, then the mean, then the mass at zero."""
-    own = of_points(given) if continuous or callable(given) else lambda x: given
-    centre = None if mean is None else as_finite("mean", mean, 0)
-    least = None if null_mass is None else as_positive("null_mass", null_mass, or_zero=True)
-    if least is not None and least > 1:
-        raise ValueError(f"null_mass is a share, so it is at most 1; got {null_mass}")
 
-    def sides(x: Array) -> list[Any]:
+    def __init__(self, given: Any, mean: Any, null_mass: Any, continuous: bool) -> None:
+        self.given = of_points(given) if continuous or callable(given) else listed(given)
+        self.mean = None if mean is None else as_finite("mean", mean, 0)
+        self.least = (
+            None if null_mass is None else as_positive("null_mass", null_mass, or_zero=True)
+        )
+        if self.least is not None and self.least > 1:
+            raise ValueError(f"null_mass is a share, so it is at most 1; got {null_mass}")
+        self.continuous = continuous
+
+    def __call__(self, x: Array) -> list[Any]:
         from scipy.optimize import LinearConstraint
 
-        found = listed(own(x))
-        if centre is not None:
-            found.append(LinearConstraint(x.T, centre, centre))
-        if least is not None:  # a grid's zero may be 1e-17
-            zero = x == 0 if continuous else np.abs(x) <= 1e-15 * np.abs(x).max()
-            found.append(LinearConstraint(zero.reshape(len(x), -1).all(axis=1), lb=least))
+        found = listed(self.given(x.copy()) if callable(self.given) else self.given)
+        if self.mean is not None:
+            found.append(LinearConstraint(x.T, self.mean, self.mean))
+        if self.least is not None:  # a grid's zero may be 1e-17
+            zero = x == 0 if self.continuous else np.abs(x) <= 1e-15 * np.abs(x).max()
+            found.append(LinearConstraint(zero.reshape(len(x), -1).all(axis=1), lb=self.least))
         return found
-
-    return sides
 
 
 def _require_inside(sample: Sample, points: Array) -> None:
@@ -153,7 +156,7 @@ class _Fitted:
     data: Array  # a row per row of y
     frequencies: Array
     sample: Sample
-    sides: Callable[[Array], list[Any]]
+    sides: _Sides
     options: dict[str, Any]
     continuous: bool
 
