@@ -56,7 +56,7 @@ table = Table(data, [column, counts], decimal, delimiter, header, sheet)
 if column is None and len(table.columns) > 1:
     raise ValueError(f"say which column to use with column=: {', '.join(table.columns)}")
 column = table.find(next(iter(table.columns)) if column is None else column)
-if len(table.columns) == 1 and (counts is not None or isinstance(known, str)):
+if table.is_bare and len(table.columns) == 1 and (counts is not None or isinstance(known, str)):
     raise ValueError(f"{table.name} has only one column, so counts and {needs} cannot name another")
 y = table.numbers(column, whole=make.discrete)
 values = table.numbers(known, whole=needs == "trials") if isinstance(known, str) else known
