@@ -54,7 +54,7 @@ say(
 # ## What was found
 
 # %%
-with table.blaming(data=names, weights=weights):
+with table.blaming(points=names, data=names, weights=weights):
     ms.PMeans(rows, rows[:1], cap=1, weights=counts)  # names any row at fault, before scaling
 units = np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1) if standardise else 1
 if k > len(np.unique(rows, axis=0)):
