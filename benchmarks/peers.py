@@ -68,7 +68,7 @@ def mixture(kind: str, n: int, m: int, times: Times) -> list[str]:
     def gap(weights: np.ndarray) -> str:
         return f"{relative_gap(weights, lambda w: -(1 / (L @ w)) @ L):.0e}"
 
-    ours, result = timed(lambda: ms.minimize(ms.MixtureLikelihood(L), tol=TOL))
+    ours, result = timed(lambda: ms.minimize(ms.MixtureLikelihood(L), tol=TOL), 20)
     row = [name, duration(ours), gap(result.measure.weights)]
     if (peer := mixsqp(L)) is None:
         return [*row, MISSING, "", ""]

@@ -183,7 +183,7 @@ plt.show()
 
 # %% [markdown]
 # The reduced P-mean wins, but running k-means++ ten times and keeping the best does about as well,
-# in far less time. The P-mean's merit is that it is unique, and shows every scale.
+# in far less time. The P-mean's merit is that it is provably optimal, and shows every scale.
 #
 # ## The answer
 #

@@ -145,7 +145,7 @@ plt.show()
 
 # %% [markdown]
 # The chance of being served is highest where airports are dense, since there a crew does the most
-# good. Crews that could be *placed*, and not merely sent at random, would need to be far fewer.
+# good. Remember that these crews turn up at random: placing them exactly is another problem.
 #
 # ## The answer
 #

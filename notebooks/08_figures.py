@@ -198,12 +198,10 @@ claim(
 # ## The answer
 #
 # Every claim about the examples that the paper specifies in full is reproduced. Those that rest on
-# its unpublished samples can agree only in kind, and the table says where they do not.
+# its unpublished samples can agree only in kind, and the table says where they do not. That ends
+# the paper. The remaining chapters put its idea to work, starting with a functional of [your
+# own](09_your_own_functional.ipynb).
 
 # %%
 assert all(row.endswith("| agrees |") for row in table if row.startswith(("| 7.1", "| 7.4")))
 Markdown("\n".join(table))
-
-# %% [markdown]
-# That ends the paper. The remaining chapters put its idea to work, starting with
-# [a functional of your own](09_your_own_functional.ipynb).

@@ -155,6 +155,7 @@ def test_the_book_links_its_chapters_and_needs_no_network(folder):
     for chapter in chapters:
         page = (folder / f"book/{chapter.stem}.html").read_text(encoding="utf-8")
         assert f'href="{chapter.stem}.html"' in index and "<img" in page
+        assert chapter.stem != "08_figures" or "<td><p>agrees</p></td>" in page
         for address in re.findall(r'<(?:script|link|img)[^>]*(?:src|href)="([^"?#]+)', page):
             assert (folder / "book" / address).is_file(), address
 

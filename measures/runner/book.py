@@ -18,10 +18,19 @@ author = "the developers of measures"
 extensions = ["myst_nb", "sphinx-mathjax-offline"]
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"
+nb_render_markdown_format = "myst"
 html_theme = "sphinx_book_theme"
 html_theme_options = {"use_download_button": False, "navbar_persistent": []}
+html_static_path, html_css_files = ["style"], ["book.css"]
 html_context = {"default_mode": "light"}
 html_copy_source = html_show_copyright = False
+"""
+
+# Room for lines of 100 characters, and wrapping where there is less.
+STYLE = """
+.bd-sidebar-secondary { display: none }
+.bd-main .bd-content .bd-article-container { max-width: 58rem }
+div.highlight pre { font-size: 0.8rem; white-space: pre-wrap }
 """
 
 FRONT_PAGE = """# Optimisation over measures
@@ -67,6 +76,7 @@ def bind(notebooks: list[Path], out: Path) -> bool:
         source, pages = Path(scratch, "source"), Path(scratch, "pages")
         contents = "".join(f"{path.stem}\n" for path in notebooks)
         write_atomically(source / "conf.py", CONFIGURATION)
+        write_atomically(source / "style/book.css", STYLE)
         write_atomically(source / "index.md", f"{FRONT_PAGE}{contents}```\n")
         for path in notebooks:
             shutil.copy(path, source)

@@ -1,9 +1,13 @@
 """Single HTML pages that need no other file and no network."""
 
+import re
+from copy import deepcopy
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+
+from .record import KEY
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
@@ -11,6 +15,7 @@ body { max-width: 54em; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.6em } img { max-width: 100% } pre { overflow-x: auto; font-size: 14px }
 table { border-collapse: collapse; display: block; overflow-x: auto; font-size: 14px }
 th, td { padding: 0.2em 0.8em; text-align: right; border-bottom: 1px solid #ddd }
+.dataframe td { white-space: nowrap }
 .input_area { background: #f5f5f5; padding: 0.1em 0.8em } .anchor-link, .prompt { display: none }
 """
 
@@ -27,7 +32,13 @@ def notebook_page(title: str, notebook: Any, with_code: bool) -> str:
     from nbconvert import HTMLExporter
 
     exporter = HTMLExporter(template_name="basic", exclude_input=not with_code)
-    body, _ = exporter.from_notebook_node(notebook)
+    shown = deepcopy(notebook)
+    for cell in shown.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [o for o in cell.outputs if KEY not in o.get("metadata", {})]
+        elif cell.cell_type == "markdown":  # the page stands alone, without the other chapters
+            cell.source = re.sub(r"\[([^]]*)\]\(\w+\.ipynb\)", r"\1", cell.source)
+    body, _ = exporter.from_notebook_node(shown)
     if any(cell.cell_type == "markdown" and "$" in cell.source for cell in notebook.cells):
         body += _mathjax()
     return page(title, body)
