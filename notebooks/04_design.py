@@ -59,7 +59,7 @@ print(f"go_steep {free.value:.4f}, certified optimum {best.value:.8f}")
 # %%
 assert np.isclose(best.multipliers[0], -(degree + 1))
 
-turning = np.polynomial.Legendre.basis(degree, domain=(0, 1)).deriv().roots()
+turning = np.polynomial.Legendre.basis(degree, domain=(0, 1)).deriv().roots().real
 atoms = best.measure.merged(mesh)
 assert np.allclose(atoms.points, np.r_[0, turning, 1], atol=mesh)
 print("found:", atoms.points, "with masses", atoms.weights)

@@ -115,6 +115,8 @@ def test_your_own_notebook_runs_where_you_are_and_may_fail(folder, capsys):
     assert main(["run", "mine.py", "out", "n=2"]) == 0 and "4.5" in capsys.readouterr().out
     assert "MathJax" in (folder / "out/report.html").read_text(encoding="utf-8")
     assert main(["run", "mine.py", "out", "n=0"]) == 1 and "ZeroDivision" in capsys.readouterr().out
+    (folder / "mine.ipynb").write_text("its pair")
+    assert main(["run", "mine.py", "."]) == 2 and (folder / "mine.ipynb").read_text() == "its pair"
 
 
 @pytest.mark.parametrize(

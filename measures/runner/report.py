@@ -43,7 +43,7 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
         parameters = parameters | {"data": str(parameters["data"])}
         require_readable(Path(parameters["data"]).expanduser())
     sent, sources = with_files(parameters, Path())
-    inputs = [path, *sources.values(), *[path.with_suffix(".ipynb")] * is_ours]
+    inputs = [path, path.with_suffix(".ipynb"), *sources.values()]  # a script may have a pair
     protect(inputs, out, [f"{path.stem}.ipynb", "report.html", *["result.csv"] * is_template])
     out.mkdir(parents=True, exist_ok=True)
 
