@@ -25,6 +25,16 @@ QUIET_SECONDS = 3.0  # a run shorter than this shows no progress bar unless one 
 QUIET = ContextVar("QUIET", default=False)  # set while a run is one round of a longer one
 
 
+def read_max_time(max_time: Any) -> float:
+    return np.inf if max_time is None else as_positive("max_time", max_time, or_zero=True)
+
+
+def read_callback(callback: Any) -> Any:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one Result, not {callback!r}")
+    return callback
+
+
 def asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
     try:
         answer = callback(result)
@@ -38,7 +48,7 @@ class Run:
     f: Objective
     is_done: Callable[[Iterate], bool]
     max_iter: int
-    max_time: float | None = None
+    max_time: Any = None  # seconds; infinite once read, if there is no limit
     callback: Callable[[Result], Any] | None = None
     progress: bool | None = None
     convex_constraints: bool = True
@@ -48,10 +58,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.max_iter = as_count("max_iter", self.max_iter)
-        if self.max_time is not None:
-            self.max_time = as_positive("max_time", self.max_time, or_zero=True)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function of one Result, not {self.callback!r}")
+        self.max_time, self.callback = read_max_time(self.max_time), read_callback(self.callback)
         self._began = perf_counter()
         self._history = np.empty(64, HISTORY)
         self._iterations = -1
@@ -86,7 +93,7 @@ class Run:
                 return best, "the callback stopped the run"
             if self._iterations >= self.max_iter:
                 return best, f"reached max_iter = {self.max_iter} iterations; raise it or tol"
-            if self.max_time is not None and seconds >= self.max_time:
+            if seconds >= self.max_time:
                 return best, f"reached max_time = {self.max_time:g} seconds; raise it or tol"
         assert best is not None
         return best, (

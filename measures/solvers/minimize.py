@@ -111,6 +111,11 @@ def listed(constraints: Any) -> list[Any]:
     return [] if constraints is None else [constraints]
 
 
+def constraints_on(given: Any, points: Any) -> list[Any]:
+    """A front door's constraints, which may be a function of the points, as a new list."""
+    return listed(given(points.copy()) if callable(given) else given)
+
+
 def read_constraints(given: Any, size: int) -> tuple[list[Row], list[Nonlinear], np.ndarray]:
     """Linear rows, nonlinear parts, and where each given row stands when the linear come first."""
     rows: list[Row] = []

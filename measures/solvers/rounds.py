@@ -11,7 +11,7 @@ from ..checks import as_count, as_positive, frozen
 from ..constraints import read_mass
 from ..functional import Functional
 from ..result import ConvergenceWarning, Result
-from .driver import QUIET, asks_to_stop
+from .driver import QUIET, asks_to_stop, read_callback, read_max_time
 from .minimize import minimize
 
 
@@ -21,14 +21,10 @@ class Rounds:
     def __init__(self, **options: Any) -> None:
         self.tol = as_positive("tol", options.pop("tol", 1e-8))
         self.start, self.constraints = options.pop("start", None), options.pop("constraints", ())
-        self.callback = options.pop("callback", None)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function of one Result, not {self.callback!r}")
-        max_iter, max_time = options.pop("max_iter", None), options.pop("max_time", None)
+        self.callback = read_callback(options.pop("callback", None))
+        max_iter = options.pop("max_iter", None)
         self.max_iter = None if max_iter is None else as_count("max_iter", max_iter)
-        self.max_time = (
-            np.inf if max_time is None else as_positive("max_time", max_time, or_zero=True)
-        )
+        self.max_time = read_max_time(options.pop("max_time", None))
         self.mass = read_mass(options.get("mass", 1.0)) or 1.0  # or its order of magnitude
         self.options, self.reason = options, ""
         self._began, self._iterations = perf_counter(), 0

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ...checks import Array, Index, as_finite, as_positive, refuse, require_length
 from ...constraints import read_cap
 from ...result import InfeasibleError, Result, fields_of
-from ...solvers.minimize import listed
+from ...solvers.minimize import constraints_on
 from ...solvers.rounds import Rounds
 from .functional import UncoveredVolume
 
@@ -49,9 +49,7 @@ def optimal_coverage(
         Rounds(**options),
     )
     size = len(f.points)
-    sides = listed(
-        rounds.constraints(f.points) if callable(rounds.constraints) else rounds.constraints
-    )
+    sides = constraints_on(rounds.constraints, f.points)
     prices = None if cost is None else as_finite("cost", cost, 0, 1)
     if prices is not None:
         refuse("cost", prices, prices <= 0, "it must be positive")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...checks import Array, as_finite, frozen
 from ...result import InfeasibleError, Result
-from ...solvers.minimize import listed
+from ...solvers.minimize import constraints_on
 from ...solvers.refinement import Refinement, of_points
 from ...solvers.rounds import Rounds
 from .criteria import Average, Largest
@@ -46,10 +46,11 @@ class Solver:
             size = len(problem.points)
             even = np.full(size, rounds.mass / size)
             self.criteria = [Average([p.smoothed(even) for p in f.parts]) for f in self.criteria]
-        self._given: Any = of_points(rounds.constraints) if problem.box else rounds.constraints
-        if callable(self._given) and not problem.box:
-            self._given = self.given(problem.points)
-        self._given = self._given if callable(self._given) else listed(self._given)
+        self._given = (
+            of_points(rounds.constraints)
+            if problem.box
+            else constraints_on(rounds.constraints, problem.present(problem.points))
+        )
         if self.limits and not any(hasattr(c, "fun") for c in self.given(problem.points)):
             rounds.options["convex_constraints"] = True
 
@@ -66,30 +67,30 @@ class Solver:
         rounds, start, tol = self.rounds, self.rounds.start, self.rounds.tol
         if not self.rough:
             return self._smooth_optimum(start, tol)
-        best, least, spare = None, np.inf, SPARE_ROUNDS
+        best, least, converged_rounds = None, np.inf, 0
         for _ in range(MOST_ROUNDS):
             smooth = self._smooth_optimum(start, tol / 4)
             weights, criteria = smooth.measure.weights, self.on(smooth.measure.points)
             result, holds = self._in_true_terms(smooth, criteria)
             share = result.gap / float(weights @ np.abs(result.gradient)) if holds else np.inf
             if smooth.converged and share <= tol:
-                best, least, spare = result, -1.0, spare - 1
+                best, converged_rounds = result, converged_rounds + 1
+            elif converged_rounds:  # a spare round did no good
+                break
             elif best is None or share <= least:
                 best, least = result, share
-            if rounds.reason or (least < 0 and (spare < 0 or best is not result)):
+            if rounds.reason or converged_rounds > SPARE_ROUNDS:
                 break
             self.criteria = [Average([p.recentred(weights) for p in f.parts]) for f in criteria]
             start = smooth.measure
         assert best is not None
-        if least < 0:
+        if converged_rounds:
             return best
         return rounds.unfinished(best, "the criterion is not smooth here; raise tol")
 
     def given(self, points: Array) -> list[Any]:
         """The user's constraints on these points."""
-        if callable(self._given):
-            return listed(self._given(self.problem.present(points).copy()))
-        return self._given
+        return constraints_on(self._given, self.problem.present(points))
 
     def on(self, points: Array) -> list[Average]:
         """The criteria on other points of a box."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...checks import Array, as_count, as_finite, as_points, as_positive, refuse, require_length
 from ...measure import Box
 from ...result import Result, fields_of
-from ...solvers.minimize import listed, minimize
+from ...solvers.minimize import constraints_on, listed, minimize
 from ...solvers.refinement import Refinement, of_points
 from ...solvers.rounds import Rounds
 from .families import Family, as_family, as_whole
@@ -131,7 +131,7 @@ class _Sides:
     def __call__(self, x: Array) -> list[Any]:
         from scipy.optimize import LinearConstraint
 
-        found = listed(self.given(x.copy()) if callable(self.given) else self.given)
+        found = constraints_on(self.given, x)
         if self.mean is not None:
             found.append(LinearConstraint(x.T, self.mean, self.mean))
         if self.least is not None:  # a grid's zero may be 1e-17

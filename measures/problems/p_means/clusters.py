@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...checks import Array, as_count, as_finite, as_points
 from ...measure import Box
 from ...result import Result, fields_of
+from ...solvers.minimize import constraints_on
 from ...solvers.rounds import Rounds
 from .candidates import box_grid, candidates
 from .centres import METHODS, choose_centres
@@ -46,9 +47,7 @@ def p_means(
 
 def _solve(f: PMeans, mass: float, options: dict[str, Any]) -> "Clusters":
     rounds = Rounds(mass=mass, **options)
-    constraints = (
-        rounds.constraints(f.points) if callable(rounds.constraints) else rounds.constraints
-    )
+    constraints = constraints_on(rounds.constraints, f.points)
     result = rounds.finish(
         rounds.solve(f, constraints=constraints, start=rounds.start), stacklevel=4
     )
