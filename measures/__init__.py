@@ -10,8 +10,13 @@ move helps. Here, the best places to measure a parabola:
 (array([-1.,  0.,  1.]), True)
 """
 
+from . import losses
+from .composite import Composite
+from .constraints import Moment
 from .functional import Functional, check_gradient
 from .measure import Box, Measure, grid
+from .paper.renorm import go_renorm, is_optim_renorm, take_step_renorm
+from .paper.steepest import go_steep, is_optim, steepest_direction, take_step
 from .problems.coverage.functional import UncoveredVolume
 from .problems.coverage.placement import optimal_coverage
 from .problems.design.candidates import factorial, simplex_lattice
@@ -22,10 +27,8 @@ from .problems.mixture.families import Binomial, MultivariateNormal, Normal, Poi
 from .problems.mixture.likelihood import MixtureLikelihood
 from .problems.p_means.clusters import p_means
 from .problems.p_means.functional import PMeans
-from .result import ConvergenceWarning, InfeasibleError, Result
-from .solvers.minimize import minimize
-from .solvers.renorm import go_renorm, is_optim_renorm, take_step_renorm
-from .solvers.steepest import go_steep, is_optim, steepest_direction, take_step
+from .result import ConvergenceWarning, InfeasibleError, Result, Status
+from .solve import minimize
 from .tables.reading import read_table
 
 __version__ = "0.1.0"
@@ -33,18 +36,21 @@ __version__ = "0.1.0"
 __all__ = [
     "Binomial",
     "Box",
+    "Composite",
     "ConvergenceWarning",
     "DOptimality",
     "Functional",
     "InfeasibleError",
     "Measure",
     "MixtureLikelihood",
+    "Moment",
     "MultivariateNormal",
     "Normal",
     "PMeans",
     "Poisson",
     "Result",
     "ScaleMixture",
+    "Status",
     "UncoveredVolume",
     "check_gradient",
     "factorial",
@@ -53,6 +59,7 @@ __all__ = [
     "grid",
     "is_optim",
     "is_optim_renorm",
+    "losses",
     "minimize",
     "npmle",
     "optimal_coverage",

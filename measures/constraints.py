@@ -1,221 +1,284 @@
-"""Linear constraints in one normal form, and the feasible measure nearest to a given one.
+"""The constraints (2.2), in the user's own units, and what it means for one to hold.
 
-    low <= rows @ weights <= high,   0 <= weights <= cap
-
-Row 0 is all ones: the total mass, with infinite bounds when it is free. The other rows are the
-user's, shifted by a multiple of row 0 and scaled to order 1, so that their units do not matter.
+SciPy's objects are read here, once. Further in, a constraint is a Row or a Nonlinear.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .checks import Array, Index, as_finite, as_floats, as_positive, refuse, require_length
-from .functional import support_of
-from .linear_program import LinearProgram, evenly
+from .basics.checks import Array, Index, as_finite, as_floats, refuse, require_length, warn
+from .basics.differences import difference_jacobian
+from .basics.positions import support_of
 from .result import InfeasibleError
 
-FEASIBILITY = 1e-9  # a constraint holds if it is out by less than this share of its terms
-ROUNDING = 4 * np.finfo(float).eps
+TOLERANCE = 1e-9  # a constraint holds if it is out by less than this share of its terms
+OFFSET_TOLERANCE = 1e-12  # the same for a part that all terms share, as in a mean of dates
+TRACE = 1e-250  # this share of the mass counts as none, though its logarithm is finite
 
 
-class Row(NamedTuple):
-    """One constraint in the user's units: low <= coefficients @ weights <= high."""
+class Moment:
+    """lb <= integral of h d mu <= ub, for a function h of the points. It suits any space.
+
+    h gives one value per point, or for several constraints a row per point.
+
+    >>> from measures import Composite, grid, minimize
+    >>> f = Composite(grid((0, 1), mesh=0.1), linear=np.square)
+    >>> minimize(f, constraints=Moment(lambda x: x, lb=0.25)).measure.support().points
+    array([0.2, 0.3])
+    """
+
+    def __init__(
+        self, h: Callable[[Any], ArrayLike], lb: ArrayLike = -np.inf, ub: ArrayLike = np.inf
+    ) -> None:
+        if not callable(h):
+            raise TypeError(
+                "h must be a function of the points; for an array, use SciPy's LinearConstraint"
+            )
+        self.h, self.lb, self.ub = h, lb, ub
+
+    def __repr__(self) -> str:
+        return f"Moment({getattr(self.h, '__name__', 'h')}, lb={self.lb!r}, ub={self.ub!r})"
+
+
+@dataclass(frozen=True)
+class Row:
+    """low <= coefficients @ weights <= high."""
 
     name: str
     coefficients: Array
     low: float
     high: float
 
+    def __str__(self) -> str:
+        if self.low == self.high:
+            return f"{self.name} (= {self.low:.10g})"
+        if np.isfinite([self.low, self.high]).all():
+            return f"{self.name} (between {self.low:.10g} and {self.high:.10g})"
+        bound = f">= {self.low:.10g}" if np.isfinite(self.low) else f"<= {self.high:.10g}"
+        return f"{self.name} ({bound})"
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        return float(self.coefficients.min()), float(self.coefficients.max())
+
+    @cached_property
+    def cancelling(self) -> float:
+        """The size of the terms that may cancel in the total. A coefficient that should be zero
+        is only so up to their rounding. One huge cost must not set this size for all the others."""
+        least, most = self.extremes
+        smaller_side = min(most, -least)
+        if smaller_side >= 0:
+            return min(smaller_side, typical_size(self.coefficients))
+        # All have one sign. So a bound of zero can only be meant if the smallest is a rounded zero.
+        implied = -2 * smaller_side / OFFSET_TOLERANCE
+        is_meant = 0 in (self.low, self.high) and implied < typical_size(self.coefficients)
+        return implied if is_meant else 0.0
+
+    def leeway(self, terms: float, mass: float, is_mass_fixed: bool) -> float:
+        """How far the total may pass a bound, when its terms' sizes add up to `terms`."""
+        least, most = self.extremes
+        varying = min(terms, (most - least) * mass) if is_mass_fixed and least < most else terms
+        traces = TRACE * max(most, -least) * mass * len(self.coefficients)
+        return TOLERANCE * varying + OFFSET_TOLERANCE * (terms + self.cancelling * mass) + traces
+
+    def holds(self, support: Index, masses: Array, is_mass_fixed: bool) -> bool:
+        terms = self.coefficients[support] * masses
+        leeway = self.leeway(np.abs(terms).sum(), masses.sum(), is_mass_fixed)
+        return bool(self.low - leeway <= terms.sum() <= self.high + leeway)
+
+
+def typical_size(values: Array) -> float:
+    """The median size of the values that are not zero."""
+    sizes = np.abs(values[:: len(values) // 512 + 1 | 1])
+    sizes = sizes[sizes > 0] if sizes.any() else np.abs(values[values != 0])
+    return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    """low <= function(weights) <= high, with an entry of each for every name."""
+
+    name: str
+    names: list[str]
+    function: Callable[[Array], Any]
+    derivative: Callable[[Array], Any] | None
+    low: Array
+    high: Array
+    convex: bool = False  # whether the measures that meet it are known to form a convex set
+
+    def values(self, weights: Array) -> Array:
+        return _evaluate(self.name, self.function, weights, len(self.names))
+
+    def jacobian(self, weights: Array, index: Index) -> Array:
+        with np.errstate(all="ignore"):
+            if self.derivative is None:
+                return difference_jacobian(self.values, weights, index)
+            given = self.derivative(weights.copy())
+        jacobian = np.atleast_2d(as_floats(f"{self.name}.jac(weights)", given, 1, 2))
+        if jacobian.shape != (len(self.names), len(weights)):
+            raise ValueError(
+                f"{self.name}.jac(weights) has shape {jacobian.shape}; give a row per constraint "
+                f"and a column per point: {(len(self.names), len(weights))}"
+            )
+        return jacobian[:, index]
+
+    def tangents(self, weights: Array, jacobian: Array) -> list[Row]:
+        """Linear constraints that agree with this one at `weights`, to first order."""
+        offset = jacobian @ weights - self.values(weights)
+        return list(map(Row, self.names, jacobian, self.low + offset, self.high + offset))
+
+
+Constraint = Row | Nonlinear
+
 
 @dataclass(frozen=True)
 class Constraints:
-    rows: Array
-    low: Array
-    high: Array
-    cap: Array | None
-    names: list[str]
-    shift: Array  # the user's row j is shift[j] + scale[j] * rows[j]
-    scale: Array
-    unit: float  # the mass, or a guess at its order of magnitude
-    mass_limit: float  # the most mass that a feasible measure can have
+    """All that a measure on `size` points must meet. `parts` are in the user's order."""
+
+    size: int
+    mass: float | None
+    parts: list[Constraint] = field(default_factory=list)
+    cap: Array | None = None
 
     @property
-    def fixed_mass(self) -> bool:
-        return bool(self.low[0] == self.high[0])
+    def rows(self) -> list[Row]:
+        return [part for part in self.parts if isinstance(part, Row)]
 
     @property
-    def only_mass(self) -> bool:
-        return len(self.rows) == 1 and self.cap is None and self.fixed_mass
+    def nonlinear(self) -> list[Nonlinear]:
+        return [part for part in self.parts if isinstance(part, Nonlinear)]
 
-    @property
-    def noise(self) -> float:
-        """The relative rounding error of the rows: a large shift leaves few digits."""
-        return ROUNDING * float(np.abs(self.shift / self.scale)[self.rows.any(axis=1)].max())
+    def adding(self, *parts: Constraint) -> "Constraints":
+        return replace(self, parts=[*self.parts, *parts])
 
-    def restrict(self, index: Index) -> "Constraints":
-        cap = None if self.cap is None else self.cap[index]
-        return replace(self, rows=self.rows[:, index], cap=cap)
+    def gradients(self, weights: Array) -> Array:
+        """A row for the mass, then one for each constraint."""
+        everywhere = np.arange(self.size)
+        rows = [
+            part.coefficients if isinstance(part, Row) else part.jacobian(weights, everywhere)
+            for part in self.parts
+        ]
+        return np.vstack([np.ones(self.size), *rows])
 
-    def totals(self, weights: Array) -> tuple[Array, Array]:
-        """rows @ weights, and the amount by which each may pass its bound and still hold."""
-        support = support_of(weights)
-        rows, masses = self.rows[:, support], weights[support]
-        rounding = (1e-13 + ROUNDING * np.abs(self.shift / self.scale)) * masses.sum()
-        return rows @ masses, FEASIBILITY * (np.abs(rows) @ masses) + rounding
-
-    def hold(self, weights: Array) -> bool:
-        totals, leeway = self.totals(weights)
-        capped = self.cap is None or (weights <= self.cap).all()
-        return bool(capped and (np.abs(totals - totals.clip(self.low, self.high)) <= leeway).all())
-
-    def in_user_units(self, multipliers: Array) -> Array:
-        user = multipliers / self.scale
-        user[0] -= user @ self.shift
-        return user + 0.0  # no negative zeros
-
-    def program(self, seed: Index, most_mass: float = np.inf) -> LinearProgram:
-        """The linear program over the feasible measures, starting from the columns `seed`."""
-        high = np.r_[min(self.high[0], most_mass), self.high[1:]]
-        unit = self.unit if self.fixed_mass or most_mass == np.inf else most_mass
-        return LinearProgram(self.rows, self.low, high, self.cap, unit, seed)
-
-    @cached_property
-    def feasible_points(self) -> Index:
-        """A few points that can carry a feasible measure. Raises InfeasibleError if none can."""
-        sides = self.rows[1:]
-        seed = np.r_[evenly(self.rows.shape[1], 32), sides.argmin(axis=1), sides.argmax(axis=1)]
-        program = self.program(seed)
-        if not program.feasible:
-            raise InfeasibleError(self._explain(program))
-        return program.columns
-
-    def nearest(self, target: Array) -> Array:
-        """A feasible measure that keeps as much of `target` as it can, on few other points."""
-        if self.hold(target):
-            return target
-        if self.only_mass:
-            return target * (self.low[0] / target.sum())
-        # Each point gets three columns: a small and a large share of its target, which earn a
-        # large and a small reward, and any more mass. So atoms shrink before they vanish.
-        points = np.union1d(support_of(target), self.feasible_points)
-        cap = np.inf if self.cap is None else self.cap[points]
-        kept = np.minimum(target[points], cap)
-        caps = np.r_[0.1 * kept, 0.9 * kept, cap - kept]
-        rows, everything = np.tile(self.rows[:, points], 3), np.arange(len(caps))
-        program = LinearProgram(rows, self.low, self.high, caps, self.unit, everything)
-        parts, _ = program.minimise(np.repeat([-100.0, -1.0, 0.01], len(points)))
-        weights = np.zeros(len(target))
-        masses = parts.reshape(3, -1).sum(axis=0)
-        weights[points] = np.where(masses >= cap * (1 - 1e-14), cap, masses)
-        return weights
-
-    def inside(self, spread: Array) -> Array:
-        """A feasible measure with some mass wherever `spread` has, if the constraints allow it."""
-        for share in (0.5, 1e-2, 1e-4, 1e-7):
-            floor = share * (spread if self.cap is None else np.minimum(spread, self.cap))
-            cap, used = None if self.cap is None else self.cap - floor, self.rows @ floor
-            rest = replace(self, low=self.low - used, high=self.high - used, cap=cap)
-            with suppress(InfeasibleError):
-                weights = floor + rest.nearest(spread - floor)
-                return weights if self.cap is None else np.minimum(weights, self.cap)
-        # Some points must stay empty. A trace of mass there is within the constraints' tolerance.
-        weights = np.maximum(self.nearest(spread), 1e-30 * spread)
-        return weights if self.cap is None else np.minimum(weights, self.cap)
-
-    def _explain(self, program: LinearProgram) -> str:
-        """Name constraints that conflict, and that no longer do if any one of them is dropped."""
-
-        def feasible(rows: Sequence[int], cap: Array | None) -> bool:
-            kept = np.isin(np.arange(len(self.rows)), [*rows, *([0] if shifted else [])])
-            low, high = np.where(kept, self.low, -np.inf), np.where(kept, self.high, np.inf)
-            return replace(self, low=low, high=high, cap=cap).program(program.columns).feasible
-
-        shifted = bool(self.shift.any())  # shifted rows take the mass for granted
-        culprits = [j for j in program.conflict.tolist() if j > 0 or not shifted]
-        for row in culprits.copy():
-            if not feasible([j for j in culprits if j != row], self.cap):
-                culprits.remove(row)
-        names = [self.names[j] for j in ([0] if shifted else []) + culprits]
-        if self.cap is not None and feasible(culprits, None):
-            names.append(f"upper (which totals {self.cap.sum():.6g})")
-        if len(names) == 1:
-            return f"infeasible: no non-negative measure on these points meets {names[0]}"
-        return f"infeasible: {', '.join(names[:-1])} and {names[-1]} conflict; relax one of them"
+    def broken(self, weights: Array) -> list[str]:
+        """The names of those that do not hold. A nonlinear one has its tangent's tolerance."""
+        support, rows = support_of(weights), self.rows
+        masses, is_fixed = weights[support], self.mass is not None
+        for part in self.nonlinear:
+            rows += part.tangents(weights, part.jacobian(weights, np.arange(self.size)))
+        names = [row.name for row in rows if not row.holds(support, masses, is_fixed)]
+        if self.mass is not None and not abs(masses.sum() - self.mass) <= TOLERANCE * self.mass:
+            names.append("the mass")
+        if self.cap is not None and (masses > self.cap[support]).any():
+            names.append("upper")
+        return names if (masses > 0).all() else [*names, "non-negativity"]
 
 
-def normal_form(
-    size: int, mass: float | None, sides: Sequence[Row] = (), cap: Array | None = None
-) -> Constraints:
-    """Put checked constraints in normal form. With a free mass, find how large it can be."""
-    k = len(sides) + 1
-    rows = np.ones((k, size)) if sides else np.broadcast_to(1.0, (1, size))
-    low, high = np.full(k, -np.inf), np.full(k, np.inf)
-    shift, scale = np.zeros(k), np.ones(k)
-    names = [f"mass = {mass or 0:.6g}"]
-    sample = evenly(size, 512) if sides else None
-    for j, side in enumerate(sides, start=1):
-        bounds = [bound for bound in (side.low, side.high) if np.isfinite(bound)]
-        if mass is not None and bounds:
-            shift[j] = min(bounds, key=abs) / mass
-        np.subtract(side.coefficients, shift[j], out=rows[j])
-        # The median, because one prohibitive cost must not set the scale for all the others.
-        sizes = np.abs(rows[j, sample])
-        sizes = sizes[sizes > ROUNDING * abs(shift[j])]
-        scale[j] = np.median(sizes) if len(sizes) else np.abs(rows[j]).max()
-        if scale[j] <= ROUNDING * abs(shift[j]):  # the row only repeats the mass
-            rows[j], scale[j] = 0.0, abs(shift[j]) or 1.0
-        rows[j] /= scale[j]
-        ends = np.array([side.low, side.high]) / (mass or 1.0) - shift[j]
-        low[j], high[j] = ends * (mass or 1.0) / scale[j]
-        names.append(f"{side.name} ({_describe(side.low, side.high)})")
-    if mass is not None:
-        low[0] = high[0] = mass
-        return Constraints(rows, low, high, cap, names, shift, scale, mass, mass)
-
-    hints = np.abs(np.r_[low, high, np.inf if cap is None else cap.sum()])
-    hints = hints[np.isfinite(hints) & (hints > 0)]
-    unit = float(hints.min()) if len(hints) else 1.0
-    free = Constraints(rows, low, high, cap, names, shift, scale, unit, np.inf)
-    if not sides:
-        return replace(free, mass_limit=np.inf if cap is None else float(cap.sum()))
-    try:
-        heaviest, _ = free.program(free.feasible_points).minimise(-np.ones(size))
-    except (OverflowError, InfeasibleError):  # the search for a start reports the second
-        return free
-    return replace(free, mass_limit=float(heaviest.sum()))
+# ---- Reading what the user gave
 
 
-def _describe(low: float, high: float) -> str:
-    if low == high:
-        return f"= {low:.10g}"
-    if np.isfinite([low, high]).all():
-        return f"between {low:.10g} and {high:.10g}"
-    return f">= {low:.10g}" if np.isfinite(low) else f"<= {high:.10g}"
+@dataclass(frozen=True)
+class Rules:
+    """Constraints before the points are known. Each maker takes the points, and gives some."""
+
+    makers: list[Callable[[Any], list[Constraint]]]
+    suit_any_points: bool
+
+    def on(self, points: Any) -> list[Constraint]:
+        return [part for make in self.makers for part in make(points)]
 
 
-def read_bounds(name: str, low: Any, high: Any, count: int) -> tuple[list[str], Array, Array]:
-    """A name and checked bounds for each of the `count` rows of one constraint."""
-    ends = []
-    for label, given in ((f"{name}.lb", low), (f"{name}.ub", high)):
-        bound = as_floats(label, given, 0, 1)
-        refuse(label, bound, np.isnan(bound), "give a number, or an infinity for no bound")
-        if bound.size > 1:
-            require_length(label, bound, count, "row")
-        ends.append(np.broadcast_to(bound, count))
-    names = [name] if count == 1 else [f"{name} row {i}" for i in range(count)]
-    for row, least, most in zip(names, *ends, strict=True):
-        if least > most or least == np.inf or most == -np.inf:
-            raise InfeasibleError(f"infeasible: {row} asks for at least {least}, at most {most}")
-    return names, ends[0], ends[1]
+def read_rules(given: Any, are_convex: bool = False) -> Rules:
+    """None, one constraint, several, or a function of the points that gives any of those."""
+    if callable(given):
+        return Rules([partial(_from_function, given, are_convex)], True)
+    if not isinstance(given, Iterable) or isinstance(given, dict | str):
+        given = [] if given is None else [given]
+    items = list(given)
+    makers = [read_one(f"constraints[{i}]", item, are_convex) for i, item in enumerate(items)]
+    return Rules(makers, all(isinstance(item, Moment) for item in items))
+
+
+def read_one(name: str, given: Any, is_convex: bool = False) -> Callable[[Any], list[Constraint]]:
+    """A maker for one constraint. It keeps copies of the user's arrays."""
+    if isinstance(given, Moment):
+        return partial(_moment_rows, name, given.h, *_read_ends(name, given))
+    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise TypeError(
+            f"{name} is a {type(given).__name__}; give a LinearConstraint or a "
+            "NonlinearConstraint from scipy.optimize, or a Moment"
+        )
+    if np.any(getattr(given, "keep_feasible", False)):
+        warn(
+            f"{name} has keep_feasible=True, which is ignored: the functional may be evaluated "
+            "where the constraint does not hold, and should return inf outside its domain"
+        )
+    ends = _read_ends(name, given)
+    if hasattr(given, "A"):
+        return partial(read_rows, name, as_finite(name, given.A, 1, 2).copy(), *ends)
+    derivative = given.jac if callable(given.jac) else None
+    is_convex = is_convex and derivative is not None
+    return partial(_nonlinear, name, given.fun, derivative, is_convex, *ends)
 
 
 def read_matrix(name: str, matrix: Any, size: int) -> Array:
-    rows = np.atleast_2d(as_finite(name, matrix, 1, 2))
+    return _a_column_per_point(name, as_finite(name, matrix, 1, 2), size)
+
+
+def read_cap(upper: Any) -> Array | None:
+    if upper is None:
+        return None
+    cap = as_floats("upper", upper, 0, 1).copy()
+    refuse("upper", cap, ~(cap >= 0), "a cap must not be negative or NaN; use inf for none")
+    return cap
+
+
+def _from_function(function: Callable[[Any], Any], convex: bool, points: Any) -> list[Constraint]:
+    return read_rules(function(points.copy()), convex).on(points)
+
+
+def _moment_rows(
+    name: str, h: Callable[[Any], Any], low: Array, high: Array, points: Any
+) -> list[Constraint]:
+    with np.errstate(all="ignore"):
+        values = as_finite(f"{name}.h(points)", h(points.copy()), 0, 1, 2)
+    if values.ndim == 0:
+        values = np.full(len(points), values)
+    require_length(f"{name}.h(points)", values, len(points))
+    return read_rows(name, values.T.copy(), low, high, points)
+
+
+def read_rows(name: str, matrix: Array, low: Array, high: Array, points: Any) -> list[Constraint]:
+    rows = _a_column_per_point(name, matrix, len(points))
+    names, low, high = _bounds(name, low, high, len(rows))
+    return list(map(Row, names, rows, low, high))
+
+
+def _nonlinear(
+    name: str, function: Any, derivative: Any, convex: bool, low: Array, high: Array, points: Any
+) -> list[Constraint]:
+    uniform = np.full(len(points), 1 / len(points))
+    count = len(_evaluate(name, function, uniform, max(low.size, high.size)))
+    names, low, high = _bounds(name, low, high, count)
+    return [Nonlinear(name, names, function, derivative, low, high, convex)]
+
+
+def _evaluate(name: str, function: Callable[[Array], Any], weights: Array, count: int) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            values = function(weights.copy())
+    except np.linalg.LinAlgError:  # as when a trial step makes a design singular
+        return np.full(count, np.nan)
+    return np.array(as_floats(f"{name}.fun(weights)", values, 0, 1), ndmin=1)
+
+
+def _a_column_per_point(name: str, matrix: Array, size: int) -> Array:
+    rows = np.atleast_2d(matrix)
     if rows.shape[1] != size:
         raise ValueError(
             f"{name} has shape {rows.shape}; give a row per constraint and a column per point "
@@ -224,21 +287,22 @@ def read_matrix(name: str, matrix: Any, size: int) -> Array:
     return rows
 
 
-def read_rows(name: str, matrix: Any, low: Any, high: Any, size: int) -> list[Row]:
-    rows = read_matrix(name, matrix, size)
-    names, low, high = read_bounds(name, low, high, len(rows))
-    return [Row(*parts) for parts in zip(names, rows, low, high, strict=True)]
+def _read_ends(name: str, constraint: Any) -> list[Array]:
+    ends = []
+    for label, given in ((f"{name}.lb", constraint.lb), (f"{name}.ub", constraint.ub)):
+        ends.append(as_floats(label, given, 0, 1).copy())
+        refuse(label, ends[-1], np.isnan(ends[-1]), "give a number, or an infinity for no bound")
+    return ends
 
 
-def read_cap(upper: Any, size: int) -> Array | None:
-    if upper is None:
-        return None
-    cap = as_floats("upper", upper, 0, 1)
-    refuse("upper", cap, ~(cap >= 0), "a cap must not be negative or NaN; use inf for none")
-    if cap.ndim:
-        require_length("upper", cap, size)
-    return None if np.isinf(cap).all() else np.broadcast_to(cap, size).copy()
-
-
-def read_mass(mass: Any) -> float | None:
-    return None if mass is None else as_positive("mass", mass)
+def _bounds(name: str, low: Array, high: Array, count: int) -> tuple[list[str], Array, Array]:
+    """A name and two bounds for each of the `count` rows of one constraint."""
+    for label, bound in ((f"{name}.lb", low), (f"{name}.ub", high)):
+        if bound.size > 1:
+            require_length(label, bound, count, "row")
+    low, high = np.broadcast_to(low, count), np.broadcast_to(high, count)
+    names = [name] if count == 1 else [f"{name} row {i}" for i in range(count)]
+    for row, least, most in zip(names, low, high, strict=True):
+        if least == np.inf or most == -np.inf or least - most > TOLERANCE * abs(most):
+            raise InfeasibleError(f"infeasible: {row} asks for at least {least}, at most {most}")
+    return names, np.minimum(low, high), high  # 0.1 + 0.2 and 0.3 are the ends of an equality

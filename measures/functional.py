@@ -8,12 +8,26 @@ On finitely many points it is the vector of partial derivatives by the weights.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import Array, Index, as_floats, as_points, as_weights, refuse, require_length
+from .basics.checks import (
+    Array,
+    Index,
+    as_floats,
+    as_points,
+    as_truth,
+    as_weights,
+    refuse,
+    require_length,
+)
+from .basics.clock import check_time
+from .basics.differences import STEP, difference_hessian, partial_derivative, typical_weight
+from .basics.positions import support_of
+from .basics.recent import Recent
 
 
 class Functional(Protocol):
@@ -31,6 +45,9 @@ class Functional(Protocol):
         The largest safe fraction of the way from `weights` to `target`.
     restrict(index)
         The same functional on fewer points, if that makes it cheaper.
+
+    A subclass that overrides the value or the gradient is another functional. It does not inherit
+    `convex`, `hessian` or `restrict`.
     """
 
     @property
@@ -39,6 +56,19 @@ class Functional(Protocol):
     def value(self, weights: Array) -> float: ...
 
     def gradient(self, weights: Array) -> Array: ...
+
+
+def declared(f: Any, member: str) -> Any:
+    """A claim about the value and the gradient, or None if either was overridden since."""
+    owner = next((kind for kind in type(f).__mro__ if member in vars(kind)), None)
+    own = getattr(f, "__dict__", {})
+    if owner is not None and member not in own:
+        for method in ("value", "gradient"):
+            original = getattr(owner, method, None)
+            is_replaced = method in own or getattr(type(f), method, None) != original
+            if original is not None and is_replaced:
+                return None
+    return getattr(f, member, None)
 
 
 class Objective:
@@ -54,32 +84,22 @@ class Objective:
         self.f = f
         # Our own functionals share out their own work, and neither change nor keep an array. A
         # subclass may do anything, so the mark is not inherited.
-        self.built_in = "_built_in" in vars(type(f))
+        self.built_in = bool(vars(type(f)).get("_built_in") and getattr(f, "_built_in", False))
         self.points: Array = f.points if self.built_in else as_points("f.points", f.points)
         self.size = len(self.points)
-        self.convex = bool(getattr(f, "convex", False))
-        self.exact_hessian = self.offers("hessian")
-
-    def offers(self, method: str) -> bool:
-        return callable(getattr(self.f, method, None))
-
-    def ask(self, method: str, *arrays: Any) -> Any:
-        """Call the functional on copies. Solvers probe the edge of its domain: no warnings."""
-        with np.errstate(all="ignore"):
-            return getattr(self.f, method)(*(a if self.built_in else a.copy() for a in arrays))
+        self.convex = as_truth("f.convex", declared(f, "convex"))
+        self.has_hessian = callable(declared(f, "hessian"))
+        self.can_restrict = callable(declared(f, "restrict"))
+        self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:
-        return float(as_floats("f.value(weights)", self.ask("value", weights), 0))
-
-    def gradient(self, weights: Array) -> Array:
-        gradient = as_floats("f.gradient(weights)", self.ask("gradient", weights), 1)
-        require_length("f.gradient(weights)", gradient, self.size)
-        return gradient if self.built_in else gradient.copy()
+        value = _ask(self.f.value, self.built_in, weights)
+        return value if type(value) is float else float(as_floats("f.value(weights)", value, 0))
 
     def hessian(self, weights: Array, index: Index) -> Array:
-        if not self.exact_hessian:
+        if not self.has_hessian:
             return difference_hessian(lambda w: self.gradient(w)[index], weights, index)
-        hessian = as_floats("f.hessian(weights, index)", self.ask("hessian", weights, index), 2)
+        hessian = as_floats("f.hessian(weights, index)", self._ask("hessian", weights, index), 2)
         if hessian.shape != (len(index), len(index)):
             raise ValueError(
                 f"f.hessian(weights, index) has shape {hessian.shape}; give a row and a column "
@@ -87,9 +107,37 @@ class Objective:
             )
         return hessian
 
+    def start(self) -> Array | None:
+        if not callable(getattr(self.f, "start", None)):
+            return None
+        guess = self._ask("start")
+        return None if guess is None else as_weights("f.start()", guess, self.size)
 
-def support_of(weights: Array) -> Index:
-    return np.flatnonzero(weights != 0)  # much faster than flatnonzero on floats
+    def max_step(self, weights: Array, target: Array) -> float:
+        if not callable(getattr(self.f, "max_step", None)):
+            return 1.0
+        return min(1.0, float(self._ask("max_step", weights, target)))
+
+    def restrict(self, index: Index) -> "Objective":
+        return Objective(self._ask("restrict", index))
+
+    def _ask(self, method: str, *arrays: np.ndarray) -> Any:
+        return _ask(getattr(self.f, method), self.built_in, *arrays)
+
+
+def _ask(method: Callable[..., Any], is_built_in: bool, *arrays: np.ndarray) -> Any:
+    """A user's method gets copies. Solvers probe the edge of its domain, so it must not warn."""
+    if not is_built_in:
+        check_time()
+        arrays = tuple(array.copy() for array in arrays)
+    with np.errstate(all="ignore"):
+        return method(*arrays)
+
+
+def _checked_gradient(f: Functional, is_built_in: bool, size: int, weights: Array) -> Array:
+    gradient = as_floats("f.gradient(weights)", _ask(f.gradient, is_built_in, weights), 1)
+    require_length("f.gradient(weights)", gradient, size)
+    return gradient if is_built_in else gradient.copy()
 
 
 def atoms_of(weights: ArrayLike, size: int) -> tuple[Index, Array]:
@@ -105,53 +153,6 @@ def atoms_of(weights: ArrayLike, size: int) -> tuple[Index, Array]:
         refuse("weights", full, ~np.isfinite(full), "every value must be finite")
         refuse("weights", full, full < -1e-4 * np.abs(masses).sum(), "it must not be negative")
     return support, masses
-
-
-def typical_weight(weights: Array) -> float:
-    return float(weights.sum() / max(np.count_nonzero(weights), 1)) or 1.0
-
-
-def nudged(weights: Array, point: int, step: float) -> Array:
-    moved = weights.copy()
-    moved[point] += step
-    return moved
-
-
-def partial_derivative(
-    function: Callable[[Array], Any], weights: Array, point: int, step: float, centre: Any
-) -> Any:
-    """A second-order difference that never leaves the cone. `centre` is function(weights)."""
-    ahead = function(nudged(weights, point, step))
-    if weights[point] > step:
-        return (ahead - function(nudged(weights, point, -step))) / (2 * step)
-    further = function(nudged(weights, point, 2 * step))
-    return (4 * (ahead - centre) - (further - centre)) / (2 * step)
-
-
-def difference_hessian(
-    gradient: Callable[[Array], Array], weights: Array, index: Index, precision: float = 1e-5
-) -> Array:
-    """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
-    centre = gradient(weights)
-    typical = typical_weight(weights)
-    rows, steps = np.empty((len(index), len(index))), np.empty(len(index))
-    for i, point in enumerate(index):
-        # A step in proportion to the weight suits w log w. If that is lost in rounding, the
-        # functional is smooth there and takes a larger one. The last resort steps back from a cap.
-        for size in (weights[point], max(weights[point], typical), -weights[point]):
-            step = (weights[point] + precision * size) - weights[point]
-            if step != 0:
-                change = gradient(nudged(weights, point, step)) - centre
-                rows[i], steps[i] = change / step, abs(step)
-                visible = size >= 0.1 * typical or abs(change[i]) > 0.01 * precision * typical * (
-                    abs(centre[i]) / max(weights.sum(), typical)
-                )
-                if visible and np.isfinite(change).all():
-                    break
-    # Of the two estimates of an entry, the one from the longer step has less noise.
-    share = steps[:, None] / (steps[:, None] + steps)
-    rows *= share
-    return rows + rows.T
 
 
 def check_gradient(f: Functional, weights: ArrayLike) -> float:
@@ -176,7 +177,7 @@ def check_gradient(f: Functional, weights: ArrayLike) -> float:
     differences = np.empty(objective.size)
     for point, weight in enumerate(weights):
         # No one step suits every functional, and a wrong gradient matches none of them.
-        steps = (1e-5 * weights.sum() or 1e-5, 1e-5 * typical, 1e-4 * (weight or 1e-3 * typical))
+        steps = STEP * np.array([weights.sum() or 1.0, typical, 10 * weight or typical / 100])
         tries = [partial_derivative(objective.value, weights, point, h, value) for h in steps]
         errors = np.nan_to_num(np.abs(np.array(tries) - gradient[point]), nan=np.inf)
         differences[point] = tries[errors.argmin()]

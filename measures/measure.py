@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .checks import (
+from .basics.checks import (
     Array,
     Index,
     as_count,
@@ -16,8 +16,9 @@ from .checks import (
     as_positive,
     as_weights,
     frozen,
-    require_memory,
 )
+from .basics.drawing import pictures
+from .basics.memory import require_memory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,9 +171,7 @@ class Measure:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Stems on a line; discs, with area in proportion to mass, in the plane."""
-        from .plots import plot_measure
-
-        return plot_measure(self, ax)
+        return pictures("measure").plot_measure(self, ax)
 
     def _probabilities(self) -> Array:
         if self.mass == 0:

@@ -1,12 +1,14 @@
 """What a solver returns, and how it says that it could not."""
 
 from dataclasses import dataclass, fields
+from enum import StrEnum
 from html import escape
 from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .basics.checks import Array
+from .basics.drawing import pictures
 from .measure import Measure
 
 
@@ -16,6 +18,25 @@ class ConvergenceWarning(UserWarning):
 
 class InfeasibleError(ValueError):
     """No measure meets the constraints."""
+
+
+class Status(StrEnum):
+    """What a result may claim.
+
+    certified
+        The constraints hold, the gap meets the tolerance, and value - gap is a proved lower bound.
+    converged
+        The constraints hold and the gap meets the tolerance, but the gap is no proof.
+    stopped
+        A limit or the callback ended the run first.
+    stalled
+        The run could not go on.
+    """
+
+    CERTIFIED = "certified"
+    CONVERGED = "converged"
+    STOPPED = "stopped"
+    STALLED = "stalled"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,10 +55,10 @@ class Result:
     gap
         The integral of the gradient under the measure, less its least value under any feasible
         measure. For a convex functional, value - gap <= minimum <= value.
-    converged
-        The constraints hold and the gap meets the tolerance.
-    certified
-        Converged, and the gap is a true bound: the problem is convex and the mass is bounded.
+    status, message
+        A Status, and a sentence that explains it.
+    converged, certified
+        Whether the status is at least that good.
     history
         A record for the start and for each iteration, with fields value, gap and seconds.
     """
@@ -48,17 +69,27 @@ class Result:
     multipliers: Array
     level: Array
     gap: float
-    converged: bool
-    certified: bool
     message: str
     iterations: int
     history: np.ndarray
+    status: Status = Status.STALLED
+    converged: bool = None  # type: ignore[assignment]
+    certified: bool = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """The flags follow from the status. A program may also build a Result from the flags."""
+        status = Status(self.status)
+        if self.converged:
+            status = Status.CERTIFIED if self.certified else Status.CONVERGED
+        elif self.converged is not None and status is not Status.STOPPED:
+            status = Status.STALLED
+        object.__setattr__(self, "status", status)
+        object.__setattr__(self, "converged", status in (Status.CERTIFIED, Status.CONVERGED))
+        object.__setattr__(self, "certified", status is Status.CERTIFIED)
 
     def plot(self, ax: Any = None) -> Any:
         """The measure above its gradient. Takes a pair of axes, and returns them."""
-        from .plots import plot_result
-
-        return plot_result(self, ax)
+        return pictures("measure").plot_result(self, ax)
 
     def _summary(self) -> dict[str, str]:
         return {

@@ -39,8 +39,15 @@ def coverage(K, demand, weights, index):
 
 def design(F, weights, index):
     M = (F.T * weights) @ F
+    if np.linalg.matrix_rank(M) < len(M):
+        return np.inf, np.full(len(F), -np.inf), None
     solved = F @ np.linalg.inv(M)
     return -np.linalg.slogdet(M)[1], -np.sum(solved * F, axis=1), (solved[index] @ F[index].T) ** 2
+
+
+def squares(A, target, weights, index):
+    residual = A @ weights - target
+    return residual @ residual, 2 * residual @ A, 2 * A[:, index].T @ A[:, index]
 
 
 def mixture(L, counts, weights, index):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nbformat
 
-from measures.files import write_atomically
+from measures.basics.files import write_atomically
 from measures.runner.catalogue import read_notebook, shipped
 from measures.runner.execute import execute
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array, as_positive
-from ..linear_program import evenly
+from ..basics.checks import Array, as_positive
+from ..basics.positions import evenly
 from ..measure import Measure
 from .measure import discs, stems
 from .style import BLUE, ORANGE, axes

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.patches import Circle
 
-from ..checks import Array
+from ..basics.checks import Array
 from .measure import discs, field, plot_measure
 from .style import BLUE, RED, axes
 
 if TYPE_CHECKING:
-    from ..problems.coverage.placement import Coverage, Placement
+    from ..problems.coverage.result import Coverage, Placement
 
 
 def plot_coverage(result: "Coverage", targets: Array, drop: "Placement", ax: Any = None) -> Any:

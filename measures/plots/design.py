@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
-from ..problems.design.problem import coded
+from ..basics.checks import Array
+from ..problems.design.experiment import coded
 from .measure import discs, stems
 from .style import BLUE, GREY, ORANGE, axes, legend_above, literal
 

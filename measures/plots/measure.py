@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..basics.checks import Array
 from ..measure import Measure, coordinate_names, grid_axes
 from ..result import Result
 from .style import BLUE, GREY, ORANGE, axes, legend_above

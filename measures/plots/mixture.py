@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checks import Array
-from ..linear_program import evenly
+from ..basics.checks import Array
+from ..basics.positions import evenly
 from ..problems.mixture.families import Custom, Normal
 from ..problems.mixture.posterior import Posterior, summarise
 from .measure import discs, plot_gradient, plot_measure
 from .style import BLUE, GREY, ORANGE, axes
 
 if TYPE_CHECKING:
-    from ..problems.mixture.estimate import Mixture
+    from ..problems.mixture.fit import Mixture
 
 MOST_SHOWN = 2000
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import Array
+from ..basics.checks import Array
 from ..measure import grid_axes
 from ..result import Result
 from .clusters import plot_path

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nbformat
 
-from ..files import write_atomically
+from ..basics.files import write_atomically
 from .catalogue import read_notebook, shipped
 from .execute import execute
 

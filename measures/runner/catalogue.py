@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..checks import suggestion
+from ..basics.checks import suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
 TEMPLATES = ("fit_mixture", "plan_design", "find_clusters", "place_coverage")

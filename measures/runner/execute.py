@@ -31,6 +31,7 @@ class Execution(NamedTuple):
     status: str  # ok, failed or timeout
     error: str
     seconds: float
+    raised: tuple[str, str] = "", ""  # the class of a cell's exception, and its message
 
 
 def execute(
@@ -67,7 +68,7 @@ def _attempt(
     import papermill
     from nbclient.exceptions import CellTimeoutError, DeadKernelError
 
-    began, status, error = perf_counter(), "ok", ""
+    began, status, error, raised = perf_counter(), "ok", "", ("", "")
     kernels: list[Any] = []
     over, first_cell = Event(), []
 
@@ -95,7 +96,8 @@ def _attempt(
                 timeout_func=time_left,
             )
         except papermill.PapermillExecutionError as failure:
-            status, error = "failed", f"{failure.ename}: {failure.evalue}"
+            raised = failure.ename, failure.evalue
+            status, error = "failed", ": ".join(raised)
         except CellTimeoutError:
             status, error = "timeout", f"still running after {timeout:g} seconds"
         except DeadKernelError:
@@ -111,7 +113,7 @@ def _attempt(
         notebook = nbformat.read(saved, as_version=4)
     if status == "ok" and any(c.metadata.papermill.status == "pending" for c in notebook.cells):
         status, error = "failed", "the notebook stopped before its end"
-    return Execution(_tidied(notebook), status, error, perf_counter() - began)
+    return Execution(_tidied(notebook), status, error, perf_counter() - began, raised)
 
 
 def _kill(kernels: list[Any]) -> None:

@@ -7,7 +7,11 @@ from typing import Any
 
 import nbformat
 
-from ..files import write_atomically
+from ..basics.checks import EntryError
+from ..basics.files import write_atomically
+from ..result import InfeasibleError
+from ..solvers.linear_program import ProgramError
+from ..solvers.start import NoStartError
 from ..tables.cells import require_readable
 from .catalogue import (
     TEMPLATES,
@@ -22,7 +26,10 @@ from .pages import notebook_page
 from .parcel import execute_apart, with_files
 from .telling import SPOKEN
 
-MISTAKES = ("ValueError", "TypeError", "InfeasibleError", "NoStartError")
+MISTAKES = {
+    kind.__name__
+    for kind in (ValueError, TypeError, EntryError, InfeasibleError, NoStartError, ProgramError)
+}
 
 
 def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
@@ -53,7 +60,7 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
         )
     else:
         execution, made = execute(notebook, parameters, Path.cwd()), {}
-    kind, _, reason = execution.error.partition(": ")
+    kind, reason = execution.raised
     if is_template and kind in MISTAKES:
         raise ValueError(reason)
     made[f"{path.stem}.ipynb"] = nbformat.writes(execution.notebook).encode()

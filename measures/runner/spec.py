@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from ..checks import as_positive, suggestion
+from ..basics.checks import as_positive, suggestion
 from .catalogue import find_notebook, read_notebook, require_parameters
 from .parcel import Sources, default_files, is_inside, with_files
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import nbformat
 
 from .. import __version__
-from ..files import write_atomically
+from ..basics.files import write_atomically
 from .catalogue import PACKAGE
 from .execute import Execution
 from .parcel import Sources, is_inside, with_files

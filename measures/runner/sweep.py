@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..files import write_atomically
+from ..basics.files import write_atomically
 from .report import printable, protect
 from .spec import Spec
 from .store import Job, jobs_of, load, save

@@ -1,1 +1,1 @@
-"""Solvers. None knows which problem it solves: each sees only the functional protocol."""
+"""The engine: one loop, one budget, one verdict, and a few kinds of step."""

@@ -15,107 +15,111 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array
-from ..constraints import Constraints
-from ..functional import Objective, nudged, typical_weight
-from .optimality import Iterate, assess
-from .quadratic import solve_qp
+from ..basics.checks import Array
+from ..basics.clock import check_time
+from ..basics.differences import nudged, rate_in_logs, typical_weight
+from ..constraints import TRACE
+from ..functional import Objective
+from .gap import Iterate, assess, reassess
+from .newton import value_noise
+from .start import spread_out
+from .tilting import LONGEST, tilted
 
-FLOOR = 1e-250  # the least weight, as a share of the mass
 NEGLIGIBLE = 1e-14  # a smaller share of a typical weight cannot affect the value
-LONGEST = 30.0  # the largest change in a logarithm
+LIGHT = 1e-10  # in inner products, lighter points count as this share: the gap looks at them too
+SMALL = 1e-4  # a weight below this share may grow exponentially
+MOST_SHRINK = 0.9  # the share by which a weight may fall along a straight line
+DEPENDENT = 1e-11  # rows that differ by less than this count as one
 MOST_PRODUCTS = 300
+MOST_HALVINGS = 30
 
 
 def keeps_mass_everywhere(f: Objective, weights: Array) -> bool:
     """Whether the gradient at the emptiest point keeps falling as its weight shrinks."""
     point, typical = int(weights.argmin()), typical_weight(weights)
+    if f.built_in and weights[point] == 0:  # its gradient is finite there, and no guard made it so
+        return False
     large, small, tiny = (
         f.gradient(nudged(weights, point, share * typical - weights[point]))[point]
         for share in (1e-5, 1e-7, 1e-9)
     )
+    # A smooth gradient would fall a hundred times less the second time.
     return bool(small - tiny > 0.1 * (large - small) > 1e-9 * abs(large))
 
 
-class Face(NamedTuple):
-    """The constraints that bind, and the points that are free to move."""
+class Tangent(NamedTuple):
+    """The directions that keep the binding constraints, on the points that are free to move."""
 
     multipliers: Array
     excess: Array  # the gradient above its level, at the free points
     metric: Array  # the weights of the inner product
-    project: Callable[[Array], Array]  # onto the directions that keep to the face
+    project: Callable[[Array], Array]
 
 
 def multiplicative_step(f: Objective, state: Iterate) -> Iterate:
     state = _with_mass_everywhere(f, state)
-    face = _face(state)
-    rows, is_equality = state.constraints.rows, state.constraints.low == state.constraints.high
-    slope = state.gradient - (face.multipliers * is_equality) @ rows
-    slope[_shut(state.constraints)] = 0
-    probe = face.excess if face.excess.any() else slope
-    curvature = abs((face.metric * probe) @ _product(f, state, probe))
-    rate = (face.metric * probe) @ probe / curvature if curvature > 0 else 1.0
-    state = _search(f, state, lambda length: -length * rate * slope)
-    direction = _newton_direction(f, state, _face(state))
+    slope = _scaled_slope(f, state, _tangent(state))
+    state = _search(f, state, lambda length: -length * slope)
+    direction = _newton_direction(f, state, _tangent(state))
     state = _search(f, state, lambda length: _in_logs(length * direction, state.weights))
-    return assess(*state[:4], _face(state).multipliers)
+    return reassess(state, _tangent(state).multipliers)
 
 
 def _with_mass_everywhere(f: Objective, state: Iterate) -> Iterate:
-    cap = state.constraints.cap
-    if not ((state.weights == 0) & (cap is None or cap > 0)).any():
+    if state.weights.all():
         return state
-    weights = _restored(state.constraints, np.zeros(f.size) + np.log(state.weights.sum() / f.size))
-    if weights is None:
-        return state
-    return assess(weights, f.value(weights), f.gradient(weights), *state[3:5])
+    for weights, value in spread_out(f, state.polytope, state.weights):
+        if np.isfinite(value) and np.isfinite(gradient := f.gradient(weights)).all():
+            return assess(weights, value, gradient, state.polytope, state.multipliers)
+    return state
 
 
-def _face(state: Iterate) -> Face:
-    weights, constraints = state.weights, state.constraints
-    totals, leeway = constraints.totals(weights)
-    binding = (totals <= constraints.low + leeway) | (totals >= constraints.high - leeway)
-    rows, typical = constraints.rows[binding], typical_weight(weights)
-    free = weights < (np.inf if constraints.cap is None else constraints.cap)
-    free &= ~_shut(constraints)
-    fit = np.linalg.pinv((rows * np.sqrt(weights * free)).T, 1e-11) * np.sqrt(weights * free)
+def _tangent(state: Iterate) -> Tangent:
+    weights, polytope = state.weights, state.polytope
+    totals, margin = polytope.totals(weights)
+    binding = (totals <= polytope.low + margin) | (totals >= polytope.high - margin)
+    rows, typical = polytope.rows[binding], typical_weight(weights)
+    free = weights < polytope.caps()
+    root = np.sqrt(weights * free)
+    lengths = np.linalg.norm(rows * root, axis=1, keepdims=True)
+    lengths[lengths == 0] = 1.0
+    fit = np.linalg.pinv((rows * root / lengths).T, DEPENDENT) * root / lengths
     multipliers = np.zeros(len(binding))
     multipliers[binding] = fit @ state.gradient
     excess = state.gradient - multipliers[binding] @ rows
-    free &= (weights > NEGLIGIBLE * typical) | (excess < 0)
-    # The floor in the metric makes the lightest points count: the gap looks at them too.
-    metric = np.maximum(weights, 1e-10 * typical)
-    return Face(multipliers, excess * free, metric, lambda v: (v - (fit @ v) @ rows) * free)
+    free &= (weights > NEGLIGIBLE * typical * polytope.reaches()) | (excess < 0)
+    metric = np.maximum(weights, LIGHT * typical * polytope.reaches())
+    return Tangent(multipliers, excess * free, metric, lambda v: (v - (fit @ v) @ rows) * free)
 
 
-def _shut(constraints: Constraints) -> np.ndarray:
-    """Points that one row keeps empty, as a barycentre on the edge does. They hold only a trace."""
-    rows = constraints.rows
-    above = (constraints.high <= 0) & (rows.min(axis=1) >= 0)
-    below = (constraints.low >= 0) & (rows.max(axis=1) <= 0)
-    return rows[above | below].any(axis=0)
+def _scaled_slope(f: Objective, state: Iterate, tangent: Tangent) -> Array:
+    """The gradient, less what the equalities explain, over the curvature along it."""
+    polytope = state.polytope
+    slope = state.gradient - (tangent.multipliers * (polytope.low == polytope.high)) @ polytope.rows
+    probe = tangent.excess if tangent.excess.any() else slope
+    rate = rate_in_logs(f.gradient, state.weights, probe, state.gradient)
+    curvature = abs((tangent.metric * probe) @ rate)
+    return slope * ((tangent.metric * probe) @ probe / curvature if 0 < curvature < np.inf else 1.0)
 
 
-def _product(f: Objective, state: Iterate, direction: Array) -> Array:
-    """The rate at which the gradient changes as the logarithms move along `direction`."""
-    step = 1e-6 / (np.abs(direction).max() or 1.0)
-    return (f.gradient(state.weights * np.exp(step * direction)) - state.gradient) / step
-
-
-def _newton_direction(f: Objective, state: Iterate, face: Face) -> Array:
-    direction, residual = np.zeros(f.size), -face.excess
-    search, size = residual, face.metric @ residual**2
-    goal = size * min(1e-2, max(state.gap / (state.scale or 1.0), 1e-8))
+def _newton_direction(f: Objective, state: Iterate, tangent: Tangent) -> Array:
+    direction, residual = np.zeros(f.size), -tangent.excess
+    search, size = residual, tangent.metric @ residual**2
+    goal = size * np.clip(state.gap / (state.scale or 1.0), 1e-8, 1e-2)  # closer near the optimum
     for _ in range(MOST_PRODUCTS):
         if size <= goal:
             break
-        bent = face.project(_product(f, state, search))
-        curvature = (face.metric * search) @ bent
-        if not curvature > 0:
+        check_time()
+        rate = rate_in_logs(f.gradient, state.weights, search, state.gradient)
+        if not np.isfinite(rate).all():
+            break
+        bent = tangent.project(rate)
+        curvature = (tangent.metric * search) @ bent
+        if curvature <= 0:
             break
         direction += size / curvature * search
         residual = residual - size / curvature * bent
-        size, previous = face.metric @ residual**2, size
+        size, previous = tangent.metric @ residual**2, size
         search = residual + size / previous * search
     return direction
 
@@ -123,65 +127,22 @@ def _newton_direction(f: Objective, state: Iterate, face: Face) -> Array:
 def _in_logs(change: Array, weights: Array) -> Array:
     """Relative changes as changes of logarithms. Newton's model holds along a straight line, so
     we follow that, except to keep a weight positive or to let one that is still tiny catch up."""
-    straight = np.log1p(np.maximum(change, -0.9)) + np.minimum(change + 0.9, 0)
-    headroom = np.log(1e-4 * typical_weight(weights) / np.maximum(weights, 1e-300))
-    return np.maximum(
-        straight, np.minimum(change.clip(0), headroom), where=change > 0, out=straight
-    )
+    straight = np.log1p(np.maximum(change, -MOST_SHRINK)) + np.minimum(change + MOST_SHRINK, 0)
+    typical = typical_weight(weights)
+    headroom = np.log(SMALL * typical / np.maximum(weights, TRACE * typical))
+    return np.where(change > 0, np.maximum(straight, np.minimum(change, headroom)), straight)
 
 
 def _search(f: Objective, state: Iterate, change: Callable[[float], Array]) -> Iterate:
     """Halve the length until change(length) in the logarithms does not raise the value."""
-    logs = np.log(np.maximum(state.weights, FLOOR * state.weights.sum()))
-    noise = 1e-14 * abs(state.value) + 1e-12 * state.scale
-    for length in 0.5 ** np.arange(30):
-        weights = _restored(state.constraints, logs + change(length).clip(-LONGEST, LONGEST))
-        if weights is not None and -np.inf < (value := f.value(weights)) <= state.value + noise:
+    logs = np.log(np.maximum(state.weights, TRACE * state.weights.sum()))
+    for length in 0.5 ** np.arange(MOST_HALVINGS):
+        weights = tilted(state.polytope, logs + change(length).clip(-LONGEST, LONGEST))
+        if weights is None:
+            continue
+        value = f.value(weights)
+        if -np.inf < value <= state.value + value_noise(state):
             gradient = f.gradient(weights)
             if np.isfinite(gradient).all():
-                return assess(weights, value, gradient, state.constraints, state.multipliers)
+                return assess(weights, value, gradient, state.polytope, state.multipliers)
     return state
-
-
-def _restored(constraints: Constraints, logs: Array) -> Array | None:
-    """The feasible measure nearest to exp(logs) in relative entropy, by Newton's method on u.
-
-    Each finite bound has an unknown of its own, which for an inequality has one sign.
-    """
-    low, high = constraints.low, constraints.high
-    lower, upper = np.isfinite(low), np.isfinite(high) & (low < high)
-    rows = np.vstack([constraints.rows[lower], -constraints.rows[upper]])
-    bounds = np.r_[low[lower], -high[upper]]
-    least = np.r_[np.where(low == high, -np.inf, 0)[lower], np.zeros(upper.sum())]
-    cap = np.inf if constraints.cap is None else constraints.cap
-    with np.errstate(divide="ignore"):
-        top = np.log(cap)
-
-    def dual(u: Array) -> tuple[float, Array]:
-        moved = logs + u @ rows
-        weights = np.where(moved >= top, cap, np.exp(np.minimum(moved, 600)))
-        beyond = np.where((moved > top) & (weights > 0), moved - top, 0)
-        return float(weights @ (1 + beyond) - u @ bounds), weights
-
-    u = np.zeros(len(rows))
-    if constraints.fixed_mass:
-        u[0] = np.log(constraints.unit) - np.logaddexp.reduce(np.minimum(logs, top))
-    value, weights = dual(u)
-    for _ in range(60 if len(rows) else 0):
-        slope, sizes = rows @ weights - bounds, np.abs(rows) @ weights
-        if (np.abs(np.where(u > least, slope, np.minimum(slope, 0))) <= 2e-15 * sizes).all():
-            break
-        hessian = (rows * weights * np.where(weights < cap, 1, 1e-6)) @ rows.T
-        units = 1 / np.sqrt(hessian.diagonal() + 1e-300)
-        box = (least - u) / units, np.full(len(u), np.inf)
-        scaled = hessian * units * units[:, None] + 1e-10 * np.eye(len(u))
-        step = units * solve_qp(scaled, slope * units, scaled[:0], u[:0], *box)[0]
-        reach = np.abs(step @ rows).max()
-        step *= min(1, LONGEST / (reach or 1.0))
-        while not (trial := dual(u + step))[0] <= value + 1e-14 * (abs(value) + weights.sum()):
-            step /= 2
-        u, (value, weights) = np.maximum(u + step, least), trial
-        if reach < 1e-12:
-            break
-    weights = np.minimum(np.maximum(weights, FLOOR * weights.sum()), cap)
-    return weights if constraints.hold(weights) else None

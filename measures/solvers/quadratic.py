@@ -13,75 +13,48 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..checks import Array
-from ..threads import vector_kernel
+from ..basics.checks import Array, Index
+from ..basics.clock import check_time
+from ..basics.threads import blocks_of, vector_kernel
 
 # What is known of H: positive semi-definite, that but for the errors of differencing, or nothing.
 Trust = Literal["convex", "noisy", "indefinite"]
 
 RIDGE = 1e-13  # added to the unit diagonal of H: neighbouring points make it nearly singular
 GIVE = 1e-13  # the rows give way by this much per unit multiplier, which settles degenerate cases
+DEPENDENT = 1e-12  # rows of unit length that differ by less than this count as one
+FLAT = 1e-14  # a smaller share of the largest slope is rounding, and frees no variable
+SLOW = 1e-3  # a round that gains a smaller share of the total is the last
+LEAST_CURVATURE = 1e-10  # what is left where negative curvature is turned positive
 MOST_ROUNDS = 40
-WORK_PER_WALK = 5e8  # compiled code cannot be interrupted, so it returns after about this much
+# Compiled code cannot be interrupted, so each call of it is kept to a fraction of a second.
+WORK_PER_WALK = 5e8
+LARGEST_AT_ONCE = 2000  # rows of a matrix that is factored in one call
+LARGEST_SPECTRUM = 1200  # rows of a matrix whose eigenvalues are found
 
 
 def solve_qp(
-    H: Array,
-    g: Array,
-    A: Array,
-    residual: Array,
-    low: Array,
-    high: Array,
-    trust: Trust = "convex",
-    rounding: float = 0.0,
+    H: Array, g: Array, A: Array, residual: Array, low: Array, high: Array, trust: Trust = "convex"
 ) -> tuple[Array, Array]:
-    """The step and the multipliers of the rows. H, which is overwritten, has a diagonal near 1.
+    """The step and the multipliers of the rows. H, which is overwritten, has a diagonal near 1."""
+    A, to_rows = _orthonormal(A)
+    residual = residual @ to_rows
+    # Adding |A d - residual|^2 / 2 changes nothing on the feasible set, but lends H curvature.
+    H = blas.dgemm(1.0, A, A, 1.0, H.T, trans_a=True, overwrite_c=True).T if len(A) else H
+    H.flat[:: len(H) + 1] += RIDGE
+    if trust != "convex" and len(H) <= LARGEST_SPECTRUM and lapack.dpotrf(H)[1] != 0:
+        H = _convexified(H, A, stiffen=((low == 0) | (high == 0)) & (trust == "indefinite"))
+    d, multipliers = _active_set(H, g - residual @ A, A, residual, low, high)
+    return d, to_rows @ multipliers
 
-    Rows that differ by less than their relative `rounding` count as dependent.
-    """
-    # Orthonormal rows remove repeated and dependent constraints.
+
+def _orthonormal(A: Array) -> tuple[Array, Array]:
+    """Rows B without the repeated and dependent ones, and the matrix T for which B = T' A."""
     lengths = np.linalg.norm(A, axis=1)
     lengths[lengths == 0] = 1.0
-    left, singular, A = np.linalg.svd(A / lengths[:, None], full_matrices=False)
-    rank = np.count_nonzero(singular > 1e-12 + rounding)
-    A, to_rows = A[:rank], left[:, :rank] / singular[:rank] / lengths[:, None]
-    residual = residual @ to_rows
-
-    # Adding |A d - residual|^2 / 2 changes nothing on the feasible set, but lends H curvature.
-    H = blas.dgemm(1.0, A, A, 1.0, H.T, trans_a=True, overwrite_c=True).T if rank else H
-    g = g - residual @ A
-    H.flat[:: len(H) + 1] += RIDGE
-    if trust != "convex" and lapack.dpotrf(H)[1] != 0:
-        H = _convexified(H, A, stiffen=((low == 0) | (high == 0)) & (trust == "indefinite"))
-
-    d, multipliers = np.zeros(len(g)), np.zeros(rank)
-    slope, model, ridge = g.copy(), 0.0, RIDGE
-    settled, gain = False, np.inf
-    for _ in range(MOST_ROUNDS + len(g) // 8):
-        inside = (low < d) & (d < high)
-        noise = 1e-14 * np.abs(g).max()
-        entering = ~inside & np.where(d <= low, slope < -noise, slope > noise) & (low < high)
-        if settled and (not entering.any() or gain < -1e-3 * model):
-            break
-        # Variables near a bound go last, where removing them from the factor costs least.
-        free = np.flatnonzero(inside | entering)
-        free = free[np.argsort(-np.minimum(d - low, high - d)[free], kind="stable")]
-        block = H.take(free, axis=0).take(free, axis=1)
-        factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True, clean=False)
-        if failed:
-            ridge *= 100
-            H.flat[:: len(H) + 1] += ridge
-            slope += ridge * d
-            continue
-        right = np.vstack([A[:, free], slope[free]]).T
-        Y = blas.dtrsm(1.0, factor, right, lower=True).T if len(free) else right.T.copy()
-        change, settled = _walk(factor.T, Y, residual - A @ d, free, d, low, high)
-        multipliers += change
-        curved = H @ d
-        slope = g + curved - multipliers @ A
-        previous, model = model, (g + curved / 2) @ d - multipliers @ (A @ d - residual)
-        gain = abs(previous - model)
-    return d, to_rows @ multipliers
+    left, singular, rows = np.linalg.svd(A / lengths[:, None], full_matrices=False)
+    rank = np.count_nonzero(singular > DEPENDENT)
+    return rows[:rank], left[:, :rank] / singular[:rank] / lengths[:, None]
 
 
 def _convexified(H: Array, A: Array, stiffen: np.ndarray) -> Array:
@@ -89,7 +62,57 @@ def _convexified(H: Array, A: Array, stiffen: np.ndarray) -> Array:
     along = np.eye(len(H)) - A.T @ A
     # Stiffening variables at a bound leaves the step alone if they stay there, as they do at last.
     values, vectors = np.linalg.eigh(along @ (H + np.diag(1.0 * stiffen)) @ along + A.T @ A)
-    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
+    return (vectors * np.maximum(np.abs(values), LEAST_CURVATURE)) @ vectors.T
+
+
+def _active_set(
+    H: Array, g: Array, A: Array, residual: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    d, multipliers = np.zeros(len(g)), np.zeros(len(A))
+    slope, model, ridge, flat = g.copy(), 0.0, RIDGE, FLAT * np.abs(g).max()
+    at_minimum, gain = False, np.inf
+    for _ in range(MOST_ROUNDS + len(g) // 8):
+        inside = (low < d) & (d < high)
+        entering = ~inside & np.where(d <= low, slope < -flat, slope > flat) & (low < high)
+        if at_minimum and (not entering.any() or gain < -SLOW * model):
+            break
+        # Variables near a bound go last, where removing them from the factor costs least.
+        free = np.flatnonzero(inside | entering)
+        free = free[np.argsort(-np.minimum(d - low, high - d)[free], kind="stable")]
+        factor = _cholesky(H, free)
+        if factor is None:
+            ridge *= 100
+            H.flat[:: len(H) + 1] += ridge
+            slope += ridge * d
+            continue
+        right = np.vstack([A[:, free], slope[free]]).T
+        Y = blas.dtrsm(1.0, factor, right, lower=True).T if len(free) else right.T.copy()
+        change, at_minimum = _walk(factor.T, Y, residual - A @ d, free, d, low, high)
+        multipliers += change
+        curved = H @ d
+        slope = g + curved - multipliers @ A
+        previous, model = model, float((g + curved / 2) @ d - multipliers @ (A @ d - residual))
+        gain = abs(previous - model)
+    return d, multipliers
+
+
+def _cholesky(H: Array, free: Index) -> Array | None:
+    """The lower factor of a block of H, in Fortran order, or None if it is not positive."""
+    if len(free) > LARGEST_SPECTRUM / 4:
+        check_time()
+    L = H.take(free, axis=0).take(free, axis=1).T
+    if len(L) <= LARGEST_AT_ONCE:
+        L, failed = lapack.dpotrf(L, lower=True, overwrite_a=True, clean=False)
+        return None if failed else L
+    for block in blocks_of(len(L), LARGEST_AT_ONCE // 4):
+        done, below = slice(block.start), slice(block.stop, None)
+        L[block.start :, block] -= L[block.start :, done] @ L[block, done].T
+        L[block, block], failed = lapack.dpotrf(L[block, block], lower=True)
+        if failed:
+            return None
+        if block.stop < len(L):
+            L[below, block] = blas.dtrsm(1.0, L[block, block], L[below, block], 1, 1, 1)
+    return L
 
 
 @vector_kernel

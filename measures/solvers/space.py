@@ -1,27 +1,25 @@
-"""A continuous space as a solver sees it: points to search, and finite differences around any."""
+"""A continuous space as a solver sees it: points to search, and a way downhill from any place."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations, product
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 
-from ..checks import Array, Index
+from ..basics.checks import Array, Index, Mask
+from ..basics.differences import Expansion, expansion, stencils
+from ..basics.threads import blocks_of
 from ..measure import Box
 
 MOST_NODES = 20_000
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
-
-
-class Local(NamedTuple):
-    """A function near each of k locations in d dimensions."""
-
-    value: Array  # (k,)
-    slope: Array  # (k, d)
-    bend: Array  # (k, d, d)
-    steps: Array  # (k, d): those of the differences
+# A step's coarseness is the root of its second difference, as a share of the function's size.
+TOO_COARSE, FINE = 3e-3, 3e-4
+ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a place off a node
+FLAT = 1e-12  # of the function's size: a smaller curvature or gain is rounding
+MOST_STEPS = 40
+MOST_PROBES = 20_000  # places in one call of a function
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,8 @@ class Space:
         from scipy.spatial import KDTree
 
         ranks, count = self.ranks(self.points), min(2 * len(self.axes) + 1, len(self.points))
-        return KDTree(ranks).query(ranks, range(1, count + 1))[1]
+        tree, blocks = KDTree(ranks), blocks_of(len(ranks), MOST_PROBES // count)
+        return np.vstack([tree.query(ranks[block], range(1, count + 1))[1] for block in blocks])
 
     def ranks(self, x: Array) -> Array:
         """Coordinates in which the nodes are 1 apart."""
@@ -83,75 +82,65 @@ class Space:
         """Inside the box, and on a node where only rounding says otherwise: 0, not 1e-13."""
         x, ranks = x.clip(self.low, self.high), np.rint(self.ranks(x)).astype(int)
         nodes = np.column_stack([axis[rank] for axis, rank in zip(self.axes, ranks.T, strict=True)])
-        return np.where(np.abs(x - nodes) < 1e-7 * self.spacing(x), nodes, x)
+        return np.where(np.abs(x - nodes) < ON_NODE * self.spacing(x), nodes, x)
 
-    def is_fixed(self, x: Array) -> np.ndarray:
+    def is_fixed(self, x: Array) -> Mask:
         return (x[:, None] == self.fixed).all(axis=2).any(axis=1)
 
-    def movable(self, x: Array, slope: Array) -> np.ndarray:
+    def movable(self, x: Array, slope: Array) -> Mask:
         """The coordinates that are neither fixed, nor pressed against a face of the box."""
         pressed = ((x <= self.low) & (slope > 0)) | ((x >= self.high) & (slope < 0))
         return ~(pressed | self.is_fixed(x)[:, None])
 
     def stencils(self, x: Array, steps: Array) -> Array:
-        """Shape (k, p, d): a centre inside the box, then +- each axis, then +- each diagonal."""
-        centres = x.clip(self.low + steps, self.high - steps)
-        return (centres[:, None] + self._offsets * steps[:, None]).clip(self.low, self.high)
+        return stencils(x, steps, self.low, self.high)
 
-    def expand(self, function: Callable[[Array], Array], x: Array, size: float) -> Local:
+    def expand(self, function: Callable[[Array], Array], x: Array, size: float) -> Expansion:
         """Differentiate a function whose values are of order `size`."""
-        d, steps = x.shape[1], STEP * self.spacing(x)
-        for _ in range(2):
-            # Powers of two are added exactly, even to large coordinates.
-            steps = 2.0 ** np.round(np.log2(np.maximum(steps, 4 * np.spacing(np.abs(x)))))
-            nodes = self.stencils(x, steps)
-            values = function(np.concatenate([x[:, None], nodes], axis=1).reshape(-1, d))
-            values = values.reshape(len(x), -1)
-            ahead, behind = values[:, 2::2] - values[:, 1:2], values[:, 3::2] - values[:, 1:2]
-            second = ahead + behind
-            bend = second[:, :d, None] * np.eye(d)
-            for pair, (a, b) in enumerate(combinations(range(d), 2), start=d):
-                bend[:, a, b] = bend[:, b, a] = (second[:, pair] - second[:, a] - second[:, b]) / 2
-            bend /= steps[:, :, None] * steps[:, None]
-            slope = (ahead - behind)[:, :d] / (2 * steps) + np.einsum(
-                "kab,kb->ka", bend, x - nodes[:, 0]
-            )
-            local = Local(values[:, 0], slope, bend, steps)
-            coarseness = np.sqrt(np.abs(second[:, :d]) / np.maximum(size, np.abs(values[:, :1])))
-            if not coarseness.max() > 3e-3:  # the function is no sharper than the nodes suggest
-                break
-            steps = steps / np.maximum(np.nan_to_num(coarseness / 3e-4, posinf=1), 1)
-        return local
+        blocks = blocks_of(len(x), MOST_PROBES // (x.shape[1] + 1) ** 2)
+        parts = [self._expand(function, x[block], size) for block in blocks]
+        return Expansion(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _expand(self, function: Callable[[Array], Array], x: Array, size: float) -> Expansion:
+        local = expansion(function, x, STEP * self.spacing(x), self.low, self.high)
+        second = np.abs(local.curvature.diagonal(axis1=1, axis2=2)) * local.steps**2
+        coarseness = np.sqrt(second / np.maximum(size, np.abs(local.value[:, None])))
+        if not (coarseness > TOO_COARSE).any():  # the function is no sharper than the nodes suggest
+            return local
+        shorter = local.steps / np.maximum(np.nan_to_num(coarseness / FINE, posinf=1), 1)
+        return expansion(function, x, shorter, self.low, self.high)
 
     def descend(
         self, function: Callable[[Array], Array], x: Array, size: float
     ) -> tuple[Array, Array]:
         """A local minimum from each start, and its value, by Newton's method in a trust region."""
         x, unit, radius = x.copy(), self.spacing(x), np.ones(len(x))
-        value, slope, bend, _ = self.expand(function, x, size)
-        for _ in range(40):
-            scale = unit * self.movable(x, slope)
-            curved = np.nan_to_num(bend * scale[:, :, None] * scale[:, None], posinf=0, neginf=0)
-            sizes, directions = np.linalg.eigh(curved)
-            along = np.einsum(
-                "kab,ka->kb", directions, np.nan_to_num(slope * scale, posinf=0, neginf=0)
+        here = self.expand(function, x, size)
+        for _ in range(MOST_STEPS):
+            moves, lengths, gains = _newton_moves(
+                here, unit * self.movable(x, here.slope), radius, size
             )
-            moves = -along / np.maximum(np.abs(sizes), 1e-12 * size)
-            moves = moves.clip(-radius[:, None], radius[:, None])
-            going = np.flatnonzero(-np.sum(along * moves, axis=1) > 1e-13 * size)
+            going = np.flatnonzero(gains > FLAT / 10 * size)
             if len(going) == 0:
                 break
-            trial = (x + scale * np.einsum("kab,kb->ka", directions, moves))[going]
-            trial = trial.clip(self.low, self.high)
-            new = self.expand(function, trial, size)
-            better = new.value < value[going]
-            radius[going] = np.abs(moves[going]).max(axis=1) * np.where(better, 2, 0.25)
-            for old, update in zip((x, value, slope, bend), (trial, *new), strict=False):
-                old[going[better]] = update[better]
-        return x, value
+            trial = (x + moves)[going].clip(self.low, self.high)
+            there = self.expand(function, trial, size)
+            better = there.value < here.value[going]
+            radius[going] = lengths[going] * np.where(better, 2, 0.25)
+            for old, new in zip((x, *here), (trial, *there), strict=True):
+                old[going[better]] = new[better]
+        return x, here.value
 
-    @cached_property
-    def _offsets(self) -> Array:
-        units = list(np.eye(len(self.axes)))
-        directions = units + [a + b for a, b in combinations(units, 2)]
-        return np.array([0 * units[0], *(sign * v for v in directions for sign in (1, -1))])
+
+def _newton_moves(local: Expansion, unit: Array, radius: Array, size: float) -> tuple[Array, ...]:
+    """Downhill along each direction of the curvature, by at most `radius` units: the moves, their
+    lengths in those units, and the falls that they promise."""
+    curved = local.curvature * unit[:, :, None] * unit[:, None]
+    bends, directions = np.linalg.eigh(np.nan_to_num(curved, posinf=0, neginf=0))
+    slope = np.nan_to_num(local.slope * unit, posinf=0, neginf=0)
+    along = np.einsum("kab,ka->kb", directions, slope)
+    steps = (-along / np.maximum(np.abs(bends), FLAT * size)).clip(
+        -radius[:, None], radius[:, None]
+    )
+    moves = unit * np.einsum("kab,kb->ka", directions, steps)
+    return moves, np.abs(steps).max(axis=1), -np.sum(along * steps, axis=1)

@@ -1,111 +1,143 @@
 """Where a run begins: a feasible measure at which the value and the gradient are finite."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import Array, as_coordinates, as_weights, refuse
-from ..constraints import Constraints
-from ..functional import Objective, support_of
-from ..linear_program import evenly
+from ..basics.checks import Array, EntryError, as_coordinates, refuse, require_length
+from ..basics.positions import evenly, support_of
+from ..functional import Objective
 from ..measure import Measure
+from .polytope import Polytope
 
 FEW = 32  # atoms in the first guess for a functional that offers none
 MANY = 1000  # a start with more atoms than this is thinned for Newton's method
+WARM = 0.01  # a start whose relative gap is below this is used as it is, however many its atoms
+TRACES = 0.5 * 10.0 ** -np.array([0, 1, 2, 4, 8, 16, 32])  # shares of a blend that are tried
 
 
 class NoStartError(ValueError):
     """The functional is infinite at every feasible measure that was tried."""
 
 
-def read_start(f: Objective, start: Any) -> Array | None:
-    """The caller's start as weights. A Measure's atoms go to the nearest of the points."""
+class Guess(NamedTuple):
+    weights: Array
+    value: float
+
+
+def weights_on(points: Array, start: Array | Measure | None) -> Array | None:
+    """A start as weights. A Measure's atoms go to the nearest of the points."""
     if start is None:
         return None
     if not isinstance(start, Measure):
-        weights = as_weights("start", start, f.size)
-    elif np.array_equal(start.points, f.points):
-        weights = start.weights.copy()
-    else:
-        from scipy.spatial import KDTree
+        require_length("start", start, len(points))
+        return start.copy()
+    if np.array_equal(start.points, points):
+        return start.weights.copy()
+    from scipy.spatial import KDTree
 
-        atoms = as_coordinates("start", start.points, f.points)
-        _, nearest = KDTree(f.points.reshape(f.size, -1)).query(atoms)
-        weights = np.bincount(nearest, start.weights, f.size).astype(float)
-    if not weights.any():
-        raise ValueError("start has no mass; give some positive weight, or leave start out")
-    return weights
+    atoms = start.support()
+    places = as_coordinates("start", atoms.points, points)
+    _, nearest = KDTree(points.reshape(len(points), -1)).query(places)
+    return np.bincount(nearest, atoms.weights, len(points)).astype(float)
 
 
 def first_point(
-    f: Objective, constraints: Constraints, start: Array | None, sparse: bool = True
+    f: Objective, polytope: Polytope, start: Array | None, sparse: bool = True
 ) -> tuple[Array, float, Array]:
     """Weights, value and gradient at the first workable guess. `sparse` prefers few atoms."""
-    for weights, value in _guesses(f, constraints, start, sparse):
-        if np.isfinite(value):
-            gradient = f.gradient(weights)
-            if np.isfinite(gradient).all():
-                return weights, value, gradient
+    nearest_miss = None
+    for guess in _guesses(f, polytope, start, sparse):
+        if np.isfinite(guess.value):
+            if np.isfinite(gradient := f.gradient(guess.weights)).all():
+                return guess.weights, guess.value, gradient
+            nearest_miss = guess
+    raise no_start(f, (nearest_miss or guess).weights)
+
+
+def no_start(f: Objective, weights: Array) -> NoStartError:
     cure = (
         "no feasible measure that was tried, however widely spread, makes it finite. "
-        "Check the functional, or relax the constraints"
+        "Check the functional, give a start, or relax the constraints"
     )
+    value, gradient = np.array(f.value(weights)), f.gradient(weights)
     try:
-        refuse("f.value(weights)", np.array(value), ~np.isfinite(value), cure)
+        refuse("f.value(weights)", value, ~np.isfinite(value), cure)
         refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), cure)
-    except ValueError as error:
-        raise NoStartError(error) from None
-    raise AssertionError("one of the two was not finite")
+    except EntryError as error:
+        return NoStartError(str(error))
+    return NoStartError("f gave different answers for the same weights")
+
+
+def spread_out(f: Objective, polytope: Polytope, weights: Array) -> Iterator[Guess]:
+    """Blends of a feasible measure with less and less of one that has mass everywhere. A gradient
+    may be infinite at an empty point, while the value is finite only near `weights`."""
+    everywhere = _feasible(polytope, np.full(f.size, polytope.unit / f.size))
+    if not (everywhere > 0).all() or (everywhere == polytope.cap).any():
+        everywhere = (everywhere + polytope.interior.weights) / 2
+    for share in TRACES:
+        blend = np.minimum((1 - share) * weights + share * everywhere, polytope.caps())
+        yield Guess(blend, f.value(blend))
 
 
 def _guesses(
-    f: Objective, constraints: Constraints, start: Array | None, sparse: bool
-) -> Iterator[tuple[Array, float]]:
-    def feasible(weights: Array) -> tuple[Array, float]:
-        if constraints.fixed_mass and abs(weights.sum() / constraints.unit - 1) > 1e-14:
-            weights = weights * (constraints.unit / weights.sum())
-        weights = constraints.nearest(weights)
-        return weights, f.value(weights)
+    f: Objective, polytope: Polytope, start: Array | None, sparse: bool
+) -> Iterator[Guess]:
+    finite = None
+    guesses = _own(f, polytope, sparse) if start is None else _near(f, polytope, start, sparse)
+    for guess in guesses:
+        finite = finite or (guess if np.isfinite(guess.value) else None)
+        yield guess
+    yield from spread_out(f, polytope, (finite or guess).weights)
 
-    if start is not None:
-        own = feasible(start)
-        if np.isfinite(own[1]) and not _is_rough(f, own[0]):
-            yield own
-        elif sparse and _free_atoms(own[0], constraints) > MANY:
-            thin = feasible(_thinned(start, MANY // 4))
-            if np.isfinite(thin[1]):
-                yield thin
-            if f.convex:
-                yield from _guesses(f, constraints, None, sparse)
-        if not (sparse and f.convex):
-            yield own
+
+def _own(f: Objective, polytope: Polytope, sparse: bool) -> Iterator[Guess]:
     for spread in _spreads(f, sparse):
-        spread = spread * (constraints.unit / spread.sum())
-        if start is None:
-            yield feasible(spread)
-            continue
+        yield _tried(f, polytope, spread * (polytope.unit / spread.sum()))
+
+
+def _near(f: Objective, polytope: Polytope, start: Array, sparse: bool) -> Iterator[Guess]:
+    """The user's start if it is a good one, and otherwise something like it."""
+    given = _tried(f, polytope, start)
+    is_finite, may_leave = np.isfinite(given.value), sparse and f.convex
+    if is_finite and _is_warm(f, given.weights):
+        yield given
+    elif sparse and np.sum((given.weights > 0) & (given.weights != polytope.cap)) > MANY:
+        yield _tried(f, polytope, _thinned(start, MANY // 4))
+        if may_leave:
+            yield from _own(f, polytope, sparse)
+    if not may_leave:  # where the start lies decides which local minimum is found
+        yield given
+    for spread in _spreads(f, sparse):
         # A start can be finite and yet hopeless, as when it gives an observation density 1e-300.
-        blend = feasible(0.5 * (start + spread * (start.sum() / constraints.unit)))
-        yield from ((own, blend) if f.convex and own[1] <= blend[1] else (blend, own))
-    yield feasible(constraints.inside(spread))
+        blend = _tried(f, polytope, (start + spread * (start.sum() / spread.sum())) / 2)
+        yield from (given, blend) if given.value <= blend.value else (blend, given)
 
 
-def _is_rough(f: Objective, weights: Array) -> bool:
-    """Whether a start is far from optimal: a true warm start may have many atoms, and keep them."""
+def _tried(f: Objective, polytope: Polytope, weights: Array) -> Guess:
+    feasible = _feasible(polytope, weights)
+    return Guess(feasible, f.value(feasible))
+
+
+def _feasible(polytope: Polytope, weights: Array) -> Array:
+    excess = weights.sum() - polytope.unit
+    if polytope.fixed_mass and abs(excess) > 10 * polytope.rounding[0]:
+        weights = weights * (polytope.unit / weights.sum())
+    return polytope.nearest(weights)
+
+
+def _is_warm(f: Objective, weights: Array) -> bool:
     gradient = f.gradient(weights)
-    return not weights @ (gradient - gradient.min()) < 0.01 * (weights @ np.abs(gradient))
-
-
-def _free_atoms(weights: Array, constraints: Constraints) -> int:
-    below = weights < (np.inf if constraints.cap is None else constraints.cap)
-    return int(np.count_nonzero(below & (weights > 0)))
+    if not np.isfinite(gradient).all():
+        return False
+    return bool(weights @ (gradient - gradient.min()) < WARM * (weights @ np.abs(gradient)))
 
 
 def _spreads(f: Objective, sparse: bool) -> Iterator[Array]:
     """The functional's own guess, then equal weights on more and more of the points."""
-    if sparse and f.offers("start"):
-        yield as_weights("f.start()", f.ask("start"), f.size)
+    if sparse and (guess := f.start()) is not None and guess.any():
+        yield guess
     count = FEW if sparse else f.size
     while True:
         weights = np.zeros(f.size)

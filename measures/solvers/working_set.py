@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from ..checks import Array, Index
-from ..functional import support_of
-from ..linear_program import lowest
-from .optimality import Iterate
+from ..basics.checks import Array, Index
+from ..basics.memory import require_memory
+from ..basics.positions import lowest, support_of
+from .gap import Iterate
 
-LEAST_NEW = 16
-MOST_NEW = 500
+LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
 MOST_POINTS = 8000  # the dense Hessian and its factor then take about 2 GB
 
 
 def loose_atoms(state: Iterate) -> tuple[Index, Index]:
     """The atoms that can move both ways, and those held at their caps."""
-    support, cap = support_of(state.weights), state.constraints.cap
+    support, cap = support_of(state.weights), state.polytope.cap
     if cap is None:
         return support, support[:0]
     full = state.weights[support] >= cap[support]
@@ -23,11 +22,11 @@ def loose_atoms(state: Iterate) -> tuple[Index, Index]:
 
 def mass_price(state: Iterate, loose: Index) -> float:
     """An estimate of the mass's multiplier: the level at which the loose atoms would balance."""
-    if not state.constraints.fixed_mass or len(loose) == 0:
+    if not state.polytope.fixed_mass or len(loose) == 0:
         return float(state.multipliers[0])
     masses = state.weights[loose]
-    if state.constraints.cap is not None:
-        masses = np.minimum(masses, state.constraints.cap[loose] - masses)
+    if state.polytope.cap is not None:
+        masses = np.minimum(masses, state.polytope.cap[loose] - masses)
     return float(masses @ state.reduced[loose] / masses.sum())
 
 
@@ -40,21 +39,20 @@ def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
             f"{8e-9 * len(loose) ** 2:.1f} GB; the limit is {MOST_POINTS:,} points. "
             "Use fewer points or a larger tol"
         )
-    excess = state.reduced - mass_price(state, loose)
-    budget = min(max(LEAST_NEW, len(loose) + len(full)), MOST_NEW)
-    leaving = full[lowest(-excess[full], budget)]
+    require_memory(f"the Hessian of {len(loose):,} atoms", 32.0 * len(loose) ** 2)
+    excess = _excess(state, mass_price(state, loose))
+    count = min(max(LEAST_NEW, len(loose) + len(full)), MOST_NEW)
+    leaving = full[lowest(-excess[full], count)]
     leaving = leaving[excess[leaving] >= 0]
 
     excess[full] = np.inf
-    if state.constraints.cap is not None:
-        excess[state.constraints.cap == 0] = np.inf
     wanting = (excess <= 0) & (state.weights == 0)
     # The lowest few points are neighbours, and one of them would do. So valleys come first.
     valleys = np.flatnonzero(wanting & _local_minima(excess, shape))
-    entering = valleys[lowest(excess[valleys], budget)]
+    entering = valleys[lowest(excess[valleys], count)]
     wanting[entering] = False
     others = np.flatnonzero(wanting)
-    spare = max((budget - len(entering)) // 2, len(leaving))
+    spare = max((count - len(entering)) // 2, len(leaving))
     return np.sort(
         np.concatenate([loose, leaving, entering, others[lowest(excess[others], spare)]])
     )
@@ -62,10 +60,17 @@ def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
 
 def pool(state: Iterate, size: int) -> Index:
     """The atoms and the `size` most promising other points: a smaller problem to solve in full."""
-    cost, cap = state.reduced, state.constraints.cap
+    cap, reach = state.polytope.cap, state.polytope.reach
+    cost = state.reduced if reach is None else _excess(state, state.multipliers[0])
     if cap is not None:
         cost = np.where(cap > state.weights, cost, np.inf)
     return np.union1d(support_of(state.weights), lowest(cost, size))
+
+
+def _excess(state: Iterate, level: float) -> Array:
+    """The gradient above a level, counting for less where a point can hold only a sliver."""
+    excess, reach = state.reduced - level, state.polytope.reach
+    return excess if reach is None else excess * reach
 
 
 def _local_minima(values: Array, shape: tuple[int, ...]) -> np.ndarray:

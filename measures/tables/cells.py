@@ -36,7 +36,6 @@ def require_readable(path: Path) -> None:
 
 
 def read_cells(path: Path, delimiter: str | None, sheet: str | None, has_header: bool) -> Cells:
-    require_readable(path)
     raw = path.read_bytes()
     if raw.startswith(b"PK\x03\x04"):
         return _read_workbook(raw, sheet)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..checks import Array
+from ..basics.checks import Array
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
 

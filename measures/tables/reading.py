@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..checks import Array, as_count, suggestion
-from .cells import Cells, read_cells
+from ..basics.checks import Array, EntryError, as_count, suggestion
+from .cells import Cells, read_cells, require_readable
 from .numbers import convert, evidence, guess_mark, is_missing, looks_numeric
 
 if TYPE_CHECKING:
@@ -59,13 +59,12 @@ class Table:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         self.name, self._decimal = Path(path).name, decimal
+        require_readable(Path(path).expanduser())
         try:
             self._cells = read_cells(Path(path).expanduser(), delimiter, sheet, bool(header))
             self._split({_key(name) for name in expected if name is not None}, header)
         except ValueError as error:
-            raise ValueError(
-                str(error) if self.name in str(error) else f"{self.name}: {error}"
-            ) from None
+            raise ValueError(f"{self.name}: {error}") from None
 
     def _split(self, expected: set[str], header: int | None) -> None:
         rows, numbers = self._cells.rows, self._cells.numbers
@@ -196,20 +195,15 @@ class Table:
     @contextmanager
     def blaming(self, **arguments: Any) -> Iterator[None]:
         """Turn the library's y[3] into a row and a column. Each argument names its column(s)."""
-
-        def located(match: re.Match[str]) -> str:
-            source = arguments.get(match[1])
-            source = source[int(match[3] or 0)] if isinstance(source, list) else source
-            return (
-                self.place(int(match[2]), self.find(source))
-                if isinstance(source, str)
-                else match[0]
-            )
-
         try:
             yield
-        except ValueError as error:
-            raise ValueError(re.sub(r"^(\w+)\[(\d+)(?:, (\d+))?\]", located, str(error))) from None
+        except EntryError as error:
+            row, column = (*error.place, 0, 0)[:2]
+            source = arguments.get(error.argument)
+            source = source[column] if isinstance(source, list) else source
+            if not (error.place and isinstance(source, str)):
+                raise
+            raise ValueError(f"{self.place(row, self.find(source))} {error.fault}") from None
 
     @cached_property
     def _marks(self) -> dict[str, str | None]:

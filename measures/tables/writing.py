@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..files import write_atomically
+from ..basics.files import write_atomically
 
 if TYPE_CHECKING:
     from pandas import DataFrame

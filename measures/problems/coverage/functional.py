@@ -10,19 +10,65 @@ z, the number that cover z is Poisson with mean (K mu)[z], so
 True
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import Array, Index, as_coordinates, as_points, as_weights
-from ...functional import atoms_of
+from ...basics.checks import Array, Mask, as_coordinates, as_points, as_weights
+from ...composite import Composite
+from ...losses import Exp
 from ...measure import closed
 from .grain import Grain
 from .reach import Convolution, make_reach
 
+FFT_NOISE = 1e-13  # of the largest entry: what a convolution leaves in place of zeros
 
-class UncoveredVolume:
+
+@dataclass(frozen=True)
+class Region:
+    """Where grains may fall, what they are, and what is to be covered."""
+
+    points: Array
+    targets: Array
+    demand: Array
+    grain: Grain
+
+
+def read_region(points: Any, radius: Any, demand_points: Any, demand: Any, reach: Any) -> Region:
+    points = as_points("points", points)
+    sites = targets = points.reshape(len(points), -1)
+    if demand_points is not None:
+        targets = as_coordinates("demand_points", demand_points, points)
+    if demand is None:
+        demand = np.full(len(targets), 1 / len(targets))
+    demand = as_weights("demand", demand, len(targets), "demand point")
+    if not demand.any():
+        raise ValueError("demand is zero everywhere; give some point a positive demand")
+    return Region(points, targets, demand, Grain(radius, reach, closed(0.0, sites, targets)))
+
+
+class RegionLeft(Composite):
+    """The demand of a region that is left uncovered."""
+
+    _built_in = True
+
+    def __init__(self, region: Region) -> None:
+        sites = region.points.reshape(len(region.points), -1)
+        reach = make_reach(sites, region.targets, region.grain)
+        super().__init__(region.points, reach, Exp(region.demand))
+
+    def _chance_covered(self, weights: Array) -> Array:
+        return -np.expm1(-self._integrals(weights).clip(0))
+
+    def _reached(self, is_open: Mask) -> Mask:
+        """The demand points that an open site can cover."""
+        exposure = self._integrals(1.0 * is_open)
+        return exposure > FFT_NOISE * exposure.max() * isinstance(self._features, Convolution)
+
+
+class UncoveredVolume(RegionLeft):
     """The expected demand that no grain covers.
 
     `radius` is a number or a frozen SciPy distribution; balls are closed. For any other grain it
@@ -43,32 +89,4 @@ class UncoveredVolume:
         *,
         reach: float | None = None,
     ) -> None:
-        self.points = as_points("points", points)
-        sites = targets = self.points.reshape(len(self.points), -1)
-        if demand_points is not None:
-            targets = as_coordinates("demand_points", demand_points, self.points)
-        if demand is None:
-            demand = np.full(len(targets), 1 / len(targets))
-        self._demand = as_weights("demand", demand, len(targets), "demand point")
-        if not self._demand.any():
-            raise ValueError("demand is zero everywhere; give some point a positive demand")
-        self._targets, self._grain = targets, Grain(radius, reach, closed(0.0, sites, targets))
-        self._reach = make_reach(sites, targets, self._grain)
-
-    def value(self, weights: ArrayLike) -> float:
-        return float(self._uncovered(weights).sum())
-
-    def gradient(self, weights: ArrayLike) -> Array:
-        return -self._reach.gather(self._uncovered(weights))
-
-    def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        return self._reach.gram(self._uncovered(weights), np.arange(len(self.points))[index])
-
-    def _reached(self, open_sites: np.ndarray) -> np.ndarray:
-        """The demand points that an open site can cover. An FFT leaves noise in place of zeros."""
-        exposure = self._reach.spread(open_sites)
-        return exposure > 1e-13 * exposure.max() * isinstance(self._reach, Convolution)
-
-    def _uncovered(self, weights: ArrayLike) -> Array:
-        atoms_of(weights, len(self.points))
-        return self._demand * np.exp(-self._reach.spread(np.array(weights, float)))
+        super().__init__(read_region(points, radius, demand_points, demand, reach))

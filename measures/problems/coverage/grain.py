@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import Array, as_floats, as_positive, refuse
+from ...basics.checks import Array, as_floats, as_positive, refuse
 
 
 class Grain:
@@ -35,38 +35,40 @@ class Grain:
                     f"radius must be one distribution on [0, inf), but its support starts at "
                     f"{least}; check its parameters, or truncate it at 0"
                 )
-            self.reach = float(most)
+            self.reach, self.is_discrete = float(most), _is_discrete(radius)
 
     def chance(self, offsets: Array) -> Array:
         """`offsets` has a row per pair: the demand point less the site."""
-        distances = self._distances(offsets)
         if self.is_random:
-            survival = self.radius.sf if hasattr(self.radius, "sf") else self.radius.ccdf
-            is_discrete = hasattr(self.radius, "pmf") and not hasattr(self.radius, "pdf")
-            return survival(distances if is_discrete else np.linalg.norm(offsets, axis=1))
-        near = distances <= self.reach
+            return self._chance_of_radius(offsets)
+        near = self._distances(offsets) <= self.reach
         chances = near.astype(float)
         if not self.is_ball and near.any():
-            asked = offsets[near]
-            given = as_floats(
-                "radius(offsets)",
-                self.radius(asked[:, 0] if asked.shape[1] == 1 else asked),
-                0,
-                1,
-                2,
-            )
-            if given.shape != (len(asked),):
-                raise ValueError(
-                    f"radius(offsets) has shape {given.shape}; give one chance per offset"
-                )
-            refuse(
-                "radius(offsets)",
-                given,
-                ~((given >= 0) & (given <= 1)),
-                "a chance lies between 0 and 1",
-            )
-            chances[near] = given
+            chances[near] = self._chance_of_shape(offsets[near])
         return chances
+
+    def _chance_of_radius(self, offsets: Array) -> Array:
+        """That the radius is at least the distance. For a discrete radius, SciPy's survival
+        functions may interpolate, so they are asked only at its possible values."""
+        survival = self.radius.sf if hasattr(self.radius, "sf") else self.radius.ccdf
+        if not self.is_discrete:
+            return survival(np.linalg.norm(offsets, axis=1))
+        if hasattr(getattr(self.radius, "dist", self.radius), "xk"):  # a list of any values
+            return survival(self._distances(offsets))
+        least = float(self.radius.support()[0])  # the others follow it in steps of 1
+        steps, back = np.unique(np.ceil(self._distances(offsets) - least), return_inverse=True)
+        below = least + steps - 1
+        if not least.is_integer():  # taking the shift off again must not round downwards
+            below += 4 * np.spacing(np.abs(below) + least + 1)
+        return np.where(steps > 0, survival(np.maximum(below, least)), 1.0)[back]
+
+    def _chance_of_shape(self, offsets: Array) -> Array:
+        name, asked = "radius(offsets)", offsets[:, 0] if offsets.shape[1] == 1 else offsets
+        given = as_floats(name, self.radius(asked), 0, 1, 2)
+        if given.shape != (len(offsets),):
+            raise ValueError(f"{name} has shape {given.shape}; give one chance per offset")
+        refuse(name, given, ~((given >= 0) & (given <= 1)), "a chance lies between 0 and 1")
+        return given
 
     def radii(self, count: int, rng: np.random.Generator) -> Array | None:
         if not self.is_random:
@@ -85,3 +87,10 @@ class Grain:
 
     def _distances(self, offsets: Array) -> np.ndarray:
         return np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) / (1 + 1e-9) - self.slack - 1e-300
+
+
+def _is_discrete(distribution: Any) -> bool:
+    """In SciPy's newer style every distribution has both a pdf and a pmf."""
+    if hasattr(distribution, "pdf") and hasattr(distribution, "pmf"):
+        return bool(distribution.pmf(distribution.median()) > 0)
+    return hasattr(distribution, "pmf")

@@ -1,17 +1,28 @@
 """`optimal_coverage`: the random placement of grains that covers the most, or costs the least."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import Array, Index, as_finite, as_positive, refuse, require_length
-from ...constraints import read_cap
-from ...result import InfeasibleError, Result, fields_of
-from ...solvers.minimize import constraints_on
-from ...solvers.rounds import Rounds
-from .functional import UncoveredVolume
+from ...basics.checks import Array, Mask, as_finite, as_positive, refuse, require_length
+from ...composite import Composite
+from ...constraints import TOLERANCE, Constraint, Row
+from ...result import InfeasibleError, fields_of
+from ...solve import read_options
+from ...solvers.budget import Budget
+from ...solvers.loop import latest, run, solve
+from ...solvers.options import Options
+from ...solvers.verdict import Evidence, Obstacle
+from .functional import Region, RegionLeft, read_region
+from .result import Coverage
+
+MOST_ROUNDS = 50
+OVERSHOOT = 1e-14  # each step goes this share further at least, so that the target is truly met
+SATURATED = 1e6  # this many grains on a site cover all that it reaches
+SHORT_OF_TARGET = Obstacle("the target was not reached; it may be at the limit of what is possible")
 
 
 def optimal_coverage(
@@ -26,7 +37,7 @@ def optimal_coverage(
     budget: float | None = None,
     target: float | None = None,
     **options: Any,
-) -> "Coverage":
+) -> Coverage:
     """The mean number of grains to drop at each of the `points`, `mass` of them in all.
 
     radius, reach, demand_points, demand
@@ -42,161 +53,112 @@ def optimal_coverage(
     >>> best.measure.weights.round(3)  # log 20 at the site that reaches everything
     array([0.   , 2.996, 0.   ])
     """
-    from scipy.optimize import LinearConstraint
-
-    f, rounds = (
-        UncoveredVolume(points, radius, demand_points, demand, reach=reach),
-        Rounds(**options),
-    )
-    size = len(f.points)
-    sides = constraints_on(rounds.constraints, f.points)
-    prices = None if cost is None else as_finite("cost", cost, 0, 1)
-    if prices is not None:
-        refuse("cost", prices, prices <= 0, "it must be positive")
-        require_length("cost", prices if prices.ndim else range(size), size)
-        prices = np.broadcast_to(prices, size)
-    if (prices is None) != (budget is None) and (target is None or prices is None):
+    allowed = Budget(read_options(mass=mass, **options))
+    region = read_region(points, radius, demand_points, demand, reach)
+    if (cost is None) != (budget is None) and (target is None or cost is None):
         raise ValueError("cost and budget go together; cost may also go with target")
-    if budget is not None:
-        sides.append(LinearConstraint(prices, ub=as_positive("budget", budget)))
-    cap = read_cap(rounds.options.get("upper"), size)
-    reached = f._reached(np.ones(size) if cap is None else 1.0 * (cap > 0))
-    if target is not None:
-        if mass is not None:
-            raise ValueError("with a target the mass is what is sought, so give mass=None")
-        result = _least(f, as_positive("target", target), prices, sides, cap, reached, rounds)
-    elif mass is None and not sides and cap is None:
-        raise ValueError("more mass always covers more; give a mass, a budget, a target or caps")
-    else:
-        result = rounds.solve(f, mass=mass, constraints=sides, start=rounds.start)
-    unreachable = np.flatnonzero(~reached & (f._demand > 0))
+    if target is not None and mass is not None:
+        raise ValueError("with a target the mass is what is sought, so give mass=None")
+    planner = Planner(region, allowed.options, cost, budget, target)
+    result = run(lambda: planner.plan(allowed), allowed, lambda: region.points)
+    unreachable = np.flatnonzero(~planner.reached & (region.demand > 0))
     if len(unreachable):
-        share = f._demand[unreachable].sum() / f._demand.sum()
+        share = region.demand[unreachable].sum() / region.demand.sum()
         note = (
             f"; no site can reach {len(unreachable)} of the demand points, "
             f"{100 * share:.3g}% of the demand"
         )
         result = replace(result, message=result.message + note)
-    return Coverage(**fields_of(rounds.finish(result)), unreachable=unreachable, _f=f)
+    chances = None if np.isnan(result.value) else planner.f._chance_covered(result.measure.weights)
+    return Coverage(**fields_of(result), unreachable=unreachable, _region=region, _chances=chances)
 
 
-def _least(
-    f: UncoveredVolume,
-    target: float,
-    prices: Array | None,
-    sides: list[Any],
-    cap: Array | None,
-    reached: np.ndarray,
-    rounds: Rounds,
-) -> Result:
-    """Newton's method on the allowance. The log of what is left to cover is convex in it, and the
-    multiplier gives its slope, so the steps approach the least allowance from below."""
-    from scipy.optimize import LinearConstraint
+class Planner:
+    """The most coverage within the limits, or with a `target` the least that reaches it."""
 
-    total, size = f._demand.sum(), len(f.points)
-    floor, goal = f._demand[~reached].sum(), (1 - target) * total
-    most = 1 - (floor if cap is None else f.value(np.minimum(cap, 1e6))) / total
-    if target >= most:
-        raise InfeasibleError(
-            f"infeasible: target is {target:g}, but these sites{' and caps' * (cap is not None)} "
-            f"cover less than {most:.6g} of the demand, whatever the mass"
-        )
-    price = np.ones(size) if prices is None else prices
-    allowance = (
-        np.log((total - floor) / (goal - floor))
-        * (total - floor)
-        / np.max(-f.gradient(np.zeros(size)) / price)
-    )
-    if sides:  # they may call for more than that
-        cheapest = rounds.solve(_Price(f.points, price), mass=None, constraints=sides)
-        allowance = max(allowance, cheapest.value * (1 + 1e-9))
-    start = rounds.start
-    for _ in range(50):
-        if prices is None and not sides:
-            result = rounds.solve(f, mass=allowance, start=start)
-        else:
-            result = rounds.solve(
-                f,
-                mass=None,
-                constraints=[*sides, LinearConstraint(price, ub=allowance)],
-                start=start,
+    f: RegionLeft
+
+    def __init__(
+        self, region: Region, options: Options, cost: Any, budget: Any, target: Any
+    ) -> None:
+        self.region, self.options, size = region, options, len(region.points)
+        self.prices = None if cost is None else _read_prices(cost, size)
+        self.target = None if target is None else as_positive("target", target)
+        self.parts: list[Constraint] = options.rules.on(region.points)
+        if self.prices is not None and budget is not None:
+            self.parts.append(Row("budget", self.prices, -np.inf, as_positive("budget", budget)))
+        self.cap = options.cap_on(size)
+        if options.mass is None and self.target is None and not self.parts and self.cap is None:
+            raise ValueError(
+                "more mass always covers more; give a mass, a budget, a target or caps"
             )
-        if result.value <= goal or not result.converged:
-            return result
-        slope, left = result.multipliers[-1], result.value - floor
-        if not slope < 0:
+        self.reached: Mask = np.ones(len(region.targets), bool)  # until it is known
+
+    def plan(self, budget: Budget) -> Evidence:
+        self.f = RegionLeft(self.region)
+        is_open = np.ones(len(self.f.points), bool) if self.cap is None else self.cap > 0
+        self.reached = self.f._reached(is_open)
+        if self.target is None:
+            return solve(self.options.pose(self.f, self.parts), self.options, budget)
+        return latest(self._towards(self.target, budget))
+
+    def _towards(self, target: float, budget: Budget) -> Iterator[Evidence]:
+        """Newton's method on the allowance. The log of what is left to cover is convex in it, and
+        the multiplier gives its slope, so the steps approach the least allowance from below."""
+        total, lost = self.region.demand.sum(), self.region.demand[~self.reached].sum()
+        goal, options = (1 - target) * total, self.options
+        self._require_possible(target, lost)
+        prices = np.ones(len(self.f.points)) if self.prices is None else self.prices
+        steepest = np.min(self.f.gradient(0 * prices) / prices)
+        allowance = _newton_step(total - lost, goal - lost, steepest)
+        if self.parts:  # they may call for more than that
+            allowance = max(allowance, self._least_spending(prices, budget))
+        for _ in range(MOST_ROUNDS):
+            found = self._best_within(allowance, prices, options, budget)
+            is_done = found.value <= goal or not found.suffices
+            yield found if is_done else replace(found, is_complete=False, obstacle=SHORT_OF_TARGET)
+            if is_done or budget.limit_reached:
+                return
+            if not found.multipliers[-1] < 0:
+                raise InfeasibleError(
+                    f"infeasible: target is {target:g}, but the constraints allow at most "
+                    f"{1 - found.value / total:.6g}"
+                )
+            allowance += _newton_step(found.value - lost, goal - lost, found.multipliers[-1])
+            allowance *= 1 + max(2 * options.tolerance.relative, OVERSHOOT)
+            options = options.but(start=found.measure)
+
+    def _require_possible(self, target: float, lost: float) -> None:
+        left = lost if self.cap is None else self.f.value(np.minimum(self.cap, SATURATED))
+        if target >= (most := 1 - left / self.region.demand.sum()):
+            limits = "these sites" if self.cap is None else "these sites and caps"
             raise InfeasibleError(
-                f"infeasible: target is {target:g}, but the constraints allow at most "
-                f"{1 - result.value / total:.6g}"
+                f"infeasible: target is {target:g}, but {limits} cover less than {most:.6g} of "
+                "the demand, whatever the mass"
             )
-        # The last factor carries the step just past the goal, so that the target is truly met.
-        allowance = (allowance + np.log(left / (goal - floor)) * left / -slope) * (
-            1 + 2 * rounds.tol
-        )
-        start = result.measure
-    return rounds.unfinished(
-        result, "the target was not reached; it may be at the limit of what is possible"
-    )
+
+    def _least_spending(self, prices: Array, budget: Budget) -> float:
+        spending, options = Composite(self.f.points, linear=prices), self.options.but(start=None)
+        return solve(options.pose(spending, self.parts), options, budget).value * (1 + TOLERANCE)
+
+    def _best_within(
+        self, allowance: float, prices: Array, options: Options, budget: Budget
+    ) -> Evidence:
+        """Either way, the last multiplier is that of the allowance."""
+        if self.prices is None and not self.parts:
+            return solve(options.but(mass=allowance).pose(self.f, []), options, budget)
+        limit = Row("the allowance", prices, -np.inf, allowance)
+        return solve(options.pose(self.f, [*self.parts, limit]), options, budget)
 
 
-@dataclass
-class _Price:
-    points: Array
-    prices: Array
-    convex = True
-
-    def value(self, weights: Array) -> float:
-        return float(self.prices @ weights)
-
-    def gradient(self, weights: Array) -> Array:
-        return self.prices
+def _newton_step(left: float, goal: float, slope: float) -> float:
+    """The allowance to add, if the log of what is `left` goes on falling at its present rate."""
+    return float(np.log(left / goal) * left / -slope)
 
 
-class Placement(NamedTuple):
-    """One random drop. A site is listed once per grain. `radii` is None for a general grain."""
-
-    sites: Index
-    centres: Array
-    radii: Array | None
-    covered: np.ndarray  # for each demand point
-    covered_fraction: float
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Coverage(Result):
-    """A Result that knows its demand. `unreachable` lists the points that no site reaches."""
-
-    unreachable: Index
-    _f: UncoveredVolume
-
-    @property
-    def covered_fraction(self) -> float:
-        """The expected share of all the demand, the unreachable included, that is covered."""
-        return float(np.average(self.chance_covered, weights=self._f._demand))
-
-    @property
-    def chance_covered(self) -> Array:
-        """For each demand point."""
-        return -np.expm1(-self._f._reach.spread(self.measure.weights.copy()).clip(0))
-
-    def simulate(self, seed: int | np.random.Generator | None = None) -> Placement:
-        """Drop a Poisson number of grains at each site."""
-        f, rng, points = self._f, np.random.default_rng(seed), self.measure.points
-        sites = np.repeat(np.arange(len(points)), rng.poisson(self.measure.weights))
-        radii, covered = f._grain.radii(len(sites), rng), np.zeros(len(f._targets), bool)
-        for number, site in enumerate(sites):
-            covered |= f._grain.covers(
-                f._targets - points[site], None if radii is None else radii[number], rng
-            )
-        return Placement(
-            sites, points[sites], radii, covered, float(np.average(covered, weights=f._demand))
-        )
-
-    def plot(self, ax: Any = None, seed: int | None = 0) -> Any:
-        """Maps of the intensity, of the chance of being covered and of one drop: three axes."""
-        from ...plots.coverage import plot_coverage
-
-        return plot_coverage(self, self._f._targets, self.simulate(seed), ax)
-
-    def _summary(self) -> dict[str, str]:
-        return super()._summary() | {"covered": f"{self.covered_fraction:.4%} of the demand"}
+def _read_prices(cost: Any, size: int) -> Array:
+    prices = as_finite("cost", cost, 0, 1)
+    refuse("cost", prices, prices <= 0, "it must be positive")
+    if prices.ndim:
+        require_length("cost", prices, size)
+    return np.broadcast_to(prices, size).copy()

@@ -1,58 +1,58 @@
-"""The matrix K[z, x] of chances that a grain at site x covers target z, in three forms.
+"""The chances that a grain at each site covers each target: the features of a coverage.
 
-On a regular grid K depends on z - x alone and is never stored: a ball is a stencil of row segments,
-and any other grain is a convolution. Scattered points get a matrix, sparse for bounded radii.
+On a regular grid they depend on the offset alone and are never stored: a ball is a stencil of row
+segments, and any other grain is a convolution. Scattered points get a matrix, sparse for a bounded
+grain.
 """
 
-from collections.abc import Callable
-from typing import Any, Protocol
+import math
 
 import numpy as np
 
-from ...checks import Array, Index, require_memory
+from ...basics.checks import Array, Index
+from ...basics.memory import require_memory
+from ...basics.positions import evenly
+from ...basics.threads import blocks_of, sum_blocks, vector_kernel
+from ...features import Dense, Features, Sparse, scattered
 from ...measure import closed, grid_axes
-from ...threads import sum_blocks, vector_kernel
 from .grain import Grain
 
-BLOCK = 2**21  # entries of K per task
+BLOCK = 2**21  # pairs per task
+BYTES_PER_PAIR = 32  # of a sparse matrix, while it is being put together
+SAMPLE = 500  # sites whose neighbours are counted, to estimate the size of that matrix
 
 
-class Reach(Protocol):
-    def spread(self, weights: Array) -> Array:
-        """K @ weights."""
-
-    def gather(self, values: Array) -> Array:
-        """K.T @ values."""
-
-    def gram(self, values: Array, index: Index) -> Array:
-        """K[:, index].T @ diag(values) @ K[:, index]."""
-
-
-def make_reach(sites: Array, targets: Array, grain: Grain) -> Reach:
+def make_reach(sites: Array, targets: Array, grain: Grain) -> Features:
     axes = grid_axes(sites) if np.array_equal(sites, targets) else None
     if axes is None:
-        return Matrix(sites, targets, grain.chance, closed(grain.reach, sites, targets))
+        return (_all_pairs if grain.reach == np.inf else _near_pairs)(sites, targets, grain)
     # Symmetric to the last bit, and with an exact zero.
     offsets = [np.arange(1 - len(a), len(a)) * (np.ptp(a) / max(len(a) - 1, 1)) for a in axes]
     require_memory(f"the grain on {len(sites):,} nodes", 64.0 * len(sites) * 2 ** len(axes))
     cube = np.stack(np.meshgrid(*offsets, indexing="ij", copy=False), -1)
-    table = grain.chance(cube.reshape(-1, len(axes))).reshape(cube.shape[:-1])
+    pairs = cube.reshape(-1, len(axes))
+    chances = [grain.chance(pairs[block]) for block in blocks_of(len(pairs), BLOCK // 2)]
+    table = np.concatenate(chances).reshape(cube.shape[:-1])
     is_ball = grain.is_ball and len(axes) <= 3 and np.isin(table, (0, 1)).all()
     return Stencil(table) if is_ball else Convolution(table)
 
 
-class Stencil:
+class Stencil(Features):
     """A ball on a grid of up to three dimensions, summed row by row from running totals."""
 
     def __init__(self, table: Array) -> None:
         table = table.reshape((1,) * (3 - table.ndim) + table.shape)
         self.shape = tuple((length + 1) // 2 for length in table.shape)
+        self.size = math.prod(self.shape)
         # half[i, j] is the half-length of the ball's row at that offset, or -1 if it has none.
         half = (np.count_nonzero(table, axis=2) - 1) // 2
         self.half = np.ascontiguousarray(half[np.ix_(half.max(1) >= 0, half.max(0) >= 0)])
 
-    def spread(self, weights: Array) -> Array:
-        totals, sums = self._totals(weights), np.zeros(self.shape)
+    def spread(self, support: Index, masses: Array) -> Array:
+        return self.gather(scattered(support, masses, self.size))  # a ball is symmetric
+
+    def gather(self, slope: Array) -> Array:
+        totals, sums = self._totals(slope), np.zeros(self.shape)
         rows, cost = self.shape[0] * self.shape[1], self.half.size * self.shape[2]
         sum_blocks(
             lambda block: ball_sums(totals, self.half, block.start, block.stop, sums),
@@ -61,10 +61,8 @@ class Stencil:
         )
         return sums.ravel()
 
-    gather = spread  # a ball is symmetric
-
-    def gram(self, values: Array, index: Index) -> Array:
-        totals, gram = self._totals(values), np.zeros((len(index), len(index)))
+    def gram(self, curvature: Array, index: Index) -> Array:
+        totals, gram = self._totals(curvature), np.zeros((len(index), len(index)))
         nodes = np.column_stack(np.unravel_index(index, self.shape))
         sum_blocks(
             lambda block: lens_sums(totals, self.half, nodes, block.start, block.stop, gram),
@@ -125,7 +123,7 @@ def lens_sums(
             gram[a, b] = gram[b, a] = total
 
 
-class Convolution:
+class Convolution(Features):
     """Any grain on a grid, by FFT. `table` holds the chance at every possible offset."""
 
     def __init__(self, table: Array) -> None:
@@ -136,68 +134,61 @@ class Convolution:
         self.padded = [fft.next_fast_len(length, real=True) for length in table.shape]
         self.spectrum = fft.rfftn(table, self.padded)
 
-    def spread(self, weights: Array) -> Array:
+    def spread(self, support: Index, masses: Array) -> Array:
+        return self._convolved(scattered(support, masses, math.prod(self.shape)))
+
+    def _convolved(self, weights: Array) -> Array:
         from scipy import fft
 
         product = fft.rfftn(weights.reshape(self.shape), self.padded) * self.spectrum
         valid = tuple(slice(length - 1, 2 * length - 1) for length in self.shape)
         return fft.irfftn(product, self.padded)[valid].ravel()
 
-    def gather(self, values: Array) -> Array:
-        return self.spread(values[::-1])[::-1].copy()  # reversing a grid negates its offsets
+    def gather(self, slope: Array) -> Array:
+        return self._convolved(slope[::-1])[::-1].copy()  # reversing a grid negates its offsets
 
-    def gram(self, values: Array, index: Index) -> Array:
+    def gram(self, curvature: Array, index: Index) -> Array:
         places = np.ravel_multi_index(tuple(np.indices(self.shape)), self.table.shape).ravel()
-        origins, root = self.table.size // 2 - places[index], np.sqrt(values)
+        origins, root = self.table.size // 2 - places[index], np.sqrt(curvature)
 
         def part(block: slice) -> Array:
             columns = self.table.take(origins[:, None] + places[block]) * root[block]
             return columns @ columns.T
 
-        return sum_blocks(part, len(values), BLOCK // len(index))
+        return sum_blocks(part, len(curvature), BLOCK // len(index))
 
 
-class Matrix:
-    """Scattered sites or targets. A spatial index finds the pairs within the largest radius."""
+def _all_pairs(sites: Array, targets: Array, grain: Grain) -> Dense:
+    require_memory(_describe(sites, targets), 8.0 * len(sites) * len(targets))
+    matrix = np.empty((len(sites), len(targets)))
 
-    def __init__(
-        self, sites: Array, targets: Array, chance: Callable[[Array], Array], farthest: float
-    ) -> None:
-        from scipy.sparse import csr_array
-        from scipy.spatial import KDTree
+    def fill(block: slice) -> None:
+        offsets = (targets - sites[block, None]).reshape(-1, sites.shape[1])
+        matrix[block] = grain.chance(offsets).reshape(-1, len(targets))
 
-        shape = len(sites), len(targets)
-        what = f"the reach of {shape[0]:,} sites over {shape[1]:,} demand points"
-        self.by_site: Any  # the transpose of K
-        if farthest == np.inf:
-            require_memory(what, 8.0 * shape[0] * shape[1])
-            self.by_site = np.empty(shape)
+    sum_blocks(fill, len(sites), BLOCK // (4 * targets.size))
+    return Dense(matrix)
 
-            def fill(block: slice) -> None:
-                offsets = (targets - sites[block, None]).reshape(-1, sites.shape[1])
-                self.by_site[block] = chance(offsets).reshape(-1, len(targets))
 
-            sum_blocks(fill, len(sites), BLOCK // (4 * targets.size))
-        else:
-            near, far = KDTree(sites), KDTree(targets)
-            if 64.0 * shape[0] * shape[1] > 2**28:
-                require_memory(what, 64.0 * near.count_neighbors(far, farthest))
-            pairs = near.sparse_distance_matrix(far, farthest, output_type="ndarray")
-            chances = np.empty(len(pairs))
+def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Sparse:
+    """A spatial index finds the pairs within the largest radius."""
+    from scipy.sparse import csr_array, vstack
+    from scipy.spatial import KDTree
 
-            def look_up(block: slice) -> None:
-                chances[block] = chance(targets[pairs["j"][block]] - sites[pairs["i"][block]])
+    farthest, tree = closed(grain.reach, sites, targets), KDTree(targets, balanced_tree=False)
+    sample = sites[evenly(len(sites), SAMPLE)]
+    neighbours = KDTree(sample).count_neighbors(tree, farthest) / len(sample)
+    require_memory(_describe(sites, targets), BYTES_PER_PAIR * neighbours * len(sites))
 
-            sum_blocks(look_up, len(pairs), BLOCK // 8)
-            self.by_site = csr_array((chances, (pairs["i"], pairs["j"])), shape)
+    def rows(block: slice) -> list[csr_array]:
+        near = sites[block]
+        pairs = KDTree(near).sparse_distance_matrix(tree, farthest, output_type="ndarray")
+        chances = grain.chance(targets[pairs["j"]] - near[pairs["i"]])
+        return [csr_array((chances, (pairs["i"], pairs["j"])), (len(near), len(targets)))]
 
-    def spread(self, weights: Array) -> Array:
-        return weights @ self.by_site
+    parts = sum_blocks(rows, len(sites), int(BLOCK / 4 / (neighbours + 8)))
+    return Sparse(vstack(parts, format="csr"))
 
-    def gather(self, values: Array) -> Array:
-        return self.by_site @ values
 
-    def gram(self, values: Array, index: Index) -> Array:
-        rows = self.by_site[index] * np.sqrt(values)
-        gram = rows @ rows.T
-        return gram if isinstance(gram, np.ndarray) else gram.toarray()
+def _describe(sites: Array, targets: Array) -> str:
+    return f"the reach of {len(sites):,} sites over {len(targets):,} demand points"

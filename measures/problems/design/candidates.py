@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...checks import as_count, as_positive, require_memory
+from ...basics.checks import as_count, as_positive
+from ...basics.memory import require_memory
 from ...measure import read_interval
 
 if TYPE_CHECKING:

@@ -2,31 +2,32 @@
 
     A, I, c:  trace C        D, Ds:  log det C        E:  the largest eigenvalue of C
 
-and each has a gradient of the form -|F[x] G|^2 for a matrix G.
+and each has a gradient of the form -|F[x] G|^2 for a matrix G. For D, K is the identity.
 
 Two things are not smooth: C where M is singular, as it often is at a c- or Ds-optimum, and the
 largest eigenvalue where it is repeated. Both are maxima over a dual variable. Penalising that
 variable's distance from a `centre` makes them smooth, and moving the centre to the maximiser after
-each solve removes the bias (the proximal method of multipliers). Whatever the centre, `exact` gives
-the true value and a linear lower bound on the true criterion, so the final gap is a true bound.
+each solve removes the bias (the proximal method of multipliers). Whatever the centre, `tangent`
+gives the true value and a linear lower bound on the true criterion, so the final gap is a bound.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import Array, Index
+from ...basics.checks import Array, Index
 from ...functional import atoms_of
-from .information import Regressors, inverse
+from .information import DOptimality, Regressors, inverse
 
 ESTIMABLE = 1e-9  # the share of K that may lie outside the range of M, as rounding
+RANK = 1e-10  # a smaller share of the largest singular value counts as zero
 FIRST_SMOOTHING, LEAST_SMOOTHING = 1e-2, 1e-6
 
 
-class Exact(NamedTuple):
+class Tangent(NamedTuple):
     """f(nu) >= bound + factor * integral of gradient d(nu - mu), for the true f and every nu."""
 
     value: float
@@ -34,17 +35,55 @@ class Exact(NamedTuple):
     factor: float = 1.0
 
 
+Block = tuple[Array, Array, Array, float]  # one of exchange.Blocks
+
+
 class Criterion(Regressors):
-    """trace C, or with `logarithmic` log det C. `K` is in the user's basis, and None for all."""
+    """What `optimal_design` asks of a criterion beyond a functional. The defaults suit one that is
+    smooth, and concerns all the parameters."""
+
+    value: Callable[[ArrayLike], float]
+    gradient: Callable[[ArrayLike], Array]
+    hessian: Callable[[ArrayLike, Index], Array]
+
+    @property
+    def degree(self) -> int:
+        return len(self._basis)
+
+    def smoothed(self, weights: Array) -> Self:
+        return self
+
+    def recentred(self, weights: Array) -> Self:
+        return self
+
+    def tangent(self, weights: Array) -> Tangent:
+        return Tangent(*[self.value(weights)] * 2)
+
+    def true_value(self, weights: Array) -> float:
+        return self.value(weights)
+
+    def blocks(self, weights: Array, share: float) -> list[Block]:
+        """The criterion as exchange.py takes it, for runs that each weigh `share`."""
+        unit = 1 / np.sqrt(np.mean(self._rows**2))
+        known = unit**2 / share * self._known.T @ self._known
+        return [(unit * self._rows.T, known, known[:, :0], 1.0)]
+
+
+class Determinant(DOptimality, Criterion):
+    """DOptimality, with earlier runs and named terms."""
+
+    _built_in = True
+    __init__ = Regressors.__init__
+
+
+class Covariance(Criterion):
+    """trace C, or with `logarithmic` log det C. `K` is in the user's basis."""
 
     _built_in = True
     smoothing = 0.0
 
-    def of(self, K: Array | None, logarithmic: bool) -> Self:
-        self._whole, self._logarithmic = K is None and logarithmic, logarithmic
-        self._K = np.eye(len(self._basis)) if K is None else K
-        self._K = self._K if self._whole else self._basis.T @ self._K
-        self._shift = self._offset if self._whole else 0.0
+    def of(self, K: Array, logarithmic: bool) -> Self:
+        self._K, self._logarithmic = self._basis.T @ K, logarithmic
         self._centre, self._ridge = np.zeros(self._K.shape), 0.0
         return self
 
@@ -58,18 +97,16 @@ class Criterion(Regressors):
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
         self._K = vectors * np.sqrt(values.clip(0))
 
-    def blocks(self, weights: Array, share: float) -> list[tuple[Array, Array, Array, float]]:
-        """The criterion as exchange.py takes it, for runs that each weigh `share`."""
-        size, unit = len(self._K), 1 / np.sqrt(np.mean(self._rows**2))
-        columns, known = unit * self._rows.T, unit**2 / share * self._known.T @ self._known
+    def blocks(self, weights: Array, share: float) -> list[Block]:
+        (whole,), size = super().blocks(weights, share), len(self._K)
+        columns, known, none, _ = whole
         if not self._logarithmic:
             return [(columns, known, self._emphasis(weights), 1.0)]
-        whole = (columns, known, self._K[:, :0], 1.0)
         if self.degree == size:
             return [whole]
         interest = np.linalg.qr(self._K)[0]
         rest = np.eye(size) - interest @ interest.T
-        return [whole, (rest @ columns, rest @ known @ rest + np.eye(size) - rest, whole[2], -1.0)]
+        return [whole, (rest @ columns, rest @ known @ rest + np.eye(size) - rest, none, -1.0)]
 
     def _emphasis(self, weights: Array) -> Array:
         return self._K
@@ -119,9 +156,9 @@ class Criterion(Regressors):
         P = effects @ effects.T
         return (2 * (white @ white.T) - self._logarithmic * P) * P
 
-    def exact(self, weights: Array) -> Exact:
+    def tangent(self, weights: Array) -> Tangent:
         if not self.smoothing:
-            return Exact(*[self.value(weights)] * 2)
+            return Tangent(*[self.value(weights)] * 2)
         whiten, Z = self._factors(weights)
         G = whiten @ Z @ self._measure(Z)[1]
         spent = np.sum((self._weighted_rows(weights) @ G) ** 2)
@@ -129,12 +166,12 @@ class Criterion(Regressors):
             bound = 2 * np.linalg.slogdet(self._K.T @ G)[1] + G.shape[1] - spent
         else:
             bound = 2 * np.sum(self._K * G) - spent
-        return Exact(self.true_value(weights), float(bound))
+        return Tangent(self.true_value(weights), float(bound))
 
     def true_value(self, weights: Array) -> float:
         """With a generalised inverse, and no smoothing. Infinite if K' beta is not estimable."""
         _, singular, directions = np.linalg.svd(self._weighted_rows(weights), full_matrices=False)
-        kept = singular > 1e-10 * singular.max(initial=0)
+        kept = singular > RANK * singular.max(initial=0)
         inside = directions[kept] @ self._K
         outside = self._K - directions[kept].T @ inside
         if np.any(np.linalg.norm(outside, axis=0) > ESTIMABLE * np.linalg.norm(self._K, axis=0)):
@@ -144,9 +181,7 @@ class Criterion(Regressors):
     def _unsmoothed(self, Z: Array) -> float:
         if not self._logarithmic:
             return float(np.sum(Z**2))
-        return self._shift + 2 * float(
-            np.log(np.abs(np.asarray(np.linalg.qr(Z, "r")).diagonal())).sum()
-        )
+        return 2 * float(np.log(np.abs(np.asarray(np.linalg.qr(Z, "r")).diagonal())).sum())
 
     def _weighted_rows(self, weights: Array) -> Array:
         support, masses = atoms_of(weights, len(self.points))
@@ -170,10 +205,10 @@ class Criterion(Regressors):
             ).T
         else:
             root = np.asarray(np.linalg.qr(Z, "r"))
-        return self._shift + 2 * float(np.log(np.abs(root.diagonal())).sum()), inverse(root)
+        return 2 * float(np.log(np.abs(root.diagonal())).sum()), inverse(root)
 
 
-class Largest(Criterion):
+class Largest(Covariance):
     """The largest eigenvalue of inv(M): the maximum of trace(E C) over E >= 0 with trace 1.
 
     Its true value is reported as minus its reciprocal, which is minus the least eigenvalue of M.
@@ -208,11 +243,11 @@ class Largest(Criterion):
         total = np.sum(effects[:, on] ** 2, axis=1)
         return hessian - np.outer(total, total / (on.sum() * self._width))
 
-    def exact(self, weights: Array) -> Exact:
+    def tangent(self, weights: Array) -> Tangent:
         whiten, Z = self._factors(weights)
         ZT = Z @ self._measure(Z)[1]
         factor = 1 / float(np.sum((self._K.T @ whiten @ ZT) ** 2))
-        return Exact(self._unsmoothed(Z), -factor * float(np.sum(ZT**2)), factor)
+        return Tangent(self._unsmoothed(Z), -factor * float(np.sum(ZT**2)), factor)
 
     def _emphasis(self, weights: Array) -> Array:
         """Exchanges need a smooth guide: the trace, weighted mostly as the optimum's E is."""
@@ -267,8 +302,8 @@ class Average:
     def on(self, F: Array, points: Array) -> "Average":
         return Average([part._on(rows, points) for part, rows in zip(self.parts, F, strict=True)])
 
-    def exact(self, weights: Array) -> Exact:
-        return Exact(*np.mean([part.exact(weights) for part in self.parts], axis=0).tolist())
+    def tangent(self, weights: Array) -> Tangent:
+        return Tangent(*np.mean([part.tangent(weights) for part in self.parts], axis=0).tolist())
 
     def true_value(self, weights: Array) -> float:
         return sum(part.true_value(weights) for part in self.parts) / len(self.parts)

@@ -1,22 +1,24 @@
-"""From the optimal measure to whole runs: round it, exchange, then shake and exchange again."""
+"""From the optimal measure to whole runs: which points may get them, and which design is best."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ...checks import Array, Index, as_count
-from ...constraints import Constraints, normal_form, read_cap
-from ...linear_program import evenly, lowest
+from ...basics.checks import Array, Index
+from ...basics.positions import evenly, lowest
+from ...constraints import TOLERANCE, Constraints
 from ...result import InfeasibleError, Result
-from ...solvers.minimize import read_constraints
-from .criteria import Average
-from .exchange import Blocks, Limits, descend, loss
+from ...solvers.face import face_of
+from ...solvers.normal_form import polytope_of
+from .exchange import Blocks, Limits, loss
+from .search import holds, integer_point, polished, search, shaken
 from .solve import Solver
 
-WORK = 4e9  # roughly the arithmetic that a search may use, unless restarts are given
+WORK = 4e8  # roughly the arithmetic of a search's first sweeps, unless restarts are given
+LEAST_RESTARTS, MOST_RESTARTS = 8, 200
 MOST_CANDIDATES = 20_000  # with more, and no constraints, the search keeps to a shortlist
 TRIALS = 3000  # roughly the moves tried one by one, where exchanges have no formula
-INTEGER_SECONDS = 30.0
+TRIAL_POINTS = 60  # to which those moves may lead
 
 
 def best_counts(
@@ -27,209 +29,136 @@ def best_counts(
     restarts: int | None,
     rng: np.random.Generator,
 ) -> Index:
-    weights, points, size = optimum.measure.weights, optimum.measure.points, len(optimum.level)
-    share, (f, *others) = weights.sum() / n_runs, solver.on(points)
-    rows, nonlinear, _ = read_constraints(solver.given(points), size)
-    cap = read_cap(solver.rounds.options.get("upper"), size)
-    most = (
-        np.full(size, n_runs)
-        if cap is None
-        else np.minimum(cap / share + 1e-9, n_runs).astype(np.intp)
-    )
-    if not replicates:
-        most = np.minimum(most, ~solver.problem.repeats(points))
-    if most.sum() < n_runs:
-        causes = ["upper"] * (cap is not None) + ["replicates=False"] * (not replicates)
-        raise InfeasibleError(
-            f"with {' and '.join(causes)} at most {most.sum()} of the {n_runs} runs can be placed"
-        )
+    runs = WholeRuns(optimum, solver, n_runs, replicates)
+    found = runs.by_exchange(restarts, rng)
+    if runs.constraints.nonlinear or solver.limits or solver.name == "E":
+        found = runs.by_trial(found, rng)
+    return runs.on_all_points(found[0])
 
-    excess, index = np.where(most > 0, optimum.gradient - optimum.level, np.inf), np.arange(size)
-    if size > 2 * (MOST_CANDIDATES + n_runs) and not rows:
-        parts = (
-            np.flatnonzero(weights),
-            lowest(excess, MOST_CANDIDATES // 2 + n_runs),
-            evenly(size, MOST_CANDIDATES // 2),
-        )
-        index = np.unique(np.concatenate(parts))
-    constraints = normal_form(size, weights.sum(), rows).restrict(index)
-    limits = _limits(constraints, share, n_runs, most[index])
-    blocks = _blocks(f.restrict(index), weights[index], share)
 
-    def spread(counts: Index) -> Array:
-        full = np.zeros(size)
-        full[index] = share * counts
+class WholeRuns:
+    """The search sees only the points at `index`, and counts have an entry for each of those."""
+
+    def __init__(self, optimum: Result, solver: Solver, n_runs: int, replicates: bool) -> None:
+        weights, points = optimum.measure.weights, optimum.measure.points
+        self.solver, self.n_runs, self.share = solver, n_runs, weights.sum() / n_runs
+        self.constraints = Constraints(len(points), float(weights.sum()), solver.given(points))
+        self.criteria = solver.on(points)
+        most = self._most_runs(points, replicates)
+        excess = np.where(most > 0, optimum.gradient - optimum.level, np.inf)
+        self.index = index = self._candidates(weights, excess, most)
+        self.target, self.excess = weights[index] / self.share, excess[index]
+        self.limits = self._limits(most[index])
+        parts = self.criteria[0].restrict(index).parts
+        blocks = [block for part in parts for block in part.blocks(weights[index], self.share)]
+        fields = zip(*blocks, strict=True)
+        self.blocks = Blocks(*(np.ascontiguousarray(np.array(field, float)) for field in fields))
+
+    def by_exchange(self, restarts: int | None, rng: np.random.Generator) -> list[Index]:
+        """Designs that meet the linear constraints, the best first."""
+        if restarts is None:
+            affordable = WORK / (self.blocks.columns.size * min(self.n_runs, 500))
+            restarts = int(np.clip(affordable, LEAST_RESTARTS, MOST_RESTARTS))
+        task = self.blocks, self.limits, self.n_runs, restarts, rng
+        found = self._feasible(search(*task, self.target, is_optimum=True))
+        if not found:
+            start = integer_point(self.limits, self.n_runs, self.target, self._names())
+            found = self._feasible(search(*task, start.astype(float), is_optimum=False))
+        if not found:
+            raise InfeasibleError(
+                f"no design of {self.n_runs} runs was found that meets the constraints and "
+                "estimates every parameter; try more runs"
+            )
+        return found
+
+    def by_trial(self, found: list[Index], rng: np.random.Generator) -> list[Index]:
+        """Improve them in what exchanges cannot see: nonlinear constraints, and the E criterion."""
+        shortlist = lowest(self.excess, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
+        chances = np.isin(np.arange(len(self.index)), shortlist) + TOLERANCE
+        found = sorted(found, key=self._rank)
+        for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 24))):
+            if attempt < 3:  # the best few, and after those variations on the best
+                start = found[min(attempt, len(found) - 1)]
+            else:
+                start = shaken(found[0], chances, self.limits.most, rng)
+            if holds(self.limits, start) and loss(self.blocks, start) < np.inf:
+                better = polished(start, self._rank, self.blocks, self.limits, shortlist)
+                found = sorted([*self._feasible([better]), *found], key=self._rank)
+        if self._rank(found[0])[0] > 0:
+            raise InfeasibleError(
+                f"no design of {self.n_runs} runs was found that meets the nonlinear constraints; "
+                "try another number of runs, or relax them"
+            )
+        return found
+
+    def on_all_points(self, counts: Index) -> Index:
+        full = np.zeros(self.constraints.size, np.intp)
+        full[self.index] = counts
         return full
 
-    def true_rank(counts: Index) -> tuple[float, float]:
-        """For what exchanges cannot see: by how much nonlinear limits are missed, and the value."""
-        w = spread(counts)
-        values = [part.values(w) for part in nonlinear] + [[g.true_value(w) for g in others]]
-        low = np.concatenate([*(part.low for part in nonlinear), np.full(len(others), -np.inf)])
-        high = np.concatenate([*(part.high for part in nonlinear), list(solver.limits.values())])
-        reached = np.concatenate(values)
+    def _most_runs(self, points: Array, replicates: bool) -> Index:
+        """At each point. The constraints may rule out more points than the user's caps do."""
+        cap = self.solver.options.cap_on(len(points))
+        most = self._whole_runs(np.full(len(points), np.inf) if cap is None else cap)
+        if not replicates:
+            most = np.minimum(most, ~self.solver.experiment.repeats(points))
+        if most.sum() < self.n_runs:
+            causes = ["upper"] * (cap is not None) + ["replicates=False"] * (not replicates)
+            raise InfeasibleError(
+                f"with {' and '.join(causes)} at most {most.sum()} of the {self.n_runs} runs can "
+                "be placed"
+            )
+        polytope = polytope_of(self.constraints)
+        most = np.minimum(most, self._whole_runs(polytope.caps()))
+        if (face := face_of(self.constraints, polytope)) is not None:
+            most[~face.may_hold_mass()] = 0
+        if most.sum() < self.n_runs:
+            raise InfeasibleError(
+                f"the constraints cannot all hold with {self.n_runs} runs: {self._names()}. Try "
+                "another number of runs"
+            )
+        return most
+
+    def _whole_runs(self, masses: Array) -> Index:
+        return np.minimum(masses / self.share + TOLERANCE, self.n_runs).astype(np.intp)
+
+    def _candidates(self, weights: Array, excess: Array, most: Index) -> Index:
+        size = len(weights)
+        if self.constraints.rows:
+            return np.flatnonzero(most)
+        if size <= 2 * (MOST_CANDIDATES + self.n_runs):
+            return np.arange(size)
+        promising = lowest(excess, MOST_CANDIDATES // 2 + self.n_runs)
+        return np.unique(
+            np.r_[np.flatnonzero(weights), promising, evenly(size, MOST_CANDIDATES // 2)]
+        )
+
+    def _limits(self, most: Index) -> Limits:
+        """Scaled on the candidates alone, where no prohibitive cost is left to hide the others."""
+        rows = [replace(r, coefficients=r.coefficients[self.index]) for r in self.constraints.rows]
+        polytope = polytope_of(Constraints(len(self.index), self.constraints.mass, [*rows]))
+        low, high = polytope.low - polytope.leeway, polytope.high + polytope.leeway
+        sides = np.ascontiguousarray(polytope.rows[1:])
+        return Limits(sides, low[1:] / self.share, high[1:] / self.share, most)
+
+    def _feasible(self, designs: list[Index]) -> list[Index]:
+        """Those that meet each linear constraint as the user gave it."""
+        linear = replace(self.constraints, parts=[*self.constraints.rows])
+        return [d for d in designs if not linear.broken(self.share * self.on_all_points(d))]
+
+    def _rank(self, counts: Index) -> tuple[float, float]:
+        """By how much the nonlinear constraints are missed, and the criterion's true value."""
+        weights, (f, *others) = self.share * self.on_all_points(counts), self.criteria
+        parts, limits = self.constraints.nonlinear, list(self.solver.limits.values())
+        reached = np.r_[
+            *(p.values(weights) for p in parts), [g.true_value(weights) for g in others]
+        ]
         if not np.isfinite(reached).all():
             return np.inf, np.inf
-        misses = np.abs(reached - reached.clip(low, high)) / (np.abs(reached) + 1e-300)
-        return float(misses[misses > 1e-9].sum()), f.true_value(w)
+        low = np.r_[*(part.low for part in parts), np.full(len(others), -np.inf)]
+        high = np.r_[*(part.high for part in parts), limits]
+        misses = np.abs(reached - reached.clip(low, high)) / np.where(reached, np.abs(reached), 1)
+        return float(misses[misses > TOLERANCE].sum()), f.true_value(weights)
 
-    if restarts is None:
-        restarts = int(np.clip(WORK / (blocks.columns.size * min(n_runs, 500) * 10), 8, 200))
-    found = _search(blocks, limits, weights[index] / share, as_count("restarts", restarts), rng)
-    if not found:
-        found = _search(
-            blocks,
-            limits,
-            _integer_point(limits, weights[index] / share, constraints),
-            restarts,
-            rng,
-        )
-    if not found:
-        raise InfeasibleError(
-            f"no design of {n_runs} runs was found that meets the constraints and estimates every "
-            "parameter; try more runs"
-        )
-    if nonlinear or others or solver.name == "E":
-        shortlist = lowest(excess[index], max(60, int(np.count_nonzero(weights))))
-        found.sort(key=true_rank)
-        for attempt in range(int(np.clip(TRIALS / (len(shortlist) * n_runs), 2, 24))):
-            start = found[0] if attempt > 2 else found[min(attempt, len(found) - 1)]
-            if attempt > 2:
-                start = _shaken(
-                    start, np.isin(np.arange(len(start)), shortlist) + 1e-9, limits.most, rng
-                )
-            if _holds(limits, start) and loss(blocks, start) < np.inf:
-                found = sorted(
-                    [_polished(start, true_rank, blocks, limits, shortlist), *found], key=true_rank
-                )
-        if true_rank(found[0])[0] > 0:
-            raise InfeasibleError(
-                f"no design of {n_runs} runs was found that meets the nonlinear constraints; try "
-                "another number of runs, or relax them"
-            )
-    counts = np.zeros(size, np.intp)
-    counts[index] = found[0]
-    return counts
-
-
-def _limits(constraints: Constraints, share: float, n_runs: int, most: Index) -> Limits:
-    rows, leeway = np.ascontiguousarray(constraints.rows[1:]), (1e-9 + constraints.noise) * n_runs
-    return Limits(
-        rows, constraints.low[1:] / share - leeway, constraints.high[1:] / share + leeway, most
-    )
-
-
-def _blocks(f: Average, weights: Array, share: float) -> Blocks:
-    blocks = [block for part in f.parts for block in part.blocks(weights, share)]
-    return Blocks(
-        *(np.ascontiguousarray(np.array(field, float)) for field in zip(*blocks, strict=True))
-    )
-
-
-def _holds(limits: Limits, counts: Index) -> bool:
-    totals = limits.rows @ counts
-    return bool(np.all((limits.low <= totals) & (totals <= limits.high)))
-
-
-def _search(
-    blocks: Blocks, limits: Limits, target: np.ndarray, restarts: int, rng: np.random.Generator
-) -> list[Index]:
-    """The different feasible and estimable designs that were met, the best first."""
-    n_runs, size = round(target.sum()), len(target)
-    found: dict[bytes, tuple[float, Index]] = {}
-    current, level, idle = None, np.inf, 0
-    for attempt in range(restarts + 1):
-        barred = np.zeros(size, bool)
-        if current is None or idle >= 12:
-            counts, level, idle = _rounded(target, limits.most, n_runs, rng, attempt > 0), np.inf, 0
-        else:  # move a few runs at random, and forbid the way straight back
-            counts = _shaken(current, np.ones(size), limits.most, rng)
-            barred = counts < current
-        descend(blocks, limits, counts, barred, rng)
-        value = loss(blocks, counts) if _holds(limits, counts) else np.inf
-        idle = 0 if value < level - 1e-9 else idle + 1
-        if value < np.inf:
-            found[np.flatnonzero(counts).tobytes() + counts[counts > 0].tobytes()] = value, counts
-            if value <= level + 1e-9:
-                current, level = counts, value
-            if np.abs(counts - target).max() < 1e-6 and target.dtype.kind == "f":
-                break  # the optimal measure itself
-    return [counts for _, counts in sorted(found.values(), key=lambda pair: pair[0])[:50]]
-
-
-def _rounded(
-    target: Array, most: Index, n_runs: int, rng: np.random.Generator, randomly: bool
-) -> Index:
-    """Round down, then up where most is left over: surely, or with that probability."""
-    counts = np.minimum((target + 1e-6).astype(np.intp), most)
-    left = np.maximum(target - counts, 0) + 1e-9
-    return _filled(counts, left if randomly else left**30 + 1e-280, most, n_runs, rng)
-
-
-def _shaken(counts: Index, chances: np.ndarray, most: Index, rng: np.random.Generator) -> Index:
-    n_runs = int(counts.sum())
-    moved = min(n_runs, int(rng.integers(2, 3 + min(n_runs // 4, 8))))
-    return _filled(
-        counts - rng.multivariate_hypergeometric(counts, moved), chances, most, n_runs, rng
-    )
-
-
-def _filled(
-    counts: Index, chances: Array, most: Index, n_runs: int, rng: np.random.Generator
-) -> Index:
-    while (lacking := n_runs - counts.sum()) > 0:
-        room = np.flatnonzero(counts < most)
-        counts[room[lowest(rng.exponential(size=len(room)) / chances[room], lacking)]] += 1
-    return counts
-
-
-def _integer_point(limits: Limits, target: Array, constraints: Constraints) -> Index:
-    """Counts that meet the limits and stay near the target, by integer programming."""
-    import highspy
-
-    n_runs, size, highs = round(target.sum()), len(target), highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", INTEGER_SECONDS)
-    highs.setOptionValue("mip_max_improving_sols", 1)
-    highs.setOptionValue("mip_feasibility_tolerance", 1e-9)
-    # A point's first unknown takes up to its share, and is rewarded. Its second takes the rest.
-    near, every = np.minimum(np.ceil(target), limits.most), np.arange(2 * size, dtype=np.int32)
-    highs.addVars(2 * size, np.zeros(2 * size), np.r_[near, limits.most - near])
-    highs.changeColsCost(size, every[:size], -np.ones(size))
-    highs.changeColsIntegrality(2 * size, every, np.ones(2 * size, np.uint8))
-    for row, low, high in [(np.ones(size), n_runs, n_runs), *zip(*limits[:3], strict=True)]:
-        highs.addRow(low, high, 2 * size, every, np.tile(row, 2))
-    highs.run()
-    if highs.getInfo().primal_solution_status != 2:  # 2: feasible
-        proved = "Infeasible" in highs.getModelStatus().name
-        raise InfeasibleError(
-            f"the constraints {'cannot all hold' if proved else 'could not be met'} with {n_runs} "
-            f"runs: {', '.join(constraints.names[1:])}. Try another number of runs, or give a "
-            "range in place of an equality"
-        )
-    return np.rint(highs.getSolution().col_value).astype(np.intp).reshape(2, -1).sum(axis=0)
-
-
-def _polished(
-    counts: Index,
-    rank: Callable[[Index], tuple[float, float]],
-    blocks: Blocks,
-    limits: Limits,
-    shortlist: Index,
-) -> Index:
-    """Exchange by plain trial, towards the points of the shortlist."""
-    best, improved = rank(counts), True
-    while improved:
-        improved = False
-        for i in np.flatnonzero(counts):
-            for j in shortlist:
-                if counts[i] and counts[j] < limits.most[j] and i != j:
-                    trial = counts.copy()
-                    trial[[i, j]] += -1, 1
-                    if (
-                        _holds(limits, trial)
-                        and (new := rank(trial)) < (best[0], best[1] - 1e-10 * abs(best[1]))
-                        and loss(blocks, trial) < np.inf
-                    ):
-                        counts, best, improved = trial, new, True
-    return counts
+    def _names(self) -> str:
+        return ", ".join(map(str, self.constraints.rows))

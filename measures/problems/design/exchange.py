@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array, Index
-from ...threads import vector_kernel
+from ...basics.checks import Array, Index
+from ...basics.threads import vector_kernel
 
 WORK_PER_CALL = 3e8  # compiled code cannot be interrupted, so it returns after about this much
 

@@ -1,12 +1,12 @@
 """Model formulas over tables, by formulaic. A formula is Python code; a table is only data."""
 
-import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ...checks import Array, suggestion
+from ...basics.checks import Array, raising, suggestion
+
+MOST_LEVELS = 5000  # of each column, in the rows that a formula is first tried on
 
 
 class Formula:
@@ -24,20 +24,42 @@ class Formula:
             raise TypeError(
                 "a formula needs named factors: give a DataFrame, or Box(name=(low, high))"
             )
+        table = without_integers(table)
         try:
-            table = without_integers(table)
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = self._matrix(table)
-        except DataMismatchWarning as warning:
-            levels = re.search(r"\{.*\}", str(warning))
-            raise ValueError(
-                f"the candidates have no level {levels[0] if levels else 'like these'}"
-            ) from None
+            with raising(DataMismatchWarning):
+                return np.asarray(self._matrix(table), float)
+        except DataMismatchWarning:
+            raise ValueError(f"the candidates have no level {self._new_levels(table)}") from None
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).partition("\n")[0]
             raise ValueError(f"the formula {self.text!r} cannot be used: {reason}") from None
-        return np.asarray(matrix, float)
+
+    def width(self, table: Any) -> int:
+        """The number of terms, found from a few rows that show the levels; 0 if that fails."""
+        if self.terms is not None:
+            return len(self.terms)
+        if not hasattr(table, "columns"):
+            return 0
+        firsts = [np.flatnonzero(~table[name].duplicated()) for name in table]
+        rows = np.unique(np.concatenate([first[:MOST_LEVELS] for first in firsts]))
+        try:
+            return len(
+                Formula(self.text)._matrix(table.iloc[rows], "sparse").model_spec.column_names
+            )
+        except Exception:  # the whole table will show what is wrong
+            return 0
+
+    def _new_levels(self, table: Any) -> str:
+        """Of the plain categorical columns. A term such as C(a + b) has no column to look in."""
+        assert self.spec is not None
+        new = [
+            repr(level)
+            for name, (_, state) in self.spec.encoder_state.items()
+            for column in {name, name.removeprefix("C(").removesuffix(")")} & set(table.columns)
+            for level in dict.fromkeys(table[column])
+            if level not in state.get("categories", [level])
+        ]
+        return "{" + ", ".join(new) + "}" if new else "like these"
 
     def learn_levels(self, candidates: Any, earlier: Any) -> None:
         """Fix the coding on both tables. Earlier runs may be in a block that is no longer open."""
@@ -48,7 +70,7 @@ class Formula:
         self.spec = None
         self(concat([candidates[self.factors], earlier[self.factors]], ignore_index=True))
 
-    def _matrix(self, table: Any) -> Any:
+    def _matrix(self, table: Any, output: str = "numpy") -> Any:
         import formulaic
 
         if self.spec is not None:
@@ -68,7 +90,7 @@ class Formula:
             **{str(n): c.cat.remove_unused_categories() for n, c in categorical.items()}
         )
         matrix = formulaic.model_matrix(
-            parsed, table, context={}, output="numpy", na_action="ignore"
+            parsed, table, context={}, output=output, na_action="ignore"
         )
         self.spec, self.terms = matrix.model_spec, list(matrix.model_spec.column_names)
         used = {*parsed.required_variables, *matrix.model_spec.required_variables}

@@ -20,12 +20,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack, qr
 
-from ...checks import Array, Index, as_finite, as_floats, as_labels, require_memory
+from ...basics.checks import Array, Index, as_finite, as_floats, as_labels
+from ...basics.memory import require_memory
+from ...basics.positions import evenly
+from ...basics.threads import blocks_of, serial_blas, sum_blocks, vector_kernel
 from ...functional import atoms_of
-from ...linear_program import evenly
-from ...threads import serial_blas, sum_blocks, vector_kernel
 
 BLOCK = 2**19  # entries of F per task
+SINGULAR = 1e-14  # a pivot of M below this share of its trace is rounding
+SPANS_WELL = 1e-3  # the least ratio of pivots at which a sample of the points gives the start
 WORST_CONDITION = 1e10  # beyond this, rounding in F itself decides the design
 
 
@@ -59,7 +62,7 @@ class Regressors:
         size, parameters = self._rows.shape
         for index in (evenly(size, 50 * parameters), np.arange(size)):
             triangle, pivots = qr(self._rows[index].T, mode="r", pivoting=True, check_finite=False)
-            if np.abs(triangle.diagonal()).min() > 1e-3 * abs(triangle[0, 0]):
+            if np.abs(triangle.diagonal()).min() > SPANS_WELL * abs(triangle[0, 0]):
                 break
         weights = np.zeros(size)
         weights[index[pivots[:parameters]]] = 1
@@ -90,7 +93,7 @@ class Regressors:
         elif len(support) < len(M):
             return None
         root, failed = lapack.dpotrf(M)
-        return None if failed or root.diagonal().min() ** 2 < 1e-14 * M.trace() else root
+        return None if failed or root.diagonal().min() ** 2 < SINGULAR * M.trace() else root
 
     def _minus_variances(self, matrix: Array) -> Array:
         """-|row @ matrix|^2 for every row: the form that each criterion's gradient takes."""
@@ -176,8 +179,8 @@ def _orthonormaliser(F: Array, terms: Sequence[str] | None) -> tuple[Array, floa
         lengths = np.maximum(F.max(axis=0), -F.min(axis=0))
         lengths[lengths == 0] = 1.0
         triangle = np.empty((0, parameters))
-        for first in range(0, size, step):
-            triangle = np.linalg.qr(np.vstack([triangle, F[first : first + step] / lengths]), "r")
+        for block in blocks_of(size, step):
+            triangle = np.linalg.qr(np.vstack([triangle, F[block] / lengths]), "r")
         _require_independent(triangle, terms)
     offset = -2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(lengths).sum())
     return inverse(triangle) / lengths[:, None], float(offset)

@@ -5,16 +5,21 @@ deviation of the response. It depends on the parameters, so there is one matrix 
 """
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...checks import Array, as_finite, as_floats, refuse, require_memory
+from ...basics.checks import Array, as_finite, as_floats, raising, refuse
+from ...basics.clock import check_time
+from ...basics.differences import central_difference, steady_step
+from ...basics.memory import require_memory
 from .formula import Formula, without_integers
 
 FAMILIES = ("logistic", "probit", "poisson")
+COMPLEX_STEP = 1e-60  # relative. Nothing is subtracted, so it can be far below any scale
+AGREEMENT = 1e-5  # between complex steps and differences, relative
+MANY_POINTS = 4096  # on more, a model is first tried on a few, to learn its size
 
 
 class Model:
@@ -42,7 +47,7 @@ class Model:
         self.formula = Formula(model) if isinstance(model, str) else None
         self.function: Any = self.formula or model
         self._columns = [str(c) for c in model.columns] if hasattr(model, "columns") else None
-        self._analytic: bool | None = None
+        self._takes_complex: bool | None = None
         self._steps: dict[tuple[bytes, int], float] = {}
 
     @property
@@ -65,16 +70,19 @@ class Model:
     def _rows(self, points: Any, name: str) -> Array:
         guesses = self.guesses
         if self.is_mean and guesses is not None:
-            require_memory("the regressors", 16.0 * len(points) * guesses.size)
+            _require_room((len(points), guesses.shape[1]), len(guesses))
             F = np.array([self._derivatives(points, theta) for theta in guesses])
             if not self.family:
                 return F
             return F * self._precision(np.array([self._mean(points, t) for t in guesses]))
+        if not self.is_matrix and len(points) > MANY_POINTS:
+            _require_room((len(points), self._width(points)), 1)
         X = points if self.is_matrix else self.function(without_integers(points))
         if not self.is_matrix and isinstance(X, list | tuple) and np.ndim(X[-1]) < 2:
             X = _as_columns(X, len(points))
         X = as_floats(name, X, 1, 2)
         X = X.reshape(len(X), -1)
+        _require_room(X.shape, 1 if guesses is None else len(guesses))
         if len(X) != len(points):
             raise ValueError(
                 f"model(points) has shape {X.shape}; give {len(points)} rows, one per point"
@@ -82,15 +90,25 @@ class Model:
         if self.is_matrix and not np.isfinite(X.sum()):
             refuse(name, X, ~np.isfinite(X), "every value must be finite")
         if guesses is None:
-            return X[None]
+            return X[None].copy()  # the result keeps it, and X may be the caller's
         if guesses.shape[1] != X.shape[1]:
             listed = f": {', '.join(self.terms)}" if self.terms else ""
             raise ValueError(
                 f"a guess has {guesses.shape[1]} values; give one for each of the "
                 f"{X.shape[1]} parameters{listed}"
             )
-        require_memory("the regressors", 16.0 * X.size * len(guesses))
         return X * self._precision(guesses @ X.T)
+
+    def _width(self, points: Any) -> int:
+        """The number of regressors, found from two points; 0 if those do not tell."""
+        if self.formula:
+            return self.formula.width(points)
+        try:
+            few = self.function(without_integers(points[:2]))
+            rows = np.asarray(_as_columns(few, 2) if isinstance(few, list | tuple) else few)
+        except Exception:  # the function may need all the points; if it is at fault, it fails again
+            return 0
+        return rows.size // 2 if rows.shape[:1] == (2,) else 0
 
     def _precision(self, predictor: Array) -> Array:
         """The square root of a generalised linear model's weight."""
@@ -107,6 +125,7 @@ class Model:
         return np.exp(log_weight / 2)[..., None]
 
     def _mean(self, points: Any, theta: np.ndarray) -> np.ndarray:
+        check_time()
         mean = np.asarray(self.function(without_integers(points), theta.copy()))
         if mean.shape != (len(points),):
             raise ValueError(
@@ -116,41 +135,46 @@ class Model:
 
     def _derivatives(self, points: Any, theta: Array) -> Array:
         """By complex steps, which are exact, if the function takes them; else by differences."""
-        if self._analytic is not False:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error", np.exceptions.ComplexWarning)
-                    steps = np.diag(1e-40 * np.where(theta, np.abs(theta), 1))
-                    exact = np.array(
-                        [self._mean(points, theta + 1j * s).imag / s.sum() for s in steps]
-                    ).T
-            except (TypeError, ValueError, np.exceptions.ComplexWarning):
-                self._analytic = False
-        if self._analytic:
-            return exact
-        rough = np.array([self._difference(points, theta, j) for j in range(len(theta))]).T
-        if self._analytic is None:  # abs, for one, takes complex numbers and gives a wrong answer
-            self._analytic = bool(np.all(np.abs(exact - rough) <= 1e-5 * np.abs(rough).max(axis=0)))
-        return exact if self._analytic else rough
+        if self._takes_complex is None:
+            self._takes_complex = self._agree(points, theta)
+        if self._takes_complex:
+            return self._complex_steps(points, theta)
+        return self._differences(points, theta)
 
-    def _difference(self, points: Any, theta: Array, j: int) -> Array:
-        """Central differences of fourth order. The step is chosen once, to keep rows smooth."""
-        unit, key = np.eye(len(theta))[j], (theta.tobytes(), j)
+    def _agree(self, points: Any, theta: Array) -> bool:
+        """abs, for one, takes complex numbers and gives a wrong answer."""
+        try:
+            with raising(np.exceptions.ComplexWarning):
+                exact = self._complex_steps(points, theta)
+        except (TypeError, ValueError, np.exceptions.ComplexWarning):
+            return False
+        rough = self._differences(points, theta)
+        return bool(np.all(np.abs(exact - rough) <= AGREEMENT * np.abs(rough).max(axis=0)))
 
-        def central(h: float) -> Array:
-            ahead, behind = (self._mean(points, theta + sign * h * unit) for sign in (1, -1))
-            return np.asarray(ahead - behind, float) / (2 * h)
+    def _complex_steps(self, points: Any, theta: Array) -> Array:
+        steps = np.diag(COMPLEX_STEP * np.where(np.abs(theta) > COMPLEX_STEP, np.abs(theta), 1))
+        return np.array([self._mean(points, theta + 1j * s).imag / s.sum() for s in steps]).T
 
-        def estimate(h: float) -> Array:
-            return (4 * central(h / 2) - central(h)) / 3
+    def _differences(self, points: Any, theta: Array) -> Array:
+        """Each step is chosen once, so that the rows are smooth functions of the points."""
+        columns = []
+        for j, unit in enumerate(np.eye(len(theta))):
 
-        if key not in self._steps:  # the longest that halving hardly changes, or else the steadiest
-            steps = (abs(theta[j]) or 1.0) * 0.25 ** np.arange(4, 14)
-            tries = np.array([estimate(h) for h in steps])
-            changes = np.nan_to_num(np.abs(np.diff(tries, axis=0)).max(axis=1), nan=np.inf)
-            enough = max(changes.min(), 1e-10 * np.abs(tries[changes.argmin()]).max())
-            self._steps[key] = steps[np.argmax(changes <= enough)]
-        return estimate(self._steps[key])
+            def mean(change: float, unit: Array = unit) -> Array:
+                return np.asarray(self._mean(points, theta + change * unit), float)
+
+            if (key := (theta.tobytes(), j)) not in self._steps:
+                self._steps[key] = steady_step(mean, abs(theta[j]))
+            columns.append(central_difference(mean, self._steps[key]))
+        return np.array(columns).T
+
+
+def _require_room(shape: tuple[int, ...], guesses: int) -> None:
+    """For the regressors, and for their copy in a better basis."""
+    size = 8.0 * shape[0] * shape[1] * guesses
+    require_memory(
+        f"a model matrix of {shape[0]:,} x {shape[1]:,} ({size / 1e9:,.1f} GB)", 2 * size
+    )
 
 
 def _takes_two(function: Callable[..., Any], strictly: str | None) -> bool:

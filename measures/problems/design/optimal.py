@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...checks import Index, as_count, frozen
+from ...basics.checks import Index, as_count, as_finite, frozen
+from ...basics.drawing import pictures
 from ...result import Result, fields_of
-from ...solvers.rounds import Rounds
+from ...solve import read_options
+from ...solvers.budget import Budget
+from ...solvers.loop import run
 from .exact import best_counts
+from .experiment import Experiment
 from .models import Model
-from .problem import Problem
 from .solve import Solver
 
 if TYPE_CHECKING:
@@ -48,16 +51,14 @@ def optimal_design(
     at_most
         Limits on other criteria, such as {"A": 8.2}.
     options
-        Passed on to `minimize`. Constraints may be a function of the points; on a Box they must.
+        Passed on to `minimize`. On a Box, constraints are Moments or a function of the points.
 
     >>> from measures import factorial
     >>> design = optimal_design("dose + I(dose**2)", factorial(dose=(10, 50), levels=9), "A")
     >>> design.table().dose.tolist()
     [10.0, 30.0, 50.0]
     """
-    if not isinstance(at_most, Mapping | None):
-        raise TypeError('at_most must map criteria to limits, as in {"A": 8.2}')
-    limits = dict(at_most or {})
+    limits = _read_limits(at_most)
     for name, given, owner in (("c", c, "c"), ("subset", subset, "Ds")):
         if given is not None and owner not in (criterion, *limits):
             raise ValueError(
@@ -70,22 +71,23 @@ def optimal_design(
         )
     if n_runs is not None and as_count("n_runs", n_runs) == 0:
         raise ValueError("n_runs must be at least 1")
-    rounds = Rounds(**options)
-    problem = Problem(Model(model, family, theta, prior), points, existing, c, subset)
-    return _design(problem, criterion, limits, n_runs, rounds, options)
+    budget = Budget(read_options(**options))
+    experiment = Experiment(Model(model, family, theta, prior), points, existing, c, subset)
+    return _design(Solver(experiment, criterion, limits, n_runs, budget.options), budget)
 
 
-def _design(
-    problem: Problem,
-    name: str,
-    limits: dict[str, float],
-    n_runs: int | None,
-    rounds: Rounds,
-    options: dict[str, Any],
-) -> "Design":
-    solver = Solver(problem, name, limits, n_runs, rounds)
-    result = rounds.finish(solver.run(), stacklevel=4)
-    return Design(**fields_of(result), criterion=name, _solver=solver, _options=options)
+def _read_limits(at_most: Any) -> dict[str, float]:
+    if not isinstance(at_most, Mapping | None):
+        raise TypeError('at_most must map criteria to limits, as in {"A": 8.2}')
+    limits = {k: float(as_finite(f"at_most[{k!r}]", b, 0)) for k, b in (at_most or {}).items()}
+    if limits.get("E", -1) >= 0:
+        raise ValueError("the value of 'E' is minus the least eigenvalue, so its limit is negative")
+    return limits
+
+
+def _design(solver: Solver, budget: Budget) -> "Design":
+    result = run(lambda: solver.optimum(budget), budget, lambda: solver.experiment.points)
+    return Design(**fields_of(result), criterion=solver.name, _solver=solver)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,29 +96,28 @@ class Design(Result):
 
     criterion: str
     _solver: Solver
-    _options: dict[str, Any]
 
     @property
     def terms(self) -> list[str] | None:
         """The parameters' names, in the order of c, subset and theta, if the model has any."""
-        return self._solver.problem.model.terms
+        return self._solver.experiment.model.terms
 
     @property
     def efficiency_bound(self) -> float:
-        """The least that this design's efficiency can be, given the gap."""
+        """The least that this design's efficiency can be, if the gap is a true bound."""
         return min(self._ratio(self.value - self.gap, self.value), 1.0)
 
     def efficiency(self, weights: Any) -> float:
         """Rate another design against this one: weights, counts, a Measure or a table of runs."""
-        points, problem = self.measure.points, self._solver.problem
-        F, masses = problem.read_design(weights, points, self.measure.mass)
+        points, experiment = self.measure.points, self._solver.experiment
+        F, masses = experiment.read_design(weights, points, self.measure.mass)
         f = self._solver.on(points)[0]
         return self._ratio(self.value, (f if F is None else f.on(F, masses)).true_value(masses))
 
     def table(self) -> "DataFrame":
         """The points that get runs, in the user's units and labels, with their weights."""
         atoms = np.flatnonzero(self.measure.weights)
-        table = self._solver.problem.sheet(self.measure.points).iloc[atoms].copy()
+        table = self._solver.experiment.sheet(self.measure.points).iloc[atoms].copy()
         table.insert(table.shape[1], _unused("weight", table), self.measure.weights[atoms])
         return table
 
@@ -133,12 +134,13 @@ class Design(Result):
         design.
         """
         n_runs, solver = as_count("n_runs", n_runs), self._solver
-        solver.problem.require_runs(n_runs)
+        restarts = None if restarts is None else as_count("restarts", restarts)
+        solver.experiment.require_runs(n_runs)
+        if np.isnan(self.value):
+            raise ValueError("time ran out before there was a design to round; raise max_time")
         if solver.n_runs not in (None, n_runs):  # earlier runs weigh differently beside this many
-            rounds = Rounds(**self._options)
-            again = _design(
-                solver.problem, self.criterion, solver.limits, n_runs, rounds, self._options
-            )
+            anew = Solver(solver.experiment, solver.name, solver.limits, n_runs, solver.options)
+            again = _design(anew, Budget(solver.options))
             return again.exact(n_runs, replicates, seed, restarts)
         rng, points = np.random.default_rng(seed), self.measure.points
         counts = best_counts(self, solver, n_runs, bool(replicates), restarts, rng)
@@ -149,14 +151,17 @@ class Design(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """The design above its variance function, as a map, or by pairs of factors."""
-        from ...plots.design import plot_design
+        return self._draw(self.measure.weights, ax)
 
-        return plot_design(self._factors(), self.measure.weights, -self.gradient, -self.level, ax)
+    def _draw(self, weights: np.ndarray, ax: Any) -> Any:
+        experiment = self._solver.experiment
+        table = experiment.sheet(self.measure.points)
+        factors = table[experiment.names or table.columns]
+        return pictures("design").plot_design(factors, weights, -self.gradient, -self.level, ax)
 
-    def _factors(self) -> "DataFrame":
-        problem = self._solver.problem
-        table = problem.sheet(self.measure.points)
-        return table[problem.names or table.columns]
+    def _in_words(self, bound: float) -> str:
+        percent = f"{np.floor(1e4 * bound + 1e-3) / 100:.2f}%"  # down, but not for rounding error
+        return f"at least {percent}" if self._solver.gap_is_bound else f"about {percent}, unproved"
 
     def _ratio(self, best: float, value: float) -> float:
         if not np.isfinite(value):
@@ -166,7 +171,7 @@ class Design(Result):
         return value / best if self.criterion == "E" else max(best, 0.0) / value
 
     def _summary(self) -> dict[str, str]:
-        efficiency = f"{self.criterion}, at least {_percent(self.efficiency_bound)}"
+        efficiency = f"{self.criterion}, {self._in_words(self.efficiency_bound)}"
         return super()._summary() | {"efficiency": efficiency}
 
 
@@ -186,26 +191,19 @@ class ExactDesign:
     def table(self) -> "DataFrame":
         """The run sheet: a row per run, in the random order in which to make them."""
         design = self._design
-        sheet = design._solver.problem.sheet(design.measure.points).iloc[self._order].copy()
+        sheet = design._solver.experiment.sheet(design.measure.points).iloc[self._order].copy()
         sheet.index = range(1, len(sheet) + 1)
         return sheet.rename_axis(_unused("run", sheet))
 
     def plot(self, ax: Any = None) -> Any:
         """The runs, beside the variance function of the optimal measure."""
-        from ...plots.design import plot_design
-
-        design = self._design
-        return plot_design(design._factors(), self.counts, -design.gradient, -design.level, ax)
+        return self._design._draw(self.counts, ax)
 
     def __repr__(self) -> str:
         return (
             f"{self.counts.sum()} runs at {np.count_nonzero(self.counts)} points; "
-            f"{self._design.criterion}-efficiency at least {_percent(self.efficiency_bound)}"
+            f"{self._design.criterion}-efficiency {self._design._in_words(self.efficiency_bound)}"
         )
-
-
-def _percent(bound: float) -> str:
-    return f"{np.floor(1e4 * bound + 1e-3) / 100:.2f}%"
 
 
 def _unused(name: str, table: "DataFrame") -> str:

@@ -1,148 +1,139 @@
-"""The optimal measure for a design problem: solve, move the criteria's centres, and repeat."""
+"""The optimal measure for an experiment: solve, move the criteria's centres, and repeat."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from ...checks import Array, as_finite, frozen
-from ...result import InfeasibleError, Result
-from ...solvers.minimize import constraints_on
-from ...solvers.refinement import Refinement, of_points
-from ...solvers.rounds import Rounds
+from ...basics.checks import Array
+from ...constraints import TOLERANCE, Constraint, Nonlinear
+from ...solvers.budget import Budget
+from ...solvers.loop import latest, solve
+from ...solvers.options import Options, Problem
+from ...solvers.refinement import refine, require_continuous
+from ...solvers.verdict import Evidence, Obstacle
 from .criteria import Average, Largest
-from .problem import Problem
+from .experiment import Experiment
 
 MOST_ROUNDS = 60
 SPARE_ROUNDS = 2  # the value settles before the weights do, and these clear the last traces of bias
+SMOOTH_SHARE = 0.25  # of the tolerance, for each smoothed problem; the rest is for the smoothing
+NOT_SMOOTH = Obstacle("the criterion is not smooth here; raise tol")
 
 
 class Solver:
-    """The first criterion is minimised, and each of the others is held below its limit."""
+    """The criterion `name` is minimised, and each of the others is held below its limit."""
 
     def __init__(
         self,
-        problem: Problem,
+        experiment: Experiment,
         name: str,
-        at_most: Mapping[str, float],
+        limits: dict[str, float],
         n_runs: int | None,
-        rounds: Rounds,
+        options: Options,
     ) -> None:
-        self.problem, self.name, self.n_runs, self.rounds = problem, name, n_runs, rounds
-        self.limits = {
-            key: float(as_finite(f"at_most[{key!r}]", b, 0)) for key, b in at_most.items()
-        }
-        if self.limits.get("E", -1) >= 0:
-            raise ValueError(
-                "the value of 'E' is minus the least eigenvalue, so its limit is negative"
-            )
-        self.criteria = [
-            problem.criterion(key, rounds.mass / (n_runs or 1)) for key in (name, *self.limits)
-        ]
-        self.rough = not {name, *self.limits}.isdisjoint(("c", "Ds", "E"))
-        if self.rough:
-            size = len(problem.points)
-            even = np.full(size, rounds.mass / size)
-            self.criteria = [Average([p.smoothed(even) for p in f.parts]) for f in self.criteria]
-        self._given = (
-            of_points(rounds.constraints)
-            if problem.box
-            else constraints_on(rounds.constraints, problem.present(problem.points))
-        )
-        if self.limits and not any(hasattr(c, "fun") for c in self.given(problem.points)):
-            rounds.options["convex_constraints"] = True
+        self.experiment, self.name, self.limits = experiment, name, limits
+        self.n_runs, self.options = n_runs, options
+        self.is_smoothed = not {name, *limits}.isdisjoint(("c", "Ds", "E"))
+        self.gap_is_bound = False
+        if experiment.box:
+            require_continuous(options)
+        else:
+            self._given = options.rules.on(experiment.present(experiment.points))
 
-    def run(self) -> Result:
-        try:
-            return self._run()
-        except InfeasibleError as error:  # name the limits as the user did
-            text = str(error)
-            for j, key in enumerate(self.limits, start=len(self.given(self.problem.points))):
-                text = re.sub(rf"constraints\[{j}\]( \(.*?\))?", f"at_most[{key!r}]", text)
-            raise InfeasibleError(text) from None
+    @cached_property
+    def criteria(self) -> list[Average]:
+        experiment, mass = self.experiment, self.options.mass or 1.0
+        names, share = (self.name, *self.limits), mass / (self.n_runs or 1)
+        criteria = [experiment.criterion(name, share) for name in names]
+        if not self.is_smoothed:
+            return criteria
+        even = np.full(len(experiment.points), mass / len(experiment.points))
+        return [Average([part.smoothed(even) for part in f.parts]) for f in criteria]
 
-    def _run(self) -> Result:
-        rounds, start, tol = self.rounds, self.rounds.start, self.rounds.tol
-        if not self.rough:
-            return self._smooth_optimum(start, tol)
-        best, least, converged_rounds = None, np.inf, 0
-        for _ in range(MOST_ROUNDS):
-            smooth = self._smooth_optimum(start, tol / 4)
-            weights, criteria = smooth.measure.weights, self.on(smooth.measure.points)
-            result, holds = self._in_true_terms(smooth, criteria)
-            share = result.gap / float(weights @ np.abs(result.gradient)) if holds else np.inf
-            if smooth.converged and share <= tol:
-                best, converged_rounds = result, converged_rounds + 1
-            elif converged_rounds:  # a spare round did no good
-                break
-            elif best is None or share <= least:
-                best, least = result, share
-            if rounds.reason or converged_rounds > SPARE_ROUNDS:
-                break
-            self.criteria = [Average([p.recentred(weights) for p in f.parts]) for f in criteria]
-            start = smooth.measure
-        assert best is not None
-        if converged_rounds:
-            return best
-        return rounds.unfinished(best, "the criterion is not smooth here; raise tol")
+    def optimum(self, budget: Budget) -> Evidence:
+        if self.is_smoothed:
+            evidence = latest(self._rounds(budget))
+        else:
+            evidence = self._smooth_optimum(self.options, budget)
+        self.gap_is_bound = not evidence.doubts
+        return evidence
 
-    def given(self, points: Array) -> list[Any]:
+    def given(self, points: Array) -> list[Constraint]:
         """The user's constraints on these points."""
-        return constraints_on(self._given, self.problem.present(points))
+        if not self.experiment.box:
+            return self._given
+        return self.options.rules.on(self.experiment.present(points))
 
     def on(self, points: Array) -> list[Average]:
-        """The criteria on other points of a box."""
-        if not self.problem.box:
+        """The criteria on these points, which differ from the candidates only in a box."""
+        if not self.experiment.box:
             return self.criteria
-        F = self.problem.model(self.problem.present(points))
+        F = self.experiment.model(self.experiment.present(points))
         return [f.on(F, points) for f in self.criteria]
 
-    def _smooth_optimum(self, start: Any, tol: float) -> Result:
-        def pose(points: Array) -> tuple[Average, list[Any]]:
-            f, *others = self.on(points)
-            bounds = [
-                _bound(g, limit) for g, limit in zip(others, self.limits.values(), strict=True)
-            ]
-            return f, self.given(points) + bounds
+    def _rounds(self, budget: Budget) -> Iterator[Evidence]:
+        options = self.options.but(tolerance=self.options.tolerance.times(SMOOTH_SHARE))
+        least_shortfall, successes = np.inf, 0
+        for _ in range(MOST_ROUNDS):
+            smooth = self._smooth_optimum(options, budget)
+            weights, criteria = smooth.measure.weights, self.on(smooth.measure.points)
+            true = self._in_true_terms(smooth, criteria)
+            if successes and not true.suffices:  # a spare round did no good
+                return
+            shortfall = np.inf if true.broken else np.nan_to_num(true.gap / true.scale, nan=np.inf)
+            if true.suffices or shortfall <= least_shortfall:
+                least_shortfall, successes = shortfall, successes + true.suffices
+                yield true
+            if budget.limit_reached or successes > SPARE_ROUNDS:
+                return
+            self.criteria = [Average([p.recentred(weights) for p in f.parts]) for f in criteria]
+            options = options.but(start=smooth.measure)
 
-        if self.problem.box:
-            return Refinement(pose, self.problem.space, self.rounds).run(start, tol)
-        f, constraints = pose(self.problem.points)
-        return self.rounds.solve(f, constraints=constraints, start=start, tol=tol)
+    def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
+        if self.experiment.box:
+            return refine(self._pose, self.experiment.space, options, budget)
+        return solve(self._pose(self.experiment.points), options, budget)
 
-    def _in_true_terms(self, smooth: Result, criteria: list[Average]) -> tuple[Result, bool]:
-        """The result for the criteria without smoothing, and whether their limits hold."""
+    def _pose(self, points: Array) -> Problem:
+        f, *others = self.on(points)
+        limits = map(_at_most, self.limits, others, self.limits.values())
+        return self.options.pose(f, [*self.given(points), *limits])
+
+    def _in_true_terms(self, smooth: Evidence, criteria: list[Average]) -> Evidence:
+        """The evidence for the criteria without smoothing."""
         weights, u = smooth.measure.weights, smooth.multipliers.copy()
-        value, bound, factor = criteria[0].exact(weights)
-        gap, holds = smooth.gap, True
-        for j, (f, limit) in enumerate(zip(criteria[1:], self.limits.values(), strict=True)):
-            row, other = len(u) - len(self.limits) + j, f.exact(weights)
+        gap, broken, first_limit = smooth.gap, set(smooth.broken), len(u) - len(self.limits)
+        for j, (name, limit) in enumerate(self.limits.items()):
+            f, row = criteria[j + 1], first_limit + j
+            other = f.tangent(weights)
             # The solver's linearisation and the true lower bound differ by a constant.
-            offset = (
-                f.value(weights) - _smooth_limit(f, limit) - (other.bound - limit) / other.factor
-            )
-            gap += max(-u[row] * offset, 0)
+            smooth_excess = f.value(weights) - _smooth_limit(f, limit)
+            gap += max(-u[row] * (smooth_excess - (other.bound - limit) / other.factor), 0)
             u[row] /= other.factor
-            size = other.factor * weights @ np.abs(f.gradient(weights))
-            holds &= bool(other.value <= limit + 2e-9 * size)
-        result = replace(
+            terms = other.factor * weights @ np.abs(f.gradient(weights))
+            if not other.value <= limit + TOLERANCE * terms:
+                broken.add(f"at_most[{name!r}]")
+        value, bound, factor = criteria[0].tangent(weights)
+        return replace(
             smooth,
             value=value,
-            gap=factor * gap + max(value - bound, 0),
-            gradient=frozen(factor * smooth.gradient),
-            level=frozen(factor * smooth.level),
+            gradient=factor * smooth.gradient,
+            level=factor * smooth.level,
             multipliers=factor * u,
+            gap=factor * gap + max(value - bound, 0),
+            allowed=factor * smooth.allowed / SMOOTH_SHARE,
+            scale=factor * smooth.scale,
+            broken=tuple(sorted(broken)),
+            obstacle=NOT_SMOOTH,
         )
-        return result, holds
 
 
 def _smooth_limit(f: Average, limit: float) -> float:
     return -1 / limit if isinstance(f.parts[0], Largest) else limit
 
 
-def _bound(f: Average, limit: float) -> Any:
-    from scipy.optimize import NonlinearConstraint
-
-    return NonlinearConstraint(f.value, -np.inf, _smooth_limit(f, limit), jac=f.gradient)
+def _at_most(criterion: str, f: Average, limit: float) -> Nonlinear:
+    name, high = f"at_most[{criterion!r}]", np.array([_smooth_limit(f, limit)])
+    return Nonlinear(name, [name], f.value, f.gradient, np.array([-np.inf]), high, convex=True)

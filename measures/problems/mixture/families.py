@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import Array, as_finite, as_floats, refuse, require_length
-from ...threads import vector_kernel
+from ...basics.checks import Array, as_finite, as_floats, refuse, require_length
+from ...basics.threads import vector_kernel
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 

@@ -1,13 +1,12 @@
 """Bayes' rule with a discrete prior. Given y, the quantity of interest is a finite mixture of
 points or, for a scale mixture, of normals."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ...checks import Array
+from ...basics.checks import Array, warn
 from ...measure import Measure
 from .families import Family
 
@@ -66,7 +65,7 @@ def summarise(
     family: Family,
     data: Array,
     summary: Callable[[Posterior], Array],
-    warn: bool = True,
+    warns: bool = True,
 ) -> Array:
     """The summary for each row of data, a block at a time."""
     atoms, parts, impossible = prior.support(), [], []
@@ -86,10 +85,9 @@ def summarise(
             parts.append(
                 summary(Posterior(marginal, chances, *family.components(rows, atoms.points)))
             )
-    if impossible and warn:
-        warnings.warn(
+    if impossible and warns:
+        warn(
             f"y[{impossible[0]}] cannot occur under the fitted distribution, so its posterior is "
-            f"NaN; there are {len(impossible)} such observations",
-            stacklevel=4,
+            f"NaN; there are {len(impossible)} such observations"
         )
     return np.concatenate(parts)

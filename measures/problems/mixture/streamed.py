@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import Array, Index
-from ...functional import atoms_of
-from ...threads import sum_blocks, vector_kernel
+from ...basics.checks import Array, Index
+from ...basics.threads import sum_blocks, vector_kernel
+from ...composite import Composite
+from ...features import Features
+from ...losses import Log
 from .families import Family
-from .likelihood import TINY, covering_start, safe_step
+from .likelihood import covering_start
+from .stored import TINY_FACTOR, StoredDensities
 
 BLOCK = 2**16  # densities at a time: they stay in the cache
+LEAST_ROWS = 32  # in a block, so that its loops are long enough for vector instructions
 SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 
@@ -40,7 +44,7 @@ class Sample:
             logs = self.family.log_density(self.data[rows], points)
             peaks[rows], best[rows] = logs.max(axis=0), logs.argmax(axis=0)
 
-        sum_blocks(fill, len(peaks), max(64, BLOCK // len(points)))
+        sum_blocks(fill, len(peaks), max(LEAST_ROWS, BLOCK // len(points)))
         return peaks, best
 
     def densities(self, rows: slice, points: Array) -> Array:
@@ -49,93 +53,67 @@ class Sample:
             logs -= self.shift[rows]
         return floored_exp(logs)
 
+    def sum(self, work: Callable[[slice, Array], Any], points: Array) -> Any:
+        """Add up work(rows, the densities of those rows at these points) over blocks of rows."""
+        size = max(LEAST_ROWS, BLOCK // len(points), min(len(points), 4 * LEAST_ROWS))
+        return sum_blocks(lambda b: work(b, self.densities(b, points)), len(self.data), size)
+
     def with_counts(self, counts: Array) -> "Sample":
         seen = counts > 0
         shift = None if self.shift is None else self.shift[seen]
         return replace(self, data=self.data[seen], counts=counts[seen], shift=shift)
 
 
-class StreamedLikelihood:
+class StreamedDensities(Features):
+    def __init__(self, sample: Sample, points: Array) -> None:
+        self.sample, self.points = sample, points
+
+    def spread(self, support: Index, masses: Array) -> Array:
+        density = np.zeros(len(self.sample.counts))
+        if len(support):
+            self.sample.sum(lambda b, L: np.copyto(density[b], masses @ L), self.points[support])
+        return density
+
+    def gather(self, slope: Array) -> Array:
+        return self.sample.sum(lambda rows, L: L @ slope[rows], self.points)
+
+    def gram(self, curvature: Array, index: Index) -> Array:
+        def part(rows: slice, L: Array) -> Array:
+            L *= np.sqrt(curvature[rows])
+            np.maximum(L, TINY_FACTOR, out=L)
+            return L @ L.T
+
+        return self.sample.sum(part, self.points[index])
+
+    def stored(self) -> StoredDensities:
+        columns = np.empty((len(self.points), len(self.sample.counts)))
+        self.sample.sum(lambda rows, L: np.copyto(columns[:, rows], L), self.points)
+        return StoredDensities(columns)
+
+
+class SampleLikelihood(Composite):
     """Minus the log-likelihood of a Sample, with all its constants."""
 
-    convex = True
     _built_in = True
 
     def __init__(self, sample: Sample, points: Array) -> None:
-        self.sample, self.points = sample, points
-        self._recent: dict[bytes, Array] = {}
-        self._last: tuple[Array | None, Array] = None, np.empty(0)
-        self._rows = max(128, BLOCK // len(points))
-        self._kept: dict[int, Array] | None = (
-            {} if len(sample.data) * len(points) <= MOST_KEPT else None
-        )
-
-    def value(self, weights: Array) -> float:
-        density = self._density(weights)
-        if density.min() <= TINY:
-            return np.inf
-        return self.sample.offset - float(np.sum(self.sample.counts * np.log(density)))
-
-    def gradient(self, weights: Array) -> Array:
-        density = self._density(weights)
-        if density.min() <= TINY:
-            return np.full(len(self.points), -np.inf)
-        if self._last[0] is not density:
-            ratio = -self.sample.counts / density
-            self._last = density, self._sum(lambda rows, L: L @ ratio[rows], slice(None))
-        return self._last[1].copy()
-
-    def hessian(self, weights: Array, index: Index) -> Array:
-        factor = np.sqrt(self.sample.counts) / self._density(weights)
-
-        def part(rows: slice, L: Array) -> Array:
-            B = L * factor[rows]
-            np.maximum(B, 1e-140, out=B)  # products of smaller entries would be subnormal
-            return B @ B.T
-
-        return self._sum(part, index)
+        streamed = StreamedDensities(sample, points)
+        is_kept = len(sample.data) * len(points) <= MOST_KEPT
+        super().__init__(points, streamed.stored() if is_kept else streamed, Log(sample.counts))
+        self.sample, self._constant = sample, sample.offset
 
     def start(self) -> Array:
-        peaks, best = self.sample.peaks(self.points)
+        sample = self.sample
+        peaks, best = sample.peaks(self.points)
 
         def column(point: int) -> Array:
-            logs = self.sample.family.log_density(self.sample.data, self.points[[point]])[0]
-            return np.exp(logs - peaks)
+            return np.exp(sample.family.log_density(sample.data, self.points[[point]])[0] - peaks)
 
-        weights = covering_start(best, self.sample.counts, column, len(self.points))
-        atoms, ratio = np.flatnonzero(weights), self.sample.counts / self._density(weights)
-        weights[atoms] = self._sum(lambda rows, L: L @ ratio[rows], atoms)  # a step of EM
+        weights = covering_start(best, sample.counts, column, len(self.points))
+        atoms, ratio = np.flatnonzero(weights), sample.counts / self._integrals(weights)
+        if np.isfinite(ratio).all():  # a step of EM
+            weights[atoms] = StreamedDensities(sample, self.points[atoms]).gather(ratio)
         return weights
-
-    def max_step(self, weights: Array, target: Array) -> float:
-        return safe_step(self._density(weights), self._density(target))
-
-    def _density(self, weights: Array) -> Array:
-        support, masses = atoms_of(weights, len(self.points))
-        key = support.tobytes() + masses.tobytes()
-        if key not in self._recent:
-            density = np.zeros(len(self.sample.counts))
-            if len(support):
-                self._sum(lambda rows, L: np.copyto(density[rows], masses @ L), support)
-            self._recent = dict(list(self._recent.items())[-1:]) | {key: density}
-        return self._recent[key]
-
-    def _sum(self, work: Callable[[slice, Array], Any], index: Any) -> Any:
-        """Add up work(rows, the densities of those rows at the points `index`)."""
-        kept, points, count = self._kept, self.points[index], len(self.sample.counts)
-        if kept is None:
-            size = max(128, BLOCK // len(points))
-            return sum_blocks(
-                lambda rows: work(rows, self.sample.densities(rows, points)), count, size
-            )
-        whole = np.array_equal(np.arange(len(self.points))[index], np.arange(len(self.points)))
-
-        def from_store(rows: slice) -> Any:
-            if rows.start not in kept:
-                kept[rows.start] = self.sample.densities(rows, self.points)
-            return work(rows, kept[rows.start][slice(None) if whole else index])
-
-        return sum_blocks(from_store, count, self._rows)
 
 
 @vector_kernel

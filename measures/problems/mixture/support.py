@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...checks import Array
+from ...basics.checks import Array
 from ...measure import Box
 from ...solvers.space import Space
 from .families import Custom

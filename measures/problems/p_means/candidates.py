@@ -4,24 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import Array, as_positive, as_weights
+from ...basics.checks import Array, as_positive
+from ...basics.threads import blocks_of
 
 NODES = {1: 401, 2: 2601}  # in a grid, by dimension
 MOST_SEEDS, MOST_NEIGHBOURS = 500, 5000
 
 
-def candidates(data: Array, mass: float, weights: Any) -> Array:
+def candidates(data: Array, mass: float | None, counts: Array) -> Array:
     """A grid in one or two dimensions. Beyond that, some observations and their local means."""
-    rows = data.reshape(len(data), -1)
-    counts = (
-        np.ones(len(rows))
-        if weights is None
-        else as_weights("weights", weights, len(rows), "row of data")
-    )
-    if counts.any():
-        rows, counts = rows[counts > 0], counts[counts > 0]
+    rows, counts = data.reshape(len(data), -1)[counts > 0], counts[counts > 0]
     if rows.shape[1] > 2:
-        return _local_means(rows, counts + (not counts.any()), as_positive("mass", mass))
+        return _local_means(rows, counts, as_positive("mass", mass))
     nodes = box_grid(rows.min(axis=0), rows.max(axis=0)).reshape(-1, rows.shape[1])
     # An outlier stretches the grid, so the bulk of the data gets one of its own.
     low, high = np.quantile(rows, [0.1, 0.9], axis=0)
@@ -68,7 +62,7 @@ def _local_means(rows: Array, counts: Array, mass: float) -> Array:
     seeds = np.unique(pool[:MOST_SEEDS], axis=0)
     # Rare, remote observations cost the most when no centre is near, so some are added.
     nearest = np.concatenate(
-        [cdist(part, seeds).min(axis=1) for part in np.array_split(rows, len(rows) // 2000 + 1)]
+        [cdist(rows[block], seeds).min(axis=1) for block in blocks_of(len(rows), 2000)]
     )
     remote = rows[np.argsort(-nearest)[: MOST_SEEDS // 5]]
     ranks, middle = cdist(seeds, pool).argsort(axis=1), np.average(rows, axis=0, weights=counts)

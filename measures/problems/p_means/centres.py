@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...checks import Array
+from ...basics.checks import Array
 from ...measure import Measure
 
 METHODS = ("reduce", "systematic", "sample")

@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import Array, as_count, as_finite, as_points
+from ...basics.checks import Array, as_count, as_finite, as_points, as_positive
+from ...basics.drawing import pictures
 from ...measure import Box
 from ...result import Result, fields_of
-from ...solvers.minimize import constraints_on
-from ...solvers.rounds import Rounds
+from ...solve import read_options
+from ...solvers.budget import Budget
+from ...solvers.loop import run, solve
+from ...solvers.options import Options
+from ...solvers.verdict import Evidence
 from .candidates import box_grid, candidates
 from .centres import METHODS, choose_centres
-from .functional import PMeans
+from .functional import PMeans, read_counts
 
 
 def p_means(
@@ -40,26 +44,49 @@ def p_means(
     observed = as_points("data", data)
     if isinstance(points, Box):
         points = box_grid(points.low, points.high)
-    elif points is None:
-        points = candidates(observed, mass, weights)
-    return _solve(PMeans(observed, points, beta, cap, norm, weights=weights), mass, options)
+    grid = None if points is None else as_points("points", points)
+    setting = Setting(observed, read_counts(weights, len(observed)), grid, (beta, cap, norm))
+    return _clusters(setting, read_options(mass=mass, **options))
 
 
-def _solve(f: PMeans, mass: float, options: dict[str, Any]) -> "Clusters":
-    rounds = Rounds(mass=mass, **options)
-    constraints = constraints_on(rounds.constraints, f.points)
-    result = rounds.finish(
-        rounds.solve(f, constraints=constraints, start=rounds.start), stacklevel=4
-    )
-    return Clusters(**fields_of(result), _f=f, _options=options)
+@dataclass
+class Setting:
+    """The data, and the functional once a call has had the time to make it."""
+
+    data: Array
+    counts: Array
+    points: Array | None
+    distance: tuple[Any, Any, Any]  # beta, cap and norm
+    f: PMeans | None = None
+
+    @property
+    def rows(self) -> Array:
+        return self.data.reshape(len(self.data), -1)
+
+    def functional(self, mass: float | None) -> PMeans:
+        if self.points is None:
+            self.points = candidates(self.data, mass, self.counts)
+        if self.f is None:
+            self.f = PMeans(self.data, self.points, *self.distance, weights=self.counts)
+        return self.f
+
+
+def _clusters(setting: Setting, options: Options) -> "Clusters":
+    budget = Budget(options)
+
+    def work() -> Evidence:
+        return solve(options.pose(setting.functional(options.mass)), options, budget)
+
+    result = run(work, budget, lambda: setting.data if setting.points is None else setting.points)
+    return Clusters(**fields_of(result), _setting=setting, _options=options)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Clusters(Result):
     """A Result that knows its data."""
 
-    _f: PMeans
-    _options: dict[str, Any]
+    _setting: Setting
+    _options: Options
 
     def centres(self, k: int, seed: int | None = 0, method: str = "reduce") -> Array:
         """`k` different centres, with shape (k, d), for KMeans(k, init=centres).
@@ -71,22 +98,21 @@ class Clusters(Result):
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
         if as_count("k", k) == 0:
             raise ValueError("k must be at least 1")
-        rng = np.random.default_rng(seed)
-        return choose_centres(self.measure, self._f._data, self._f._counts, int(k), method, rng)
+        rng, setting = np.random.default_rng(seed), self._setting
+        return choose_centres(self.measure, setting.rows, setting.counts, int(k), method, rng)
 
     def path(self, masses: Iterable[float]) -> "Path":
         """The P-mean for each mass, on the same points, each solve starting from the one before."""
         path, last = Path(), self
         for mass in as_finite("masses", list(masses), 1):
-            last = _solve(self._f, mass, self._options | {"start": last.measure})
+            options = self._options.but(mass=as_positive("mass", mass), start=last.measure)
+            last = _clusters(self._setting, options)
             path.append(last)
         return path
 
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """The data, the atoms, and their contours after Gaussian smoothing by `bandwidth`."""
-        from ...plots.clusters import plot_clusters
-
-        return plot_clusters(self.measure, self._f._data, bandwidth, ax)
+        return pictures("clusters").plot_clusters(self.measure, self._setting.rows, bandwidth, ax)
 
 
 class Path(list[Clusters]):
@@ -94,6 +120,5 @@ class Path(list[Clusters]):
 
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """A panel per mass, three to a row."""
-        from ...plots.clusters import plot_path
-
-        return plot_path([result.measure for result in self], self[0]._f._data, bandwidth, ax)
+        measures = [result.measure for result in self]
+        return pictures("clusters").plot_path(measures, self[0]._setting.rows, bandwidth, ax)

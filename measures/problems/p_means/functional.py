@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...checks import (
+from ...basics.checks import (
     Array,
     Index,
     as_coordinates,
@@ -30,8 +30,8 @@ from ...checks import (
     as_weights,
     refuse,
 )
+from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...functional import atoms_of
-from ...threads import kernel, sum_blocks, vector_kernel
 
 BLOCK = 2**19  # observation-point pairs per task
 
@@ -61,14 +61,7 @@ class PMeans:
         self.points = as_points("points", points)
         self._sites = self.points.reshape(len(self.points), -1)
         self._data = as_coordinates("data", data, self.points)
-        count = len(self._data)
-        self._counts = (
-            np.ones(count)
-            if weights is None
-            else as_weights("weights", weights, count, "row of data")
-        )
-        if not self._counts.any():
-            raise ValueError("weights are all zero; give some observation a positive weight")
+        self._counts = read_counts(weights, len(self._data))
         self._beta = as_positive("beta", beta)
         if not (callable(norm) or norm == np.inf or as_positive("norm", norm) >= 1):
             raise ValueError(f"norm must be at least 1, inf or a function, not {norm}")
@@ -144,6 +137,15 @@ class PMeans:
             raise ValueError("norm(vectors) must give one length per vector, along the last axis")
         refuse("norm(vectors)", lengths, ~(lengths >= 0), "a length must not be negative or NaN")
         return lengths
+
+
+def read_counts(weights: ArrayLike | None, size: int) -> Array:
+    if weights is None:
+        return np.ones(size)
+    counts = as_weights("weights", weights, size, "row of data")
+    if not counts.any():
+        raise ValueError("weights are all zero; give some observation a positive weight")
+    return counts
 
 
 @kernel

@@ -1,25 +1,28 @@
-"""A design problem, checked and posed: a model, its candidates, a criterion, and earlier runs."""
+"""An experiment, checked and posed: a model, its candidates, a criterion, and earlier runs."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...checks import Array, as_finite, as_labels, as_points, as_weights, suggestion
+from ...basics.checks import Array, as_finite, as_labels, as_points, as_weights, suggestion
 from ...measure import Box, Measure, coordinate_names
 from ...solvers.space import Space
-from .criteria import Average, Criterion, Largest
+from .criteria import Average, Covariance, Criterion, Determinant, Largest
 from .formula import require_columns
 from .models import Model
 
 CRITERIA = ("D", "A", "I", "c", "Ds", "E")
 
 
-class Problem:
+class Experiment:
     """`points` are numbers, as solvers need. `present` turns them into what the model takes."""
 
     def __init__(self, model: Model, given: Any, existing: Any, c: Any, subset: Any) -> None:
-        self.model, self.c, self.subset = model, c, subset
+        self.model, self.c, self.subset = model, deepcopy(c), deepcopy(subset)
+        self.existing = deepcopy(existing)
         self.box = given if isinstance(given, Box) else None
         self.table = _as_table(given)
         self.names = list(self.box.names) if self.box else []
@@ -27,38 +30,45 @@ class Problem:
             raise TypeError("a Box needs a formula or a function as the model, not a matrix")
         if not model.is_matrix and given is None:
             raise ValueError("a formula or a function needs points: a table, an array or a Box")
+        if model.is_matrix:  # read at once, since its owner may change it
+            _ = self.F
         if self.box:
             self.space = Space.of(self.box)
             self.points = self.space.points if len(self.box.low) > 1 else self.space.points[:, 0]
-            self.F = model(self.present(self.points))
         elif self.table is not None:
-            self._read_table(existing)
+            self._read_table()
         elif model.is_matrix:
-            self.F = model(model.function)
             self.points = as_labels(given, self.F.shape[1], "row of the model")
         else:
             self.points = as_points("points", given)
-            self.F = model(self.points)
-        self.made = self.F[:, :0] if existing is None else self.rows_of(existing, "existing")
 
-    def _read_table(self, existing: Any) -> None:
-        model, table = self.model, self.table
-        if not model.formula and not model.is_matrix:
-            require_columns(table, list(table.columns))
-        earlier = _as_table(existing)
-        if model.formula and earlier is not None:
-            model.formula.learn_levels(table, earlier)
-        self.F = model(model.function if model.is_matrix else table)
-        if self.F.shape[1] != len(table):
-            raise ValueError(f"points has {len(table)} rows; give one per row of the model")
-        self.names = model.formula.factors if model.formula else list(table.columns)
-        for name in self.names if model.formula else []:
-            others = set(earlier[name]) if earlier is not None and name in earlier else set()
-            if table[name].nunique() == 1 and len(others | {table[name].iloc[0]}) == 1:
-                raise ValueError(
-                    f"factor {name!r} has only one level, {table[name].iloc[0]}; give it more "
-                    "levels, or leave it out of the model"
-                )
+    @cached_property
+    def F(self) -> Array:
+        """The candidates' regressors. A mean's derivatives may take long, so this can wait."""
+        model = self.model
+        F = model(model.function if model.is_matrix else self.present(self.points))
+        if self.table is not None and F.shape[1] != len(self.table):
+            raise ValueError(f"points has {len(self.table)} rows; give one per row of the model")
+        return F
+
+    @cached_property
+    def made(self) -> Array:
+        """The regressors of the runs already made."""
+        return self.F[:, :0] if self.existing is None else self.rows_of(self.existing, "existing")
+
+    def _read_table(self) -> None:
+        formula, table = self.model.formula, self.table
+        self.names = list(table.columns)
+        if formula:
+            earlier = _as_table(self.existing)
+            if earlier is not None:
+                formula.learn_levels(table, earlier)
+            self.F = self.model(table)
+            self.names = formula.factors
+            for name in self.names:
+                _require_two_levels(name, table, earlier)
+        elif not self.model.is_matrix:
+            require_columns(table, self.names)
         codes = np.array([coded(table[name])[0] for name in self.names or table.columns[:1]]).T
         self.points = as_points("points", codes[:, 0] if codes.shape[1] == 1 else codes)
 
@@ -120,14 +130,18 @@ class Problem:
             raise ValueError(
                 "criterion 'E' takes one guess, theta; for a prior use D, A, I, c or Ds"
             )
-        parts = []
-        for F, made in zip(self.F, self.made, strict=True):
-            known = made * share**0.5 if len(made) else None
-            part = (Largest if name == "E" else Criterion)(F, self.points, known, self.model.terms)
-            parts.append(part.of(self._combinations(name), logarithmic=name in ("D", "Ds")))
-            if name == "I":
-                part.average_over(self._region(len(parts) - 1))
-        return Average(parts)
+        return Average([self._at_guess(name, share, guess) for guess in range(len(self.F))])
+
+    def _at_guess(self, name: str, share: float, guess: int) -> Criterion:
+        known = self.made[guess] * share**0.5 if self.made.size else None
+        regressors = self.F[guess], self.points, known, self.model.terms
+        if name == "D":
+            return Determinant(*regressors)
+        part = (Largest if name == "E" else Covariance)(*regressors)
+        part.of(self._combinations(name), logarithmic=name == "Ds")
+        if name == "I":
+            part.average_over(self._region(guess))
+        return part
 
     def _region(self, guess: int) -> Array:
         """Rows whose mean outer product is that over the candidates, or over the whole box."""
@@ -146,7 +160,7 @@ class Problem:
         x = (box.low + shares * (box.high - box.low)).reshape(-1, *self.points.shape[1:])
         return self.model(self.present(x))[guess] * np.sqrt(weights)[:, None]
 
-    def _combinations(self, name: str) -> Array | None:
+    def _combinations(self, name: str) -> Array:
         """K, with a column for each combination of the parameters that matters."""
         count = self.F.shape[2]
         if name == "c":
@@ -164,7 +178,7 @@ class Problem:
             if self.subset is None:
                 raise ValueError("criterion 'Ds' needs subset=, the parameters of interest")
             return np.eye(count)[:, self.positions(self.subset, "subset")]
-        return None
+        return np.eye(count)
 
     def positions(self, chosen: Any, name: str) -> list[int]:
         """Parameters, given by position, by name or by a mask."""
@@ -202,6 +216,15 @@ class Problem:
         if not weights.any():
             raise ValueError("the design has no runs: its weights are all zero")
         return F, weights * (mass / weights.sum())
+
+
+def _require_two_levels(name: Any, table: Any, earlier: Any) -> None:
+    others = set(earlier[name]) if earlier is not None and name in earlier else set()
+    if table[name].nunique() == 1 and len(others | {table[name].iloc[0]}) == 1:
+        raise ValueError(
+            f"factor {name!r} has only one level, {table[name].iloc[0]}; give it more levels, or "
+            "leave it out of the model"
+        )
 
 
 def coded(column: Any) -> tuple[Array, list[Any] | None]:

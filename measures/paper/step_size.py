@@ -4,22 +4,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..checks import Array
+from ..basics.checks import Array
+from ..basics.clock import check_time
 from ..functional import Objective
-from .optimality import Iterate
+from ..solvers.gap import Iterate
 
 ALPHA = 0.5  # Armijo: the share of the decrease promised by the gradient that a step must deliver
 BETA = 0.5  # the factor by which a step shrinks
 SMALLEST = 1e-17  # below this share of the largest size, a step is lost in rounding
-MOST_REPEATS = 1000  # steps along one gradient; a bound keeps max_time in force
+MOST_REPEATS = 1000  # steps along one gradient
 
 Move = Callable[[float, Array], Array]  # (step size, weights) -> new weights
 Survey = Callable[[Array, float, Array], tuple[Iterate, Move]]
-
-
-def check_step_rule(step_rule: str) -> None:
-    if step_rule not in ("armijo", "count"):
-        raise ValueError(f"step_rule must be 'armijo' or 'count', not {step_rule!r}")
 
 
 def descend(
@@ -35,6 +31,7 @@ def descend(
             size = armijo(f, state, move, size, largest)
         steps = 0
         while steps < MOST_REPEATS:
+            check_time()
             trial = move(size, weights)  # Step 2
             trial_value = f.value(trial)
             if trial_value < value:  # Step 3: carry on along the same gradient while that helps

@@ -13,21 +13,28 @@ array([0.25, 0.5 , 0.25])
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, as_finite, as_positive, require_length
-from ..constraints import Constraints, normal_form, read_matrix, read_rows
+from ..basics.checks import Array, as_finite, as_positive, require_length
+from ..constraints import Constraints, read_matrix, read_rows
 from ..functional import Functional, Objective
-from ..linear_program import LinearProgram
 from ..measure import Measure
 from ..result import Result
-from .driver import Run
-from .optimality import Iterate, assess, tighten
-from .start import first_point, read_start
-from .steepest import read_state, read_tolerances
-from .step_size import Move, check_step_rule, descend
+from ..solvers.budget import Budget
+from ..solvers.face import face_of
+from ..solvers.gap import Iterate, assess, tighten
+from ..solvers.linear_program import LinearProgram
+from ..solvers.loop import run_once
+from ..solvers.normal_form import polytope_of
+from ..solvers.options import Problem
+from ..solvers.polytope import Polytope
+from ..solvers.start import first_point
+from .procedure import paper_options, read_state, read_tolerances
+from .step_size import Move, descend
 
 
 def go_renorm(
@@ -49,14 +56,10 @@ def go_renorm(
     """
     objective = Objective(f)
     tol, supp_tol = read_tolerances(tol, supp_tol)
-    check_step_rule(step_rule)
-    constraints, order = _equalities(h, a, objective.size)
-
-    def is_done(state: Iterate) -> bool:
-        return state.gap <= tol * state.weights.sum() and _is_settled(state, tol, supp_tol)
-
-    run = Run(objective, is_done, max_iter, order=order)
-    return run.follow(renorm(objective, constraints, read_start(objective, start), step_rule))
+    test = partial(_is_settled, tol=tol, supp_tol=supp_tol)
+    options = paper_options(renorm, test, tol, start, step_rule, max_iter)
+    result = run_once(Problem(objective, _equalities(h, a, objective.size)), Budget(options))
+    return replace(result, multipliers=result.multipliers[1:])  # the mass is among the rows of h
 
 
 def is_optim_renorm(
@@ -70,8 +73,8 @@ def is_optim_renorm(
     weights, gradient = read_state(weights, gradient)
     tol, supp_tol = read_tolerances(tol, supp_tol)
     rows = read_matrix("h", h, len(weights))
-    constraints, _ = _equalities(rows, rows @ weights, len(weights))
-    state, _ = tighten(assess(weights, 0.0, gradient, constraints, np.zeros(len(constraints.rows))))
+    polytope = polytope_of(_equalities(rows, rows @ weights, len(weights)))
+    state, _ = tighten(assess(weights, 0.0, gradient, polytope, np.zeros(len(polytope.rows))))
     return _is_settled(state, tol, supp_tol)
 
 
@@ -83,52 +86,49 @@ def take_step_renorm(
     if gamma > 1:
         raise ValueError(f"gamma must be at most 1, or weights would turn negative; got {gamma}")
     weights, gradient = read_state(weights, gradient)
-    constraints, _ = _equalities(h, a, len(weights))
-    vertex, _ = _vertex_program(constraints).minimise(gradient)
+    constraints = _equalities(h, a, len(weights))
+    polytope = polytope_of(constraints)
+    face_of(constraints, polytope)  # raises InfeasibleError if there is no vertex
+    vertex, _ = _vertex_program(polytope).minimise(gradient)
     return (1 - gamma) * weights + gamma * vertex
 
 
 def renorm(
-    f: Objective, constraints: Constraints, start: Array | None, step_rule: str = "armijo"
+    f: Objective, polytope: Polytope, start: Array | None, tol: float, step_rule: str = "armijo"
 ) -> Iterator[Iterate]:
     """The iterates of the renormalised method, under any linear constraints that bound the mass."""
-    program = _vertex_program(constraints)
-    cap = np.inf if constraints.cap is None else constraints.cap
+    program, cap = _vertex_program(polytope), polytope.caps()
 
     def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
         vertex, duals = program.minimise(gradient)
-        state = assess(weights, value, gradient, constraints, duals)
+        state = assess(weights, value, gradient, polytope, duals)
         return state, lambda gamma, w: np.minimum((1 - gamma) * w + gamma * vertex, cap)
 
-    first = first_point(f, constraints, start, sparse=start is None)
+    first = first_point(f, polytope, start, sparse=start is None)
     yield from descend(f, first, survey, step_rule, largest=1.0)
 
 
+def require_linear(constraints: Constraints) -> None:
+    if constraints.nonlinear:
+        raise ValueError("method='renorm' takes no nonlinear constraints; use method='newton'")
+
+
 def _is_settled(state: Iterate, tol: float, supp_tol: float) -> bool:
-    excess = state.reduced - state.multipliers[0]
-    misplaced = state.weights[excess > tol].sum()
-    return bool(excess.min() >= -tol and (misplaced < supp_tol or misplaced == 0))
+    misplaced = state.weights[state.excess > tol].sum()
+    lowest = (state.excess * state.polytope.reaches()).min()
+    return bool(lowest >= -tol and (misplaced < supp_tol or misplaced == 0))
 
 
-def _equalities(h: ArrayLike, a: ArrayLike, size: int) -> tuple[Constraints, np.ndarray]:
-    """The normal form of h @ weights = a, and the place in it of each row of h."""
+def _equalities(h: ArrayLike, a: ArrayLike, size: int) -> Constraints:
     rows, totals = read_matrix("h", h, size), np.atleast_1d(as_finite("a", a, 0, 1))
     require_length("a", totals, len(rows), "row of h")
-    sides = read_rows("h", rows, totals, totals, size)
-    order = np.arange(1, len(rows) + 1)
-    for j, row in enumerate(rows):
-        if (row == 1).all() and totals[j] > 0:  # knowing the mass lets other rows be centred
-            order[j:] -= 1
-            order[j] = 0
-            return normal_form(size, totals[j], sides[:j] + sides[j + 1 :]), order
-    return normal_form(size, None, sides), order
+    return Constraints(size, None, read_rows("h", rows, totals, totals, rows.T))
 
 
-def _vertex_program(constraints: Constraints) -> LinearProgram:
-    program = constraints.program(constraints.feasible_points)
-    if constraints.mass_limit == np.inf:
+def _vertex_program(polytope: Polytope) -> LinearProgram:
+    if polytope.mass_limit == np.inf:
         raise ValueError(
             "the constraints do not bound the total mass, so there is no best measure to step "
             "towards; fix the mass (a row of ones in h), or use minimize with method='newton'"
         )
-    return program
+    return polytope.program(polytope.interior.points)

@@ -2,8 +2,8 @@
 
 NumPy and SciPy each bring a BLAS whose idle threads spin, and Numba would bring a third pool. So
 large passes are cut into blocks for plain Python threads, while BLAS is held to one thread. Blocks
-also bound the memory in use and let Ctrl-C through. Their results come back in order, so an answer
-does not depend on the number of threads.
+also bound the memory in use, and let Ctrl-C and the deadline through. Their results come back in
+order, so an answer does not depend on the number of threads.
 """
 
 from collections import deque
@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import numba
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
 from threadpoolctl import ThreadpoolController
+
+from .clock import check_time
 
 T = TypeVar("T")
 
@@ -60,14 +62,24 @@ def sum_blocks(work: Callable[[slice], Any], count: int, size: int) -> Any:
     size = max(size, 1)
     if count <= size:
         return work(slice(0, count))
-    blocks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    blocks = list(blocks_of(count, size))
     with serial_blas() as threads:
         parts = _in_order(work, blocks, threads) if threads > 1 else map(work, blocks)
         total = next(parts)
         for part in parts:
+            check_time()
             if part is not None:
                 total += part
     return total
+
+
+def blocks_of(count: int, size: int) -> Iterator[slice]:
+    """Blocks of `size` that cover range(count), for work that must stay on this thread."""
+    size = max(size, 1)
+    for first in range(0, count, size):
+        if first:
+            check_time()
+        yield slice(first, min(first + size, count))
 
 
 def _in_order(work: Callable[[slice], T], blocks: list[slice], threads: int) -> Iterator[T]:

@@ -1,15 +1,36 @@
 """Checks on input, made once at the door. Each error names the argument, the place and the cure."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
+from threading import RLock
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .memory import require_memory
+
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+EPSILON = float(np.finfo(float).eps)
+_filters_lock = RLock()
+
+
+class EntryError(ValueError):
+    """One entry of an argument is at fault. A caller who knows where it came from can say so."""
+
+    def __init__(self, argument: str, place: tuple[int, ...], fault: str) -> None:
+        super().__init__(argument, place, fault)
+        self.argument, self.place, self.fault = argument, place, fault
+
+    def __str__(self) -> str:
+        where = f"[{', '.join(map(str, self.place))}]" if self.place else ""
+        return f"{self.argument}{where} {self.fault}"
 
 
 def as_floats(name: str, value: Any, *ndims: int) -> Array:
@@ -23,9 +44,13 @@ def as_floats(name: str, value: Any, *ndims: int) -> Array:
         array = np.asarray(value)
         if value is None or array.dtype.kind not in "biufO":
             raise TypeError(f"got {'None' if value is None else array.dtype.name}")
-        array = array.astype(float, copy=False)
+        if array.dtype.kind == "O":
+            array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype != float:
+        require_memory(f"{name} in double precision", 8.0 * array.size)
+        array = array.astype(float)
     if array.ndim not in ndims:
         allowed = " or ".join(map(str, ndims))
         raise ValueError(f"{name} has shape {array.shape}; give an array with ndim {allowed}")
@@ -34,17 +59,17 @@ def as_floats(name: str, value: Any, *ndims: int) -> Array:
     return array
 
 
-def refuse(name: str, array: Array, bad: NDArray[np.bool_], cure: str) -> None:
+def refuse(name: str, array: Array, bad: Mask, cure: str) -> None:
     """Raise an error that names the first entry marked `bad`, if there is one."""
     if bad.any():
-        place = np.unravel_index(bad.argmax(), bad.shape)
-        where = f"[{', '.join(map(str, place))}]" if place else ""
+        place = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
         entry = "NaN" if np.isnan(array[place]) else f"{array[place]:g}"
-        raise ValueError(f"{name}{where} is {entry}; {cure}")
+        raise EntryError(name, place, f"is {entry}; {cure}")
 
 
 def as_finite(name: str, value: Any, *ndims: int) -> Array:
     array = as_floats(name, value, *ndims)
+    require_memory(f"a copy of {name}, with shape {array.shape},", array.nbytes)
     refuse(name, array, ~np.isfinite(array), "every value must be finite")
     return array
 
@@ -108,6 +133,13 @@ def as_count(name: str, value: Any) -> int:
     return int(number)
 
 
+def as_truth(name: str, value: Any) -> bool:
+    """Anything else, such as a method or the text "no", would count as true."""
+    if value is None or (np.ndim(value) == 0 and value in (True, False)):
+        return bool(value)
+    raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
 def suggestion(wrong: Any, known: Iterable[Any]) -> str:
     """The end of a message about a wrong name: the nearest right one, and the choice."""
     names = {str(name).casefold(): str(name) for name in known}
@@ -125,14 +157,18 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
-def require_memory(what: str, size: float) -> None:
-    """Refuse an allocation of `size` bytes that would take over half of the machine's memory."""
-    if size > 2**28:
-        import psutil
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points to the user's line, however deep in the library it arises."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("measures."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
 
-        limit = psutil.virtual_memory().total / 2
-        if size > limit:
-            raise ValueError(
-                f"{what} needs {size / 1e9:,.1f} GB; the limit is {limit / 1e9:,.1f} GB, half of "
-                "this machine's memory. Use fewer points"
-            )
+
+@contextmanager
+def raising(category: type[Warning]) -> Iterator[None]:
+    """Make a warning an error. The filters are global, and two threads that each saved and restored
+    them could leave this one behind, so they take turns."""
+    with _filters_lock, warnings.catch_warnings():
+        warnings.simplefilter("error", category)
+        yield

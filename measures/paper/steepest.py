@@ -13,17 +13,24 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import Array, as_finite, as_positive, as_weights, require_length
-from ..constraints import Constraints, normal_form, read_matrix
-from ..functional import Functional, Objective, support_of
-from ..linear_program import LinearProgram
+from ..basics.checks import Array, as_positive
+from ..basics.positions import support_of
+from ..basics.threads import kernel
+from ..constraints import Constraints, read_matrix
+from ..functional import Functional, Objective
 from ..measure import Measure
 from ..result import Result
-from ..threads import kernel
-from .driver import Run
-from .optimality import Iterate, assess, tighten
-from .start import first_point, read_start
-from .step_size import Move, check_step_rule, descend
+from ..solvers.budget import Budget
+from ..solvers.gap import Iterate, assess, tighten
+from ..solvers.linear_program import LinearProgram
+from ..solvers.loop import run_once
+from ..solvers.polytope import Polytope
+from ..solvers.start import first_point
+from .procedure import paper_options, read_state, read_tolerances
+from .step_size import Move, descend
+
+DEPENDENT = 1e-13  # rows of unit length that differ by less than this count as one
+FLAT = 1e-15  # a smaller share of the gradient is rounding, and gives no direction
 
 
 def go_steep(
@@ -41,17 +48,14 @@ def go_steep(
     or "count". It stops when `is_optim` holds and gap <= tol * mass; the second test keeps a large
     `supp_tol` from hiding misplaced mass. Both tolerances are absolute, as in the paper.
     """
-    objective = Objective(f)
-    mass = as_positive("mass", mass)
     tol, supp_tol = read_tolerances(tol, supp_tol)
-    check_step_rule(step_rule)
 
-    def is_done(state: Iterate) -> bool:
-        return state.gap <= tol * mass and is_optim(state.weights, state.gradient, tol, supp_tol)
+    def test(state: Iterate) -> bool:
+        return is_optim(state.weights, state.gradient, tol, supp_tol)
 
-    run = Run(objective, is_done, max_iter)
-    constraints = normal_form(objective.size, mass)
-    return run.follow(steepest(objective, constraints, read_start(objective, start), step_rule))
+    options = paper_options(steepest, test, tol, start, step_rule, max_iter)
+    options = options.but(mass=as_positive("mass", mass))
+    return run_once(options.pose(f), Budget(options))
 
 
 def is_optim(weights: ArrayLike, gradient: ArrayLike, tol: float, supp_tol: float) -> bool:
@@ -122,9 +126,9 @@ def steepest_direction(
     # problem without the user's units.
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     _, singular, basis = np.linalg.svd(rows / np.where(lengths, lengths, 1), full_matrices=False)
-    basis = basis[singular > 1e-13 * singular[0]]
+    basis = basis[singular > DEPENDENT * singular[0]]
     cost = gradient - (basis @ gradient) @ basis
-    if np.abs(cost).max() <= 1e-15 * np.abs(gradient).max():
+    if np.abs(cost).max() <= FLAT * np.abs(gradient).max():
         return np.zeros(size)
 
     # The unknowns are the mass added at any point, then the mass taken from each atom.
@@ -146,32 +150,28 @@ def steepest_direction(
 
 
 def steepest(
-    f: Objective, constraints: Constraints, start: Array | None, step_rule: str = "armijo"
+    f: Objective, polytope: Polytope, start: Array | None, tol: float, step_rule: str = "armijo"
 ) -> Iterator[Iterate]:
     """The iterates of steepest descent: by Corollary 4.2 if it applies, else by Theorem 4.1."""
-    if constraints.cap is not None or (constraints.low != constraints.high).any():
+
+    def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
+        state = assess(weights, value, gradient, polytope, np.zeros(len(polytope.rows)))
+        if polytope.only_mass:
+            descending = np.argsort(-gradient)
+            return state, lambda size, w: move_mass(size / 2, w, gradient, descending)
+        h = polytope.rows
+        return tighten(state)[0], lambda size, w: w + steepest_direction(w, gradient, size, h)
+
+    first = first_point(f, polytope, start, sparse=False)
+    yield from descend(f, first, survey, step_rule, largest=2 * polytope.unit)
+
+
+def require_equalities(constraints: Constraints) -> None:
+    if constraints.nonlinear:
+        raise ValueError("method='steepest' takes no nonlinear constraints; use method='newton'")
+    are_equalities = all(row.low == row.high for row in constraints.rows)
+    if constraints.mass is None or constraints.cap is not None or not are_equalities:
         raise ValueError(
             "method='steepest' needs a fixed mass and takes only linear equalities; "
             "use method='newton'"
         )
-
-    def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
-        state = assess(weights, value, gradient, constraints, np.zeros(len(constraints.rows)))
-        if constraints.only_mass:
-            descending = np.argsort(-gradient)
-            return state, lambda size, w: move_mass(size / 2, w, gradient, descending)
-        h = constraints.rows
-        return tighten(state)[0], lambda size, w: w + steepest_direction(w, gradient, size, h)
-
-    first = first_point(f, constraints, start, sparse=False)
-    yield from descend(f, first, survey, step_rule, largest=2 * constraints.unit)
-
-
-def read_state(weights: ArrayLike, gradient: ArrayLike) -> tuple[Array, Array]:
-    checked, slopes = as_weights("weights", weights), as_finite("gradient", gradient, 1).copy()
-    require_length("gradient", slopes, len(checked), "weight")
-    return checked, slopes
-
-
-def read_tolerances(tol: float, supp_tol: float) -> tuple[float, float]:
-    return as_positive("tol", tol), as_positive("supp_tol", supp_tol, or_zero=True)

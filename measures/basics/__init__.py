@@ -1,0 +1,1 @@
+"""Small tools that know nothing of measures: checks, limits, threads and differences."""

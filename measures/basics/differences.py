@@ -1,0 +1,165 @@
+"""Every finite difference in the library: by weights, by a model's parameters, and by position."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .checks import EPSILON, Array, Index
+from .clock import check_time
+
+STEP = 1e-5  # relative. Near the cube root of EPSILON, where rounding and truncation balance
+
+# ---- By the weights. No step leaves the cone of non-negative measures.
+
+
+def typical_weight(weights: Array) -> float:
+    return float(weights.sum() / max(np.count_nonzero(weights), 1)) or 1.0
+
+
+def nudged(weights: Array, point: int, step: float) -> Array:
+    moved = weights.copy()
+    moved[point] += step
+    return moved
+
+
+def partial_derivative(
+    function: Callable[[Array], Any], weights: Array, point: int, step: float, centre: Any
+) -> Any:
+    """Of second order: central if there is room, else one-sided. `centre` is function(weights)."""
+    check_time()
+    ahead = function(nudged(weights, point, step))
+    if weights[point] > step:
+        return (ahead - function(nudged(weights, point, -step))) / (2 * step)
+    further = function(nudged(weights, point, 2 * step))
+    return (4 * (ahead - centre) - (further - centre)) / (2 * step)
+
+
+def difference_jacobian(function: Callable[[Array], Array], weights: Array, index: Index) -> Array:
+    """A row for each value of the function, and a column for each point of `index`."""
+    centre = function(weights)
+    steps = STEP * np.maximum(weights, typical_weight(weights))
+    return np.array([partial_derivative(function, weights, i, steps[i], centre) for i in index]).T
+
+
+def difference_hessian(
+    gradient: Callable[[Array], Array], weights: Array, index: Index, share: float = STEP
+) -> Array:
+    """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
+    centre, typical = gradient(weights), typical_weight(weights)
+    # A change in the gradient below this is too near its rounding error to be of use.
+    least_change = 0.01 * share * np.abs(centre) * typical / max(weights.sum(), typical)
+    rows, steps = np.empty((len(index), len(index))), np.empty(len(index))
+    for i, point in enumerate(index):
+        check_time()
+        # A step in proportion to the weight suits w log w. If that is lost in rounding, the
+        # functional is smooth there and takes a larger one. The last resort steps back from a cap.
+        for size in (weights[point], max(weights[point], typical), -weights[point]):
+            step = (weights[point] + share * size) - weights[point]
+            if step != 0:
+                change = gradient(nudged(weights, point, step)) - centre
+                rows[i], steps[i] = change / step, abs(step)
+                is_visible = size >= 0.1 * typical or abs(change[i]) > least_change[i]
+                if is_visible and np.isfinite(change).all():
+                    break
+    # Of the two estimates of an entry, the one from the longer step has less noise.
+    rows *= steps[:, None] / (steps[:, None] + steps)
+    return rows + rows.T
+
+
+def rate_in_logs(
+    function: Callable[[Array], Array], weights: Array, direction: Array, centre: Array
+) -> Array:
+    """How fast the function changes as the logarithms of the weights move along `direction`."""
+    step = 0.1 * STEP / (np.abs(direction).max() or 1.0)
+    return (function(weights * np.exp(step * direction)) - centre) / step
+
+
+# ---- By a parameter, whose units are unknown.
+
+LADDER = 0.25 ** np.arange(4, 14)  # steps to try, as shares of the parameter's scale
+STEADY = 1e-10  # estimates that agree this well are as good as any
+USABLE = 1e-6  # if none agree this well, the scale was wrong
+OTHER_SCALES = [10.0 ** (sign * power) for power in range(4, 41, 4) for sign in (-1, 1)]
+
+
+def central_difference(function: Callable[[float], Array], step: float) -> Array:
+    """The derivative at zero, to fourth order."""
+    near, far = function(step / 2) - function(-step / 2), function(step) - function(-step)
+    return (8 * near - far) / (6 * step)
+
+
+def steady_step(function: Callable[[float], Array], scale: float) -> float:
+    """A step for `central_difference` that a change of length hardly affects.
+
+    `scale` is the size of the parameter, which says nothing of its units if it is zero or nearly
+    so. Then smaller and larger scales are tried in turn.
+    """
+    scales = ([scale] if scale > 0 else []) + [1.0, *OTHER_SCALES]
+    best = np.inf, scales[0] * LADDER[0]
+    for steps in np.outer(scales, LADDER):
+        errors = _relative_errors(function, steps)
+        longest = np.argmax(errors <= max(errors.min(), STEADY))
+        if errors[longest] < best[0]:
+            best = errors[longest], steps[longest]
+        if best[0] <= USABLE or (scale > 0 and best[0] <= np.sqrt(USABLE)):
+            break
+    return float(best[1])
+
+
+def _relative_errors(function: Callable[[float], Array], steps: Array) -> Array:
+    """For each step but the last: its distance from the next one's estimate, and its rounding."""
+    estimates = np.array([central_difference(function, step) for step in steps])
+    changes = np.abs(np.diff(estimates, axis=0)).max(axis=1)
+    rounding = EPSILON * np.abs(function(0.0)).max() / steps[:-1]
+    errors = (changes + rounding) / np.abs(estimates[:-1]).max(axis=1)
+    return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+
+# ---- By position, inside a box.
+
+
+class Expansion(NamedTuple):
+    """A function near each of k places in d dimensions."""
+
+    value: Array  # (k,)
+    slope: Array  # (k, d)
+    curvature: Array  # (k, d, d)
+    steps: Array  # (k, d): those of the differences
+
+
+def stencils(x: Array, steps: Array, low: Array, high: Array) -> Array:
+    """Shape (k, p, d): a centre inside the box, then +- each axis, then +- each diagonal."""
+    centres = x.clip(low + steps, high - steps)
+    return (centres[:, None] + _offsets(x.shape[1]) * steps[:, None]).clip(low, high)
+
+
+def expansion(
+    function: Callable[[Array], Array], x: Array, steps: Array, low: Array, high: Array
+) -> Expansion:
+    """To second order, from one call of a function of many places."""
+    d = x.shape[1]
+    # Powers of two are added exactly, even to large coordinates.
+    steps = 2.0 ** np.round(np.log2(np.maximum(steps, 4 * np.spacing(np.abs(x)))))
+    nodes = stencils(x, steps, low, high)
+    values = function(np.concatenate([x[:, None], nodes], axis=1).reshape(-1, d))
+    values = values.reshape(len(x), -1)
+    ahead, behind = values[:, 2::2] - values[:, 1:2], values[:, 3::2] - values[:, 1:2]
+    second = ahead + behind
+    curvature = second[:, :d, None] * np.eye(d)
+    for pair, (a, b) in enumerate(combinations(range(d), 2), start=d):
+        mixed = (second[:, pair] - second[:, a] - second[:, b]) / 2
+        curvature[:, a, b] = curvature[:, b, a] = mixed
+    curvature /= steps[:, :, None] * steps[:, None]
+    slope_at_centre = (ahead - behind)[:, :d] / (2 * steps)
+    slope = slope_at_centre + np.einsum("kab,kb->ka", curvature, x - nodes[:, 0])
+    return Expansion(values[:, 0], slope, curvature, steps)
+
+
+@cache
+def _offsets(dimension: int) -> Array:
+    axes = list(np.eye(dimension))
+    directions = axes + [a + b for a, b in combinations(axes, 2)]
+    return np.array([0 * axes[0], *(sign * v for v in directions for sign in (1, -1))])

@@ -1,0 +1,139 @@
+"""The door: problem (2.1), and the options that every front door shares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from .basics.checks import as_count, as_positive, as_truth, suggestion
+from .constraints import Constraints, read_cap, read_rules
+from .functional import Functional
+from .measure import Measure
+from .paper.renorm import renorm, require_linear
+from .paper.steepest import require_equalities, steepest
+from .result import Result
+from .solvers.budget import Budget
+from .solvers.descent import descent
+from .solvers.face import Method
+from .solvers.loop import run_once
+from .solvers.options import Options, Tolerance, read_start
+
+
+class Choice(NamedTuple):
+    method: Method
+    most_iterations: int
+    require_suitable: Callable[[Constraints], None] | None
+
+
+METHODS = {
+    "newton": Choice(descent, 500, None),
+    "steepest": Choice(steepest, 20_000, require_equalities),
+    "renorm": Choice(renorm, 20_000, require_linear),
+}
+
+
+def minimize(
+    f: Functional,
+    mass: float | None = 1.0,
+    constraints: Any = (),
+    upper: ArrayLike | None = None,
+    method: str = "newton",
+    tol: float = 1e-8,
+    start: ArrayLike | Measure | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    *,
+    convex_constraints: bool = False,
+    atol: float | None = None,
+) -> Result:
+    """Find the measure on `f.points` that minimises f, with a gap that proves it.
+
+    mass
+        The total mass, or None to leave it free.
+    constraints
+        One or several of Moment, and SciPy's LinearConstraint and NonlinearConstraint, which act
+        on the weights. Or a function of the points that gives those.
+    upper
+        A cap on the weight of each point: one number, or one per point.
+    method
+        "newton", or the paper's "steepest" (linear equalities only) or "renorm" (linear only).
+    tol, atol
+        Stop when gap <= tol * integral of |gradient|, or gap <= atol. The second is for optima
+        where the gradient vanishes. By default it accepts rounding error and nothing more.
+    start
+        Weights, or a Measure on any points. It is scaled to the mass and made feasible.
+    max_iter, max_time
+        Limits on the whole call. Reaching one gives the status "stopped" and a ConvergenceWarning.
+    callback
+        Gets the Result so far after each iteration. It returns True to stop the run.
+    progress
+        Whether to show a progress bar. By default, long runs in a terminal do.
+    convex_constraints
+        Your word that each nonlinear constraint is a convex function bounded above, or a concave
+        one bounded below. With that, and a `jac` for each, the result can be certified.
+
+    >>> import numpy as np
+    >>> from measures import DOptimality, Moment, grid
+    >>> x = grid((-1, 1), mesh=0.01)
+    >>> budget = Moment(np.square, ub=0.4)
+    >>> minimize(DOptimality(np.vander(x, 3), x), constraints=budget).measure.support().weights
+    array([0.2, 0.6, 0.2])
+    """
+    options = read_options(
+        mass=mass,
+        constraints=constraints,
+        upper=upper,
+        method=method,
+        tol=tol,
+        atol=atol,
+        start=start,
+        max_iter=max_iter,
+        max_time=max_time,
+        callback=callback,
+        progress=progress,
+        convex_constraints=convex_constraints,
+    )
+    budget = Budget(options)
+    return run_once(options.pose(f), budget)
+
+
+def read_options(
+    *,
+    mass: Any = 1.0,
+    constraints: Any = (),
+    upper: Any = None,
+    method: Any = "newton",
+    tol: Any = 1e-8,
+    atol: Any = None,
+    start: Any = None,
+    max_iter: Any = None,
+    max_time: Any = None,
+    callback: Any = None,
+    progress: Any = None,
+    convex_constraints: Any = False,
+    **unknown: Any,
+) -> Options:
+    for name in unknown:
+        known = read_options.__kwdefaults__ or ()
+        raise TypeError(f"there is no option {name!r}; {suggestion(name, known)}")
+    if method not in list(METHODS):
+        raise ValueError(f"method must be 'newton', 'steepest' or 'renorm', not {method!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one Result, not {callback!r}")
+    return Options(
+        **METHODS[method]._asdict(),
+        tolerance=Tolerance(
+            as_positive("tol", tol, or_zero=atol is not None),
+            None if atol is None else as_positive("atol", atol, or_zero=True),
+        ),
+        mass=None if mass is None else as_positive("mass", mass),
+        rules=read_rules(constraints, as_truth("convex_constraints", convex_constraints)),
+        upper=read_cap(upper),
+        start=read_start(start),
+        max_iter=None if max_iter is None else as_count("max_iter", max_iter),
+        max_time=None if max_time is None else as_positive("max_time", max_time, or_zero=True),
+        callback=callback,
+        progress=progress,
+    )

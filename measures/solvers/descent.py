@@ -1,0 +1,100 @@
+"""The default method. It looks at each iterate, and chooses the kind of step that suits it.
+
+- Optimal measures mostly have few atoms, so the usual step is Newton's on a working set.
+- When the points are very many and the functional can restrict itself, a step is a whole descent
+  on a pool of promising points. That leaves only a handful of passes over all of them.
+- When every point must keep some mass, there is no small set to work on. The step is then
+  multiplicative, for as long as that makes progress.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from ..basics.checks import Array, Index
+from ..functional import Objective
+from .gap import Iterate, assess, tighten
+from .multiplicative import keeps_mass_everywhere, multiplicative_step
+from .newton import NewtonStep
+from .polytope import Polytope
+from .start import first_point
+from .working_set import MOST_POINTS, pool
+
+POOL = 2000  # promising points in a pool; problems under four times this size use none
+POOL_ITERATIONS = 50
+PATIENCE = 8  # iterations without progress before a run counts as stalled
+RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
+VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
+
+
+def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
+    first = assess(*first_point(f, polytope, start), polytope, np.zeros(len(polytope.rows)))
+    return descend_from(f, first, tol)
+
+
+def descend_from(
+    f: Objective, state: Iterate, tol: float, may_pool: bool = True
+) -> Iterator[Iterate]:
+    """The iterates, until they stall. The caller tests for convergence."""
+    uses_pools = may_pool and f.can_restrict and f.size > 4 * POOL
+    newton, progress = NewtonStep(f), Progress()
+    is_multiplicative = None
+    while progress.idle < PATIENCE and _is_bounded(state):
+        competitor = None
+        if not progress.is_made_by(state):  # the multipliers may be what is holding us up
+            state, competitor = tighten(state)
+        yield state
+        if is_multiplicative is None:
+            is_multiplicative = keeps_mass_everywhere(f, state.weights)
+        if progress.idle >= PATIENCE // 2 and f.size <= MOST_POINTS:
+            is_multiplicative = False
+        if is_multiplicative:
+            state = multiplicative_step(f, state)
+        elif uses_pools:
+            state = _pool_step(f, state, _differences(state, competitor), tol)
+        else:
+            state = newton(state, _differences(state, competitor))
+
+
+class Progress:
+    """Counts the iterations since the value or the gap last fell."""
+
+    def __init__(self) -> None:
+        self.idle, self._value, self._gap = 0, np.inf, np.inf
+
+    def is_made_by(self, state: Iterate) -> bool:
+        value_fell = state.value < self._value - VALUE_FALL * (abs(state.value) + state.scale)
+        gap_fell = state.gap < (1 - GAP_FALL) * self._gap
+        self.idle = 0 if value_fell or gap_fell else self.idle + 1
+        self._value, self._gap = min(self._value, state.value), min(self._gap, state.gap)
+        return self.idle == 0
+
+
+def _is_bounded(state: Iterate) -> bool:
+    return state.polytope.fixed_mass or state.weights.max() < RUNAWAY
+
+
+def _differences(state: Iterate, competitor: Array | None) -> Index:
+    """Where the best competitor differs: a working set with these points has a way down."""
+    if competitor is None:
+        return np.empty(0, np.intp)
+    return np.flatnonzero(~np.isclose(competitor, state.weights, rtol=1e-12, atol=0))
+
+
+def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate:
+    """Solve the problem on a pool, as closely as the present gap makes worthwhile."""
+    index = np.union1d(pool(state, POOL), also)
+    part = state.weights[index], state.value, state.gradient[index], state.polytope.restrict(index)
+    inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol, may_pool=False)
+    relative_gap = state.gap / state.scale if state.scale else 1.0
+    goal = max(tol / 2, 0.01 * min(relative_gap**2, 1))  # what a Newton step would reach
+    for count, last in enumerate(islice(inner, POOL_ITERATIONS)):
+        if count and last.gap <= goal * last.scale:
+            break
+    weights = np.zeros(f.size)
+    weights[index] = last.weights
+    gradient = f.gradient(weights)
+    if not np.isfinite(gradient).all():
+        return state
+    return assess(weights, last.value, gradient, state.polytope, last.multipliers)

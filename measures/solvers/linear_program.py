@@ -1,0 +1,178 @@
+"""Linear programs with few rows and a column per point.
+
+    minimise cost @ v   subject to   low <= rows @ v <= high,   0 <= v <= cap
+
+A solution uses few columns, so HiGHS sees only those that have looked useful so far. Its dual
+solution prices the others (column generation). The model is kept from one cost to the next.
+
+Nothing here is trusted as a proof. Callers check what follows from the dual solution themselves.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..basics.checks import Array, Index
+from ..basics.clock import check_time
+from ..basics.positions import lowest
+
+TOLERANCES = (1e-10, 1e-10, 1e-8, 1e-6)  # of each attempt; the first is the least HiGHS accepts
+TOLERANCE = TOLERANCES[0]
+COST_SIZE = 100.0  # costs that matter are scaled to this size, so that they are resolved to 1e-12
+COST_RANGE = 1e7  # a cost this many times larger only says "not here", and is cut down to that
+SLICE_SECONDS = 0.2  # HiGHS hands back this often, for Ctrl-C and the deadline
+PIVOTS_PER_COLUMN = 50  # a simplex method that needs more is going round in circles
+
+
+class ProgramError(ValueError):
+    """HiGHS refused a program, or could not solve it."""
+
+
+class UnboundedError(ProgramError):
+    """The cost has no lower bound."""
+
+
+def new_highs(**options: Any) -> Any:
+    import highspy
+
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, **options}.items():
+        checked(highs.setOptionValue(name, value))
+    return highs
+
+
+def checked(status: Any) -> None:
+    """A warning says that tiny entries were dropped, or that a limit was reached."""
+    if status == type(status).kError:
+        raise ProgramError(
+            "the constraints are too badly scaled for HiGHS; centre and scale their rows"
+        )
+
+
+class LinearProgram:
+    """Finds the least violation of the rows when it is made; then `minimise` takes any costs.
+
+    The total of v should be of order `unit`. `reach` is the share of that which each column can
+    hold, and the entries of rows * reach should be of order 1. `seed` names columns to begin with.
+    If `feasible` is False, `conflict` has multipliers that combine the rows into a contradiction.
+    """
+
+    def __init__(
+        self,
+        rows: Array,
+        low: Array,
+        high: Array,
+        cap: Array | None,
+        unit: float,
+        seed: Index,
+        reach: Array | None = None,
+    ) -> None:
+        self.rows, self.cap, self.unit, self.reach = rows, cap, unit, reach
+        self.columns = np.empty(0, np.intp)
+        self._highs = highs = new_highs(presolve="off", small_matrix_value=1e-12)
+        k, none = len(rows), np.empty(0, np.int32)
+        checked(highs.addRows(k, low / unit, high / unit, 0, none, none, np.empty(0)))
+        # Two artificial columns per row take up its violation, at a cost of 1.
+        self._add(np.hstack([np.eye(k), -np.eye(k)]), np.ones(2 * k), np.full(2 * k, np.inf))
+        self._places = np.empty(0, np.int32)  # of `columns` among those of HiGHS
+        self._admit(np.unique(seed), None)
+        solution, self.conflict = self._generate(None, enough=TOLERANCE)
+        violation, artificial = np.maximum(solution[: 2 * k], 0), np.arange(2 * k, dtype=np.int32)
+        self.feasible = bool(violation.sum() <= 10 * TOLERANCE)
+        self.point = self._weights(solution)
+        checked(highs.changeColsBounds(2 * k, artificial, np.zeros(2 * k), violation))
+        checked(highs.changeColsCost(2 * k, artificial, np.zeros(2 * k)))
+
+    def minimise(self, cost: Array, size: float = 0.0) -> tuple[Array, Array]:
+        """An optimal vertex and the rows' multipliers. `size` is that of the costs that matter."""
+        cost = cost if self.reach is None else cost * self.reach
+        size = max(size or np.abs(cost).max(), -cost.min() / COST_RANGE) or 1.0
+        cost = np.minimum(cost * (COST_SIZE / size), COST_SIZE * COST_RANGE)
+        checked(self._highs.changeColsCost(len(self.columns), self._places, cost[self.columns]))
+        solution, duals = self._generate(cost)
+        return self._weights(solution), duals * (size / COST_SIZE)
+
+    def push(self, direction: Array, enough: float) -> tuple[float, Array, Array]:
+        """The largest t <= 1 for which rows @ v + t * direction meets the bounds, or any beyond
+        `enough`; that v; and the multipliers. This spends the program."""
+        place = self._highs.getNumCol()
+        self._add(direction[:, None] / self.unit, np.array([-COST_SIZE]), np.ones(1))
+        solution, duals = self._generate(None, enough=-COST_SIZE * enough)
+        return float(solution[place]), self._weights(solution), duals
+
+    def _generate(self, cost: Array | None, enough: float = -np.inf) -> tuple[Array, Array]:
+        """Admit the columns that would lower the cost, until there are none or it is `enough`."""
+        while True:
+            solution, duals = self._run()
+            if len(self.columns) == self.rows.shape[1] or self._highs.getObjectiveValue() <= enough:
+                return solution, duals
+            reduced = -duals @ self.rows
+            if self.reach is not None:
+                reduced *= self.reach
+            if cost is not None:
+                reduced += cost
+            reduced[self.columns] = 0
+            if reduced.min() >= -TOLERANCE:
+                return solution, duals
+            check_time()
+            best = lowest(reduced, max(32, int(np.count_nonzero(solution))))
+            self._admit(best[reduced[best] < -TOLERANCE], cost)
+
+    def _run(self) -> tuple[Array, Array]:
+        from highspy import HighsModelStatus as Outcome
+
+        highs = self._highs
+        for tolerance in TOLERANCES:
+            checked(highs.setOptionValue("dual_feasibility_tolerance", tolerance))
+            checked(highs.setOptionValue("primal_feasibility_tolerance", tolerance))
+            outcome = self._simplex()
+            if outcome == Outcome.kOptimal:
+                solution = highs.getSolution()
+                return np.array(solution.col_value), np.array(solution.row_dual)
+            if outcome == Outcome.kUnbounded:
+                raise UnboundedError("the linear program is unbounded")
+            checked(highs.clearSolver())  # start afresh, and then ask for less
+        raise ProgramError(
+            f"the constraints are too badly conditioned to solve (HiGHS reports {outcome.name}); "
+            "remove nearly dependent rows, or centre and scale them"
+        )
+
+    def _simplex(self) -> Any:
+        from highspy import HighsModelStatus as Outcome
+        from highspy import HighsStatus
+
+        highs, seconds = self._highs, SLICE_SECONDS
+        pivots = min(PIVOTS_PER_COLUMN * highs.getNumCol(), 2**30)
+        checked(highs.setOptionValue("simplex_iteration_limit", pivots))
+        while True:
+            checked(highs.setOptionValue("time_limit", highs.getRunTime() + seconds))
+            if highs.run() == HighsStatus.kError:
+                return Outcome.kSolveError
+            if highs.getModelStatus() != Outcome.kTimeLimit:
+                return highs.getModelStatus()
+            check_time()
+            seconds += SLICE_SECONDS / 4  # so that even a slow restart makes headway in the end
+
+    def _weights(self, solution: Array) -> Array:
+        weights, index = np.zeros(self.rows.shape[1]), self.columns
+        masses = solution[self._places] * (self.unit * self._reach_of(index))
+        weights[index] = masses.clip(0, np.inf if self.cap is None else self.cap[index])
+        return weights
+
+    def _reach_of(self, index: Index) -> Array:
+        return np.ones(len(index)) if self.reach is None else self.reach[index]
+
+    def _admit(self, index: Index, cost: Array | None) -> None:
+        reach, first = self._reach_of(index), self._highs.getNumCol()
+        most = np.full(len(index), np.inf) if self.cap is None else self.cap[index]
+        most = np.divide(most, self.unit * reach, out=np.zeros(len(index)), where=reach > 0)
+        self._add(self.rows[:, index] * reach, 0 * reach if cost is None else cost[index], most)
+        self.columns = np.concatenate([self.columns, index])
+        self._places = np.append(self._places, first + np.arange(len(index), dtype=np.int32))
+
+    def _add(self, block: Array, cost: Array, most: Array) -> None:
+        k, count = block.shape
+        starts = np.arange(count, dtype=np.int32) * k
+        places, entries = np.tile(np.arange(k, dtype=np.int32), count), block.T.ravel()
+        zeros = np.zeros(count)
+        checked(self._highs.addCols(count, cost, zeros, most, k * count, starts, places, entries))

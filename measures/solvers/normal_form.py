@@ -1,0 +1,229 @@
+"""From rows in any units to a Polytope. The steps change how it is written, not what it holds.
+
+1. Find the mass, if a row states it.
+2. Measure each row from its bound, so that a common offset, as in dates, costs no digits.
+3. Cap the points that a row lets hold only a sliver of the mass, as a prohibitive cost does.
+4. Replace a row that nearly repeats some equalities by what it adds to them.
+5. Scale each row to order 1.
+
+The one exception is rounding. Where it could decide the answer, a row is relaxed or dropped, within
+the tolerance. A lower bound for the relaxed problem holds for the user's too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..basics.checks import EPSILON, Array
+from ..constraints import TOLERANCE, Constraints, Row, typical_size
+from .polytope import Polytope
+
+ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
+NO_ROOM = 1e3  # a bound this many rounding errors from the least possible total is meant to be it
+SLIVER = 1e-3  # of the mass
+NEARLY_DEPENDENT = 1e-3  # the share of a row that is left when equalities are taken out of it
+NEGLIGIBLE = 0.1  # of its leeway: a row that can vary by less than this constrains nothing
+NOTICEABLE = 1e-10  # rounding above this share of a row could move the minimum by a tolerance
+WIDEST_RANGE = 1e6  # of a scaled row's entries, which keeps well within HiGHS's own guard
+
+
+@dataclass
+class Draft:
+    """A Polytope in the making. The steps rewrite its arrays in place."""
+
+    rows: Array
+    low: Array
+    high: Array
+    cap: Array | None
+    rounding: Array
+    leeway: Array
+
+    def __post_init__(self) -> None:
+        self.recipe = np.eye(len(self.rows))
+        self.sides = range(1, len(self.rows))
+
+    @property
+    def mass(self) -> float | None:
+        return float(self.low[0]) if self.low[0] == self.high[0] else None
+
+    def subtract(self, j: int, other: int, times: float) -> None:
+        """Take a multiple of an equality from row j."""
+        self.rows[j] -= times * self.rows[other] if other else times
+        self.recipe[j] -= times * self.recipe[other]
+        self.low[j] -= times * self.low[other]
+        self.high[j] -= times * self.low[other]
+
+
+def polytope_of(constraints: Constraints) -> Polytope:
+    """Of the linear constraints. Row j + 1 of its recipe's input is the user's row j."""
+    sides, size, mass = constraints.rows, constraints.size, constraints.mass
+    ones = np.broadcast_to(1.0, (1, size))
+    draft = Draft(
+        rows=np.vstack([ones, *(row.coefficients for row in sides)]) if sides else ones,
+        low=np.array([mass or -np.inf, *(row.low for row in sides)]),
+        high=np.array([mass or np.inf, *(row.high for row in sides)]),
+        cap=constraints.cap,
+        rounding=np.zeros(len(sides) + 1),
+        leeway=np.zeros(len(sides) + 1),
+    )
+    _find_mass(draft)
+    unit = draft.mass or _likely_mass(sides, constraints.cap)
+    draft.rounding[0], draft.leeway[0] = ROUNDING * unit, TOLERANCE * unit
+    for j, row in enumerate(sides, start=1):
+        terms = abs(_nearest_bound(row.low, row.high)) + row.cancelling * unit
+        draft.rounding[j] = ROUNDING * terms
+        draft.leeway[j] = row.leeway(terms, unit, mass is not None)
+    return finished(draft, unit, may_widen=True)
+
+
+def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
+    _find_mass(draft)
+    unit = draft.mass or unit
+    for j in draft.sides:
+        least, most = _centre(draft, j)
+        _cap_slivers(draft, j, least, most, unit)
+    reach = _reach(draft.cap, unit)
+    if draft.sides:
+        _separate(draft, reach, unit)
+    for j in draft.sides:
+        _scale(draft, j, reach, unit)
+        if may_widen and draft.rounding[j] > NOTICEABLE * unit:
+            draft.low[j] -= draft.rounding[j]
+            draft.high[j] += draft.rounding[j]
+            draft.rounding[j] = ROUNDING * unit
+    return Polytope(
+        rows=draft.rows,
+        low=draft.low,
+        high=draft.high,
+        cap=draft.cap,
+        unit=unit,
+        reach=reach,
+        recipe=draft.recipe,
+        rounding=draft.rounding,
+        leeway=draft.leeway,
+    )
+
+
+def _find_mass(draft: Draft) -> None:
+    for j in draft.sides:
+        row, total = draft.rows[j], draft.low[j]
+        is_constant_equality = total == draft.high[j] and (row == row[0]).all()
+        if draft.mass is None and is_constant_equality and total * row[0] > 0:
+            draft.low[0] = draft.high[0] = total / row[0]
+            draft.recipe[0] = draft.recipe[j] / row[0]
+
+
+def _likely_mass(sides: list[Row], cap: Array | None) -> float:
+    """What the most demanding row asks for, if no budget is lower; failing both, 1."""
+    allowed, needed = np.inf if cap is None else cap.sum() or np.inf, 0.0
+    for row in sides:
+        (least, most), bound = row.extremes, abs(_nearest_bound(row.low, row.high))
+        if bound == 0 or least == most == 0:
+            continue
+        sizes = np.abs(row.coefficients)
+        plausible = sizes[(TOLERANCE * sizes < bound) & (TOLERANCE * bound < sizes)]
+        mass = bound / typical_size(plausible if len(plausible) else sizes)
+        if (least >= 0 and row.high < np.inf) or (most <= 0 and row.low > -np.inf):
+            allowed = min(allowed, mass)
+        if not row.low <= 0 <= row.high:
+            needed = max(needed, mass)
+    if needed > TOLERANCE * min(allowed, 1):  # a smaller need is a rounded zero
+        return float(min(needed, allowed))
+    return float(allowed) if allowed < np.inf else 1.0
+
+
+def _nearest_bound(low: float, high: float) -> float:
+    return min((bound for bound in (low, high) if np.isfinite(bound)), key=abs, default=0.0)
+
+
+def _centre(draft: Draft, j: int) -> tuple[float, float]:
+    """Drop the bounds that cannot bind, and measure from the rest. Returns the row's extremes."""
+    least, most, mass = draft.rows[j].min(), draft.rows[j].max(), draft.mass
+    if mass is None:
+        return least, most
+    if draft.low[j] < draft.high[j]:
+        draft.low[j] = -np.inf if draft.low[j] <= least * mass else draft.low[j]
+        draft.high[j] = np.inf if draft.high[j] >= most * mass else draft.high[j]
+    origin = np.clip(_nearest_bound(draft.low[j], draft.high[j]) / mass, least, most)
+    draft.subtract(j, 0, origin)
+    return least - origin, most - origin
+
+
+def _cap_slivers(draft: Draft, j: int, least: float, most: float, unit: float) -> None:
+    """The caps are twice what the row allows, so they never bind. They tell the solvers how small
+    these weights are, and the gap that no competitor has more."""
+    for sign, bound, bottom, top in (
+        (1, draft.high[j], least, most),
+        (-1, -draft.low[j], -most, -least),
+    ):
+        if draft.mass is None and bottom < 0:
+            continue
+        bottom = 0.0 if draft.mass is None else bottom
+        room = bound - bottom * unit
+        is_face = room <= min(NO_ROOM * draft.rounding[j], NOTICEABLE * (top - bottom) * unit)
+        if not is_face and 0 < room < SLIVER * (top - bottom) * unit:
+            price = sign * draft.rows[j] - bottom
+            cap = np.full(len(price), np.inf)
+            is_sliver = room < SLIVER * price * unit
+            np.divide(2 * (room + draft.rounding[j]), price, out=cap, where=is_sliver)
+            draft.cap = cap if draft.cap is None else np.minimum(cap, draft.cap)
+
+
+def _reach(cap: Array | None, unit: float) -> Array | None:
+    usual = 0.0 if cap is None else min(unit, cap.max())
+    return None if cap is None or cap.min() >= usual else np.minimum(cap / usual, 1.0)
+
+
+def _separate(draft: Draft, reach: Array | None, unit: float) -> None:
+    """Take the equalities out of each row that nearly depends on them."""
+    weighted = draft.rows if reach is None else draft.rows * reach
+    if _are_independent(weighted[np.isfinite(draft.low) | np.isfinite(draft.high)]):
+        return
+    weighted, is_equality = weighted.copy(), draft.low == draft.high
+    pivots = [0] if is_equality[0] else []
+    for j in sorted(draft.sides, key=lambda j: not is_equality[j]):
+        times = _multiples(weighted[pivots], weighted[j])
+        rest = weighted[j] - times @ weighted[pivots]
+        rounding = np.abs(times) @ draft.rounding[pivots]
+        is_dependent = np.abs(rest).max() <= NEARLY_DEPENDENT * np.abs(weighted[j]).max()
+        if is_dependent and rounding <= NEGLIGIBLE * draft.leeway[j]:
+            for pivot, multiple in zip(pivots, times, strict=True):
+                draft.subtract(j, pivot, multiple)
+            weighted[j] = rest
+            draft.rounding[j] += rounding
+        if np.abs(weighted[j]).max() * unit <= NEGLIGIBLE * draft.leeway[j]:
+            _drop(draft, j, float(np.abs(times) @ draft.leeway[pivots]))
+        elif is_equality[j]:
+            pivots.append(j)
+
+
+def _are_independent(rows: Array) -> bool:
+    with np.errstate(all="ignore"):
+        gram = rows @ rows.T
+        lengths = np.sqrt(gram.diagonal())
+        cosines = gram / lengths / lengths[:, None]
+    is_finite = np.isfinite(cosines).all()
+    return bool(is_finite and (np.linalg.eigvalsh(cosines) > NEARLY_DEPENDENT**2).all())
+
+
+def _multiples(pivots: Array, row: Array) -> Array:
+    sizes = np.abs(pivots).max(axis=1)
+    return np.linalg.lstsq(pivots.T / sizes, row, rcond=None)[0] / sizes
+
+
+def _drop(draft: Draft, j: int, borrowed: float) -> None:
+    """The row's total is zero whatever the measure. Its bounds stay only if they rule that out."""
+    draft.rows[j] = 0.0
+    draft.leeway[j] += borrowed
+    if draft.low[j] <= draft.leeway[j] and draft.high[j] >= -draft.leeway[j]:
+        draft.low[j], draft.high[j] = -np.inf, np.inf
+
+
+def _scale(draft: Draft, j: int, reach: Array | None, unit: float) -> None:
+    row = draft.rows[j] if reach is None else draft.rows[j] * reach
+    bound = abs(_nearest_bound(draft.low[j], draft.high[j])) / unit
+    largest = max(row.max(), -row.min())
+    size = max(typical_size(row), largest / WIDEST_RANGE, min(bound, largest)) or bound or 1.0
+    size = 2.0 ** np.round(np.log2(size))  # dividing by a power of two is exact
+    for array in (draft.rows, draft.recipe, draft.low, draft.high, draft.rounding, draft.leeway):
+        array[j] /= size

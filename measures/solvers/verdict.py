@@ -1,0 +1,146 @@
+"""What a result may say of itself. No other code decides that.
+
+`examine` gathers the evidence at one measure. A front door that knows more amends it: a search of a
+continuum adds to the gap, and to the doubts. `status_of` then gives the verdict.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basics.checks import Array, frozen
+from ..basics.positions import support_of
+from ..constraints import Constraints, Nonlinear
+from ..measure import Measure, trusted_measure
+from ..result import Result, Status
+from .budget import Budget
+from .gap import Iterate, reassess
+from .options import Problem
+
+
+class Obstacle(NamedTuple):
+    """What to report if the evidence falls short, and no limit of the user's is to blame."""
+
+    explanation: str
+    is_limit: bool = False
+
+
+NO_PROGRESS = Obstacle(
+    "stalled, because no step lowers the value in floating point; raise tol or give atol, bring "
+    "the functional's terms to like sizes, or test it with check_gradient"
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    measure: Measure
+    value: float
+    gradient: Array
+    level: Array
+    multipliers: Array
+    gap: float
+    allowed: float  # the gap that the tolerance allows at this measure
+    scale: float  # the integral of |gradient|
+    broken: tuple[str, ...] = ()  # the constraints that do not hold
+    doubts: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
+    is_complete: bool = True  # False while a front door has more to do, whatever the gap
+    obstacle: Obstacle = NO_PROGRESS
+
+    @property
+    def suffices(self) -> bool:
+        is_finite = np.isfinite(self.value) and self.gap < np.inf
+        return bool(self.is_complete and not self.broken and is_finite and self.gap <= self.allowed)
+
+
+def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
+    """The verdict, and its explanation. `limit` is the one that was reached, if any was."""
+    if evidence.suffices and not evidence.doubts:
+        return Status.CERTIFIED, "converged and certified"
+    if evidence.suffices:
+        return Status.CONVERGED, f"converged, but not certified: {' and '.join(evidence.doubts)}"
+    if evidence.broken:
+        shortfall = f"the constraints do not hold: {', '.join(evidence.broken)}"
+    else:
+        shortfall = "no measure yet" if np.isnan(evidence.value) else f"gap {evidence.gap:.2g}"
+    status = Status.STOPPED if limit or evidence.obstacle.is_limit else Status.STALLED
+    return status, f"not converged ({shortfall}): {limit or evidence.obstacle.explanation}"
+
+
+def result_of(evidence: Evidence, budget: Budget, is_final: bool = True) -> Result:
+    """A result in progress says what it would if the callback stopped the run there."""
+    status, message = status_of(evidence, budget.limit_reached if is_final else "in progress")
+    history = budget.history
+    if is_final:
+        budget.begin(evidence.value, evidence.gap)
+        history = budget.history.copy()
+        if evidence.suffices:
+            history["value"][-1], history["gap"][-1] = evidence.value, evidence.gap
+    return Result(
+        measure=evidence.measure,
+        value=evidence.value,
+        gradient=frozen(evidence.gradient.view()),
+        multipliers=evidence.multipliers.copy(),
+        level=frozen(evidence.level.view()),
+        gap=evidence.gap,
+        status=status,
+        message=message,
+        iterations=budget.iterations,
+        history=frozen(history),
+    )
+
+
+def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
+    """Check each constraint as the user gave it, and find the gap again from the multipliers."""
+    constraints, polytope, weights = problem.constraints, state.polytope, state.weights
+    state = _without_idle_multipliers(state, allowed)
+    u = state.multipliers
+    doubts = {
+        "the functional is not declared convex": not problem.f.convex,
+        "a nonlinear constraint is not declared convex, or has no jac": not all(
+            part.convex for part in constraints.nonlinear
+        ),
+        "nothing bounds the mass": polytope.mass_limit == np.inf,
+    }
+    return Evidence(
+        measure=trusted_measure(problem.f.points, weights.view()),
+        value=state.value,
+        gradient=state.gradient,
+        level=u @ polytope.rows if len(u) > 1 else np.broadcast_to(u[0], polytope.size),
+        multipliers=(u @ polytope.recipe)[_users_order(constraints)] + 0.0,  # no negative zeros
+        gap=state.gap,
+        allowed=allowed,
+        scale=state.scale,
+        broken=tuple(constraints.broken(weights)),
+        doubts=tuple(doubt for doubt, applies in doubts.items() if applies),
+    )
+
+
+def no_evidence(guess: Measure | Array, mass: float | None) -> Evidence:
+    """For a call whose time ran out before the functional was first evaluated."""
+    if not isinstance(guess, Measure):
+        guess = Measure(guess, np.full(len(guess), (mass or 1.0) / len(guess)))
+    unknown = np.full(len(guess.weights), np.nan)
+    return Evidence(guess, np.nan, unknown, unknown, unknown[:1], np.inf, 0.0, np.nan)
+
+
+def _without_idle_multipliers(state: Iterate, allowed: float) -> Iterate:
+    """Exact zeros for the rows that are slack, if the proof can do without them."""
+    polytope, u = state.polytope, state.multipliers
+    if len(u) == 1:
+        return state
+    totals, margin = polytope.totals(state.weights)
+    is_slack = np.abs(totals - polytope.bounds_for(u)[1]) > margin
+    state = reassess(state, u)
+    for j in support_of(u * is_slack * (polytope.low < polytope.high)):
+        without = reassess(state, np.where(np.arange(len(u)) == j, 0.0, state.multipliers))
+        state = without if without.gap <= max(state.gap, allowed) else state
+    return state
+
+
+def _users_order(constraints: Constraints) -> np.ndarray:
+    """The solvers put nonlinear constraints last. This is where each of the user's went."""
+    is_nonlinear = [False]  # the mass
+    for part in constraints.parts:
+        is_nonlinear += [True] * len(part.names) if isinstance(part, Nonlinear) else [False]
+    return np.argsort(np.argsort(is_nonlinear, kind="stable"))
