@@ -199,7 +199,7 @@ def outcome(seed):
     problem = harsh_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.ConvergenceWarning)
-        result = ms.minimize(problem.f, **problem.options)
+        result = ms.minimize(problem.f, max_time=4, **problem.options)
     assert_true(result, problem.twin, **problem.options)
     if result.converged:
         with np.errstate(all="ignore"):

@@ -103,12 +103,6 @@ def _gap(weights, gradient, multipliers, mass, room, rows, low, high, caps):
     bounds = np.where(u > 0, low, np.where(u < 0, high, 0))
     assert np.isfinite(bounds).all(), "a multiplier has the wrong sign"
     cost, atoms = gradient - u @ rows, weights > 0
-    for row, bound in [*zip(rows, high, strict=True), *zip(-rows, -low, strict=True)]:
-        floor = row.min() if mass else 0  # one row alone limits the mass at its dear points
-        if bound < np.inf and row.min() >= floor:
-            spare = max(bound - floor * room, 0) + 8 * EPS * abs(bound)
-            with np.errstate(all="ignore"):
-                caps = np.fmin(caps, np.where(row > floor, spare / (row - floor), np.inf))
     order = np.argsort(cost)
     filled = np.diff(np.minimum(np.cumsum(caps[order], dtype=np.longdouble), room), prepend=0)
     used = order[(filled > 0) & (mass is not None or cost[order] < 0)]

@@ -11,6 +11,7 @@ from .checks import EPSILON, Array, Index
 from .clock import check_time
 
 STEP = 1e-5  # relative. Near the cube root of EPSILON, where rounding and truncation balance
+FORWARD_STEP = 1e-6  # relative. Shorter, as its error is of first order; long enough for noise
 
 # ---- By the weights. No step leaves the cone of non-negative measures.
 
@@ -45,7 +46,7 @@ def difference_jacobian(function: Callable[[Array], Array], weights: Array, inde
 
 
 def difference_hessian(
-    gradient: Callable[[Array], Array], weights: Array, index: Index, share: float = STEP
+    gradient: Callable[[Array], Array], weights: Array, index: Index, share: float = FORWARD_STEP
 ) -> Array:
     """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
     centre, typical = gradient(weights), typical_weight(weights)
@@ -73,7 +74,7 @@ def rate_in_logs(
     function: Callable[[Array], Array], weights: Array, direction: Array, centre: Array
 ) -> Array:
     """How fast the function changes as the logarithms of the weights move along `direction`."""
-    step = 0.1 * STEP / (np.abs(direction).max() or 1.0)
+    step = FORWARD_STEP / (np.abs(direction).max() or 1.0)
     return (function(weights * np.exp(step * direction)) - centre) / step
 
 

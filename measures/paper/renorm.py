@@ -25,7 +25,7 @@ from ..functional import Functional, Objective
 from ..measure import Measure
 from ..result import Result
 from ..solvers.budget import Budget
-from ..solvers.face import face_of
+from ..solvers.face import reduced
 from ..solvers.gap import Iterate, assess, tighten
 from ..solvers.linear_program import LinearProgram
 from ..solvers.loop import run_once
@@ -86,9 +86,7 @@ def take_step_renorm(
     if gamma > 1:
         raise ValueError(f"gamma must be at most 1, or weights would turn negative; got {gamma}")
     weights, gradient = read_state(weights, gradient)
-    constraints = _equalities(h, a, len(weights))
-    polytope = polytope_of(constraints)
-    face_of(constraints, polytope)  # raises InfeasibleError if there is no vertex
+    polytope, _ = reduced(_equalities(h, a, len(weights)))
     vertex, _ = _vertex_program(polytope).minimise(gradient)
     return (1 - gamma) * weights + gamma * vertex
 

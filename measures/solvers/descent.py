@@ -54,7 +54,9 @@ def descend_from(
         elif uses_pools:
             state = _pool_step(f, state, _differences(state, competitor), tol)
         else:
-            state = newton(state, _differences(state, competitor))
+            # Binding inequalities that are nearly dependent are told apart better as equalities.
+            hold = progress.idle % 2 == 1
+            state = newton(state, _differences(state, competitor), hold)
 
 
 class Progress:

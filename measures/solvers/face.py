@@ -26,10 +26,12 @@ from ..basics.positions import support_of
 from ..constraints import TRACE, Constraints
 from ..functional import Objective
 from ..result import InfeasibleError
-from .gap import Iterate, assess
-from .normal_form import NEGLIGIBLE, NO_ROOM, NOTICEABLE, ROUNDING, Draft, finished, polytope_of
+from .gap import Iterate, assess, complete_multipliers
+from .linear_program import ProgramError
+from .normal_form import NEGLIGIBLE, NO_ROOM, NOTICEABLE, ROUNDING, Draft, finished, polytope_of, with_cut
 from .polytope import Polytope
 
+MOST_CUTS = 2  # one for each thin wedge
 FAINT = 1e-11  # a share of HiGHS's multipliers, or of their sum, that is only its own rounding
 
 Method = Callable[[Objective, Polytope, Array | None, float], Iterator[Iterate]]
@@ -52,43 +54,47 @@ class Face:
     free: Index
     fixed: Array
     tight: Mask
-    part: Polytope | None  # on the free points, if there are any
-    inner: "Face | None"  # the part may have no interior either
+    part: "Reduced | None"  # on the free points, if there are any
 
     def may_hold_mass(self) -> Mask:
-        may = self.fixed > 0
-        may[self.free] = True if self.inner is None else self.inner.may_hold_mass()
+        may, inner = self.fixed > 0, None if self.part is None else self.part.face
+        may[self.free] = True if inner is None else inner.may_hold_mass()
         return may
 
     def multipliers(self, gradient: Array, on_part: Array) -> Array:
         """Those of the part, plus enough of the wall's to explain why nothing else can move."""
         y, prices = self.wall.multipliers, self.wall.prices
-        u = on_part if self.part is None else on_part @ self.part.recipe
-        held = prices != 0
+        u = on_part if self.part is None else on_part @ self.part.polytope.recipe
+        held = (prices != 0) & (self.whole.caps() > 0)
         held[self.free] = False
-        if self.whole.cap is not None:
-            held &= self.whole.cap > 0
         excess = gradient[held] - u @ self.whole.rows[:, held]
         needed = np.r_[-excess / prices[held], -u[self.tight] / y[self.tight]]
         return u + needed[np.isfinite(needed)].max(initial=0.0) * y
 
 
-def face_of(constraints: Constraints, polytope: Polytope) -> Face | None:
-    """None if the polytope has an interior. If it is empty, the error names the culprits."""
+class Reduced(NamedTuple):
+    polytope: Polytope
+    face: Face | None  # None if the polytope has an interior
+
+
+def reduced(constraints: Constraints) -> Reduced:
+    """The linear constraints, ready for a solver. If they conflict, the error names them."""
     try:
-        return _face(polytope)
+        return _reduced(polytope_of(constraints))
     except InfeasibleError:
         raise InfeasibleError(_explanation(constraints)) from None
 
 
-def _face(polytope: Polytope) -> Face | None:
+def _reduced(polytope: Polytope, cuts: int = MOST_CUTS) -> Reduced:
     for multipliers in _suggested_walls(polytope):
         wall = _wall(polytope, multipliers)
         if wall.room < -wall.leeway:
             raise InfeasibleError
         if (face := _against(polytope, wall)) is not None:
-            return face
-    return None
+            return Reduced(polytope, face)
+        if cuts and np.count_nonzero(wall.multipliers[1:]) > 1:
+            return _reduced(with_cut(polytope, wall.multipliers), cuts - 1)
+    return Reduced(polytope, None)
 
 
 def _suggested_walls(polytope: Polytope) -> Iterator[Array]:
@@ -116,18 +122,20 @@ def _wall(polytope: Polytope, multipliers: Array) -> Wall:
 
 def _against(polytope: Polytope, wall: Wall) -> Face | None:
     """The face that a wall with no room leaves, unless that is the whole polytope."""
-    if not wall.room <= NO_ROOM * wall.rounding < np.inf:
+    negligible = NEGLIGIBLE * np.abs(wall.multipliers[1:]) @ polytope.leeway[1:]
+    if not wall.room <= negligible + NO_ROOM * wall.rounding < np.inf:
         return None
     # A price below this cannot be told from zero, so its point stays free.
     least = max(wall.room / NOTICEABLE, NEGLIGIBLE * wall.leeway) / polytope.unit
-    cap = polytope.caps()
-    empty, full = (wall.prices > least) | (cap == 0), wall.prices < -least
+    cap, prices = polytope.caps(), wall.prices * polytope.reaches()
+    empty, full = (prices > least) | (cap == 0), prices < -least
     tight = (np.abs(wall.multipliers) > least) & (polytope.low < polytope.high)
+    tight &= wall.room <= NO_ROOM * wall.rounding  # a wedge, however thin, is no equality
     if not (empty.any() or full.any() or tight.any()):
         return None
     free, fixed = np.flatnonzero(~(empty | full)), np.where(full, cap, 0.0)
     part = _part(polytope, wall, free, fixed, tight)
-    return Face(polytope, wall, free, fixed, tight, part, None if part is None else _face(part))
+    return Face(polytope, wall, free, fixed, tight, None if part is None else _reduced(part))
 
 
 def _part(whole: Polytope, wall: Wall, free: Index, fixed: Array, tight: Mask) -> Polytope | None:
@@ -137,13 +145,23 @@ def _part(whole: Polytope, wall: Wall, free: Index, fixed: Array, tight: Mask) -
     used = whole.rows[:, atoms] @ fixed[atoms] + lacking * np.sign(y) * whole.leeway
     low = np.where(tight & (y < 0), whole.high, whole.low) - used
     high = np.where(tight & (y > 0), whole.low, whole.high) - used
+    leeway = whole.leeway + _given_up(whole, wall, free, tight)
     if len(free) == 0 or high[0] <= whole.rounding[0]:
-        if (low > whole.leeway).any() or (high < -whole.leeway).any():
+        if (low > leeway).any() or (high < -leeway).any():
             raise InfeasibleError
         return None
     cap = None if np.isinf(whole.caps(free)).all() else whole.caps(free)
-    draft = Draft(whole.rows[:, free], low, high, cap, whole.rounding.copy(), whole.leeway.copy())
+    draft = Draft(whole.rows[:, free], low, high, cap, whole.rounding.copy(), leeway)
     return finished(draft, whole.unit, may_widen=False)
+
+
+def _given_up(whole: Polytope, wall: Wall, free: Index, tight: Mask) -> Array:
+    """How far each total could still have moved, had the wall's little room been used."""
+    held = (wall.prices != 0) & (whole.caps() > 0)
+    held[free] = False
+    rates = np.abs(whole.rows[:, held] / wall.prices[held]).max(axis=1, initial=0.0)
+    rates[tight] += 1 / np.abs(wall.multipliers[tight])
+    return rates * (max(wall.room, 0) + wall.rounding)
 
 
 def _explanation(constraints: Constraints) -> str:
@@ -151,9 +169,11 @@ def _explanation(constraints: Constraints) -> str:
 
     def conflict(some: Constraints) -> bool:
         try:
-            _face(polytope_of(some))
+            _reduced(polytope_of(some))
         except InfeasibleError:
             return True
+        except ProgramError:  # not proved, so the constraint stays on the list
+            return False
         return False
 
     culprits = replace(constraints, parts=[*constraints.rows])
@@ -177,12 +197,12 @@ def _explanation(constraints: Constraints) -> str:
 def on_face(
     method: Method,
     f: Objective,
-    polytope: Polytope,
-    face: Face | None,
+    feasible: Reduced,
     start: Array | None,
     tol: float,
 ) -> Iterator[Iterate]:
     """Run the method on the face, and see each of its iterates as one of the whole polytope."""
+    polytope, face = feasible
     if face is None:
         yield from method(f, polytope, start, tol)
         return
@@ -193,9 +213,9 @@ def on_face(
         return
     held = HeldFixed(f, face.free, face.fixed, polytope)
     start = start[face.free] if start is not None and start[face.free].any() else None
-    for state in on_face(method, Objective(held), face.part, face.inner, start, tol):
+    for state in on_face(method, Objective(held), face.part, start, tol):
         weights, gradient = held.with_gradient(state.weights)
-        u = face.multipliers(gradient, state.multipliers)
+        u = face.multipliers(gradient, complete_multipliers(state))
         yield assess(weights, state.value, gradient, polytope, u)
 
 

@@ -50,7 +50,7 @@ def assess(
     support = support_of(weights)
     masses, reduced, cap = weights[support], gradient, polytope.cap
     scale = float(masses @ np.abs(gradient[support]))
-    u, gap, rounding = np.zeros(len(multipliers)), 0.0, 2 * EPSILON * scale
+    u, gap, rounding = np.zeros(len(multipliers)), 0.0, EPSILON * scale
     if multipliers[1:].any():
         u, bounds = polytope.bounds_for(multipliers)
         reduced = -u[1:] @ polytope.rows[1:]
@@ -68,6 +68,7 @@ def assess(
     if cap is not None:
         cheap = np.flatnonzero((reduced < level) & (cap > 0))
         gap += cap[cheap] @ (level - reduced[cheap])
+    rounding += EPSILON * abs(level) * room
     u[0] = level if polytope.fixed_mass else 0.0
     gap = float(abs(gap) + rounding) if np.isfinite(gap + value) else np.inf
     return Iterate(weights, value, gradient, polytope, u, reduced, gap, float(rounding), scale)
@@ -75,6 +76,22 @@ def assess(
 
 def reassess(state: Iterate, multipliers: Array) -> Iterate:
     return assess(state.weights, state.value, state.gradient, state.polytope, multipliers)
+
+
+def complete_multipliers(state: Iterate) -> Array:
+    """Multipliers that prove the gap under the given caps alone. The gap may also lean on the caps
+    of slivers, so each row that implied some is priced high enough to take their place."""
+    polytope, u = state.polytope, state.multipliers.copy()
+    for j, sign, points in polytope.slivers:
+        floor = (sign * polytope.rows[j]).min() if polytope.fixed_mass else 0.0
+        points = points[(state.weights[points] < polytope.caps(points))]
+        prices = sign * polytope.rows[j, points] - floor
+        shortfall = u @ polytope.rows[:, points] - state.gradient[points]
+        is_priced = (prices > 0) & np.isfinite(shortfall)
+        extra = (shortfall[is_priced] / prices[is_priced]).max(initial=0.0)
+        u[j] -= sign * extra
+        u[0] += floor * extra
+    return u
 
 
 def room_for_mass(polytope: Polytope, weights: Array) -> float:

@@ -100,7 +100,7 @@ def _iterates(problem: Problem, options: Options) -> Iterator[Iterate]:
     start, tol = weights_on(problem.f.points, options.start), options.tolerance.relative
     if problem.constraints.nonlinear:
         return with_nonlinear(problem, start, tol)
-    return on_face(options.method, problem.f, problem.polytope, problem.face, start, tol)
+    return on_face(options.method, problem.f, problem.feasible, start, tol)
 
 
 def _allowed(problem: Problem, state: Iterate, tolerance: Tolerance, look_closely: bool) -> float:

@@ -12,7 +12,7 @@ from ..basics.checks import EPSILON, Array, Index, Mask
 from ..basics.threads import serial_blas
 from ..functional import Objective
 from ..measure import grid_axes
-from .gap import Iterate, assess, reassess
+from .gap import Iterate, assess, reassess, room_for_mass
 from .polytope import snapped_to_caps
 from .quadratic import Trust, solve_qp
 from .working_set import loose_atoms, mass_price, working_set
@@ -32,7 +32,8 @@ class NewtonStep:
     def __init__(self, f: Objective) -> None:
         self.f, self.singular = f, np.zeros(f.size, bool)
 
-    def __call__(self, state: Iterate, also: Index) -> Iterate:
+    def __call__(self, state: Iterate, also: Index, hold: bool) -> Iterate:
+        """`also` are points to include. With `hold`, the inequalities that bind keep doing so."""
         index = working_set(state, self._grid_shape)
         index = np.union1d(index, also) if len(also) else index
         if len(index) == 0:
@@ -41,7 +42,7 @@ class NewtonStep:
         curvature = np.nan_to_num(np.abs(hessian.diagonal()), posinf=0) @ state.weights[index] ** 2
         while True:
             with serial_blas():
-                target, u = _model_minimum(self.f, state, index, hessian, self.singular[index])
+                target, u = _model_minimum(self.f, state, index, hessian, self.singular[index], hold)
             if (found := self._search(state, target, u, value_noise(state, curvature))) is not None:
                 return found
 
@@ -80,7 +81,7 @@ def value_noise(state: Iterate, curvature: float = 0.0) -> float:
 
 
 def _model_minimum(
-    f: Objective, state: Iterate, index: Index, hessian: Array, singular: Mask
+    f: Objective, state: Iterate, index: Index, hessian: Array, singular: Mask, hold: bool
 ) -> tuple[Array, Array]:
     """The feasible weights that minimise the quadratic model, and their multipliers.
 
@@ -96,7 +97,8 @@ def _model_minimum(
     live = np.isfinite(polytope.low) | np.isfinite(polytope.high)
     low, high = polytope.low[live], polytope.high[live]
     aim, residual = (part[live] for part in _aims(state))
-    slack = np.flatnonzero(low < high)
+    is_binding = (u[live] != 0) & (aim == polytope.bounds_for(u)[1][live])
+    slack = np.flatnonzero((low < high) & ~(hold & is_binding))
     A, slack_units = _with_slacks(polytope.rows[np.ix_(live, index)] * units, slack)
     all_units = np.concatenate([units, slack_units])
 
@@ -130,7 +132,9 @@ def _damped(f: Objective, state: Iterate, index: Index, hessian: Array) -> tuple
     """A finite Hessian, what to add to its diagonal, and the unit of each weight."""
     mass = state.weights.sum() or state.polytope.unit
     per_mass = 1 / (mass * state.polytope.reaches(index)) ** 2
-    damping = DAMPING * (state.gap or 1.0) * per_mass
+    # A generous limit on a free mass inflates the gap, but says nothing of the next step.
+    nearby_gap = state.gap * min(2 * mass / room_for_mass(state.polytope, state.weights), 1)
+    damping = DAMPING * (nearby_gap or 1.0) * per_mass
     diagonal = np.abs(hessian.diagonal())
     if not np.isfinite(hessian).all():  # where curvature overflows, take short gradient steps
         wild = ~np.isfinite(diagonal)

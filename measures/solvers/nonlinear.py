@@ -93,7 +93,7 @@ class Lagrangian:
 def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:
     lagrangian = Lagrangian(problem.f, problem.constraints.nonlinear)
     method = MethodOfMultipliers(problem, lagrangian)
-    for state in on_face(method, Objective(lagrangian), problem.polytope, problem.face, start, tol):
+    for state in on_face(method, Objective(lagrangian), problem.feasible, start, tol):
         method.weights = state.weights
         yield _of_original(problem, lagrangian, state)
 
@@ -130,7 +130,7 @@ class MethodOfMultipliers:
 
     def _set_penalty(self) -> Array:
         weights, slopes = self.weights, np.abs(self.problem.f.gradient(self.weights))
-        mass, atoms = weights.sum() or self.problem.polytope.unit, weights > 0
+        mass, atoms = weights.sum() or self.problem.feasible.polytope.unit, weights > 0
         self.f_size = max(float(weights[atoms] @ slopes[atoms]), self.f_size / 10)
         self.f_size = self.f_size or mass * slopes.max()
         sizes = self.lagrangian.sizes(weights, mass)

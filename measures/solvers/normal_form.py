@@ -16,10 +16,10 @@ import numpy as np
 
 from ..basics.checks import EPSILON, Array
 from ..constraints import TOLERANCE, Constraints, Row, typical_size
-from .polytope import Polytope
+from .polytope import Polytope, Slivers
 
 ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
-NO_ROOM = 1e3  # a bound this many rounding errors from the least possible total is meant to be it
+NO_ROOM = 100.0  # a bound this many rounding errors from the least possible total is meant to be it
 SLIVER = 1e-3  # of the mass
 NEARLY_DEPENDENT = 1e-3  # the share of a row that is left when equalities are taken out of it
 NEGLIGIBLE = 0.1  # of its leeway: a row that can vary by less than this constrains nothing
@@ -41,10 +41,15 @@ class Draft:
     def __post_init__(self) -> None:
         self.recipe = np.eye(len(self.rows))
         self.sides = range(1, len(self.rows))
+        self.slivers: list[Slivers] = []
 
     @property
     def mass(self) -> float | None:
         return float(self.low[0]) if self.low[0] == self.high[0] else None
+
+    @property
+    def capping(self) -> set[int]:
+        return {slivers.row for slivers in self.slivers}
 
     def subtract(self, j: int, other: int, times: float) -> None:
         """Take a multiple of an equality from row j."""
@@ -76,21 +81,43 @@ def polytope_of(constraints: Constraints) -> Polytope:
     return finished(draft, unit, may_widen=True)
 
 
+def with_cut(polytope: Polytope, multipliers: Array) -> Polytope:
+    """With a further row, which the others imply: their combination by these multipliers.
+
+    Two inequalities that nearly oppose each other leave a thin wedge. Its edge is a constraint in
+    its own right, which solvers would otherwise see only through the last digits of the two.
+    """
+    y, bounds = polytope.bounds_for(multipliers)
+    rounding = np.abs(y) @ polytope.rounding
+    draft = Draft(
+        rows=np.vstack([polytope.rows, y @ polytope.rows]),
+        low=np.r_[polytope.low, y @ bounds - rounding],
+        high=np.r_[polytope.high, np.inf],
+        cap=polytope.cap,
+        rounding=np.r_[polytope.rounding, 0.0],
+        leeway=np.r_[polytope.leeway, np.abs(y) @ polytope.leeway],
+    )
+    draft.recipe = np.vstack([polytope.recipe, y @ polytope.recipe])
+    draft.slivers += polytope.slivers
+    return finished(draft, polytope.unit, may_widen=False)
+
+
 def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
     _find_mass(draft)
     unit = draft.mass or unit
     for j in draft.sides:
-        least, most = _centre(draft, j)
-        _cap_slivers(draft, j, least, most, unit)
+        _cap_slivers(draft, j, *_centre(draft, j), unit)
     reach = _reach(draft.cap, unit)
-    if draft.sides:
-        _separate(draft, reach, unit)
+    rewritten = _separate(draft, reach, unit) if draft.sides else set()
+    for j in draft.sides:
+        size = _largest(draft.rows[j], reach) * unit
+        if draft.mass and size <= NEGLIGIBLE * draft.leeway[j] and j not in draft.capping:
+            _drop(draft, j, 0.0)
+        elif (may_widen and _widen(draft, j, size)) or j in rewritten:
+            _cap_slivers(draft, j, *_centre(draft, j), unit)
+    reach = _reach(draft.cap, unit)
     for j in draft.sides:
         _scale(draft, j, reach, unit)
-        if may_widen and draft.rounding[j] > NOTICEABLE * unit:
-            draft.low[j] -= draft.rounding[j]
-            draft.high[j] += draft.rounding[j]
-            draft.rounding[j] = ROUNDING * unit
     return Polytope(
         rows=draft.rows,
         low=draft.low,
@@ -101,6 +128,7 @@ def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
         recipe=draft.recipe,
         rounding=draft.rounding,
         leeway=draft.leeway,
+        slivers=draft.slivers,
     )
 
 
@@ -114,22 +142,22 @@ def _find_mass(draft: Draft) -> None:
 
 
 def _likely_mass(sides: list[Row], cap: Array | None) -> float:
-    """What the most demanding row asks for, if no budget is lower; failing both, 1."""
-    allowed, needed = np.inf if cap is None else cap.sum() or np.inf, 0.0
+    """What the most demanding row needs, or what a budget allows. A need may be only a
+    rounded zero, and a budget far too generous, so we take whichever is nearest to 1."""
+    needed, budgets = 0.0, [] if cap is None else [float(cap.sum())]
     for row in sides:
         (least, most), bound = row.extremes, abs(_nearest_bound(row.low, row.high))
         if bound == 0 or least == most == 0:
             continue
         sizes = np.abs(row.coefficients)
         plausible = sizes[(TOLERANCE * sizes < bound) & (TOLERANCE * bound < sizes)]
-        mass = bound / typical_size(plausible if len(plausible) else sizes)
-        if (least >= 0 and row.high < np.inf) or (most <= 0 and row.low > -np.inf):
-            allowed = min(allowed, mass)
+        sizes = plausible if len(plausible) else sizes
+        if (least > 0 and row.high < np.inf) or (most < 0 and row.low > -np.inf):
+            budgets.append(bound / typical_size(sizes))
         if not row.low <= 0 <= row.high:
-            needed = max(needed, mass)
-    if needed > TOLERANCE * min(allowed, 1):  # a smaller need is a rounded zero
-        return float(min(needed, allowed))
-    return float(allowed) if allowed < np.inf else 1.0
+            needed = max(needed, bound / sizes.max())
+    guesses = [mass for mass in (needed, *budgets) if 0 < mass < np.inf and mass >= needed]
+    return float(min(guesses, key=lambda mass: abs(np.log(mass)), default=1.0))
 
 
 def _nearest_bound(low: float, high: float) -> float:
@@ -152,21 +180,25 @@ def _centre(draft: Draft, j: int) -> tuple[float, float]:
 def _cap_slivers(draft: Draft, j: int, least: float, most: float, unit: float) -> None:
     """The caps are twice what the row allows, so they never bind. They tell the solvers how small
     these weights are, and the gap that no competitor has more."""
-    for sign, bound, bottom, top in (
-        (1, draft.high[j], least, most),
-        (-1, -draft.low[j], -most, -least),
-    ):
+    sides = (1, draft.high[j], least, most), (-1, -draft.low[j], -most, -least)
+    for sign, bound, bottom, top in sides:
         if draft.mass is None and bottom < 0:
             continue
         bottom = 0.0 if draft.mass is None else bottom
         room = bound - bottom * unit
-        is_face = room <= min(NO_ROOM * draft.rounding[j], NOTICEABLE * (top - bottom) * unit)
+        is_face = room <= min(NEGLIGIBLE * draft.leeway[j], NOTICEABLE * (top - bottom) * unit)
         if not is_face and 0 < room < SLIVER * (top - bottom) * unit:
             price = sign * draft.rows[j] - bottom
-            cap = np.full(len(price), np.inf)
-            is_sliver = room < SLIVER * price * unit
-            np.divide(2 * (room + draft.rounding[j]), price, out=cap, where=is_sliver)
-            draft.cap = cap if draft.cap is None else np.minimum(cap, draft.cap)
+            points = np.flatnonzero(room < SLIVER * price * unit)
+            cap = np.full(len(price), np.inf) if draft.cap is None else draft.cap.copy()
+            cap[points] = np.minimum(cap[points], 2 * (room + draft.rounding[j]) / price[points])
+            draft.cap = cap
+            draft.slivers.append(Slivers(j, sign, points))
+
+
+def _largest(row: Array, reach: Array | None) -> float:
+    row = row if reach is None else row * reach
+    return float(max(row.max(), -row.min()))
 
 
 def _reach(cap: Array | None, unit: float) -> Array | None:
@@ -174,27 +206,32 @@ def _reach(cap: Array | None, unit: float) -> Array | None:
     return None if cap is None or cap.min() >= usual else np.minimum(cap / usual, 1.0)
 
 
-def _separate(draft: Draft, reach: Array | None, unit: float) -> None:
-    """Take the equalities out of each row that nearly depends on them."""
+def _separate(draft: Draft, reach: Array | None, unit: float) -> set[int]:
+    """Take the equalities out of each row that nearly depends on them, and return those rows."""
     weighted = draft.rows if reach is None else draft.rows * reach
     if _are_independent(weighted[np.isfinite(draft.low) | np.isfinite(draft.high)]):
-        return
+        return set()
     weighted, is_equality = weighted.copy(), draft.low == draft.high
-    pivots = [0] if is_equality[0] else []
+    pivots, rewritten = [0] if is_equality[0] else [], set()
     for j in sorted(draft.sides, key=lambda j: not is_equality[j]):
         times = _multiples(weighted[pivots], weighted[j])
         rest = weighted[j] - times @ weighted[pivots]
         rounding = np.abs(times) @ draft.rounding[pivots]
-        is_dependent = np.abs(rest).max() <= NEARLY_DEPENDENT * np.abs(weighted[j]).max()
+        before = np.abs(weighted[j]).max()
+        is_dependent = np.abs(rest).max() <= NEARLY_DEPENDENT * before
         if is_dependent and rounding <= NEGLIGIBLE * draft.leeway[j]:
             for pivot, multiple in zip(pivots, times, strict=True):
                 draft.subtract(j, pivot, multiple)
             weighted[j] = rest
             draft.rounding[j] += rounding
-        if np.abs(weighted[j]).max() * unit <= NEGLIGIBLE * draft.leeway[j]:
+            rewritten.add(j)
+        # With a free mass nothing bounds the total, so the row is compared with what it was.
+        least = draft.leeway[j] / unit if draft.mass else TOLERANCE * before
+        if np.abs(weighted[j]).max() <= NEGLIGIBLE * least:
             _drop(draft, j, float(np.abs(times) @ draft.leeway[pivots]))
         elif is_equality[j]:
             pivots.append(j)
+    return rewritten
 
 
 def _are_independent(rows: Array) -> bool:
@@ -219,10 +256,21 @@ def _drop(draft: Draft, j: int, borrowed: float) -> None:
         draft.low[j], draft.high[j] = -np.inf, np.inf
 
 
+def _widen(draft: Draft, j: int, size: float) -> bool:
+    """Move the bounds out by their rounding error, if that is large beside what is left of the
+    row. The error then needs no place in the gap."""
+    if not 0 < NOTICEABLE * size < draft.rounding[j]:
+        return False
+    draft.low[j] -= draft.rounding[j]
+    draft.high[j] += draft.rounding[j]
+    draft.rounding[j] = ROUNDING * min(size, draft.rounding[j])
+    return True
+
+
 def _scale(draft: Draft, j: int, reach: Array | None, unit: float) -> None:
     row = draft.rows[j] if reach is None else draft.rows[j] * reach
     bound = abs(_nearest_bound(draft.low[j], draft.high[j])) / unit
-    largest = max(row.max(), -row.min())
+    largest = _largest(row, None)
     size = max(typical_size(row), largest / WIDEST_RANGE, min(bound, largest)) or bound or 1.0
     size = 2.0 ** np.round(np.log2(size))  # dividing by a power of two is exact
     for array in (draft.rows, draft.recipe, draft.low, draft.high, draft.rounding, draft.leeway):

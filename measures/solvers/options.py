@@ -12,7 +12,7 @@ from ..constraints import Constraint, Constraints, Rules
 from ..functional import Functional, Objective
 from ..measure import Measure
 from ..result import Result
-from .face import Face, Method, face_of
+from .face import Method, Reduced, reduced
 from .gap import Iterate
 from .normal_form import polytope_of
 from .polytope import Polytope
@@ -41,12 +41,8 @@ class Problem:
     constraints: Constraints
 
     @cached_property
-    def polytope(self) -> Polytope:
-        return polytope_of(self.constraints)
-
-    @cached_property
-    def face(self) -> Face | None:
-        return face_of(self.constraints, self.polytope)
+    def feasible(self) -> Reduced:
+        return reduced(self.constraints)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from ..constraints import TOLERANCE
 from .linear_program import LinearProgram, ProgramError
 
 ALL = slice(None)
+FILLED = 1e-13  # caps that fall this share short of the mass may do so by rounding alone
 DEEP = 1e-3  # a point this far inside shows that there is an interior; no need to go further
 
 
@@ -27,6 +28,14 @@ class Interior(NamedTuple):
     points: Index  # a few that can carry a feasible measure
     weights: Array  # a feasible measure, as far from every bound as was found
     wall: Array | None  # multipliers of the rows that leave no room, if there is little or none
+
+
+class Slivers(NamedTuple):
+    """Points that have a cap only because one side of a row limits their mass."""
+
+    row: int
+    sign: int  # 1 for its upper bound
+    points: Index
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Polytope:
     recipe: Array  # rows = recipe @ the rows that this polytope was made from
     rounding: Array  # the error in each total that rounding the user's numbers may have caused
     leeway: Array  # how far each total may pass its bounds, by the user's tolerance
+    slivers: list[Slivers]
 
     @property
     def size(self) -> int:
@@ -61,7 +71,7 @@ class Polytope:
 
     def restrict(self, index: Index) -> "Polytope":
         cap, reach = (None if part is None else part[index] for part in (self.cap, self.reach))
-        return replace(self, rows=self.rows[:, index], cap=cap, reach=reach)
+        return replace(self, rows=self.rows[:, index], cap=cap, reach=reach, slivers=[])
 
     def totals(self, weights: Array) -> tuple[Array, Array]:
         """rows @ weights, and the distance from a bound within which each counts as on it."""
@@ -95,7 +105,7 @@ class Polytope:
             order = lowest(cost, count)
             order = order[self.cap[order] > 0]
             order = order[np.argsort(cost[order])]
-            last = int(np.searchsorted(np.cumsum(self.cap[order]), mass - self.rounding[0]))
+            last = int(np.searchsorted(np.cumsum(self.cap[order]), mass * (1 - FILLED)))
             if last < len(order) or count >= len(cost):
                 return float(cost[order[min(last, len(order) - 1)]]) if len(order) else 0.0
             count *= 8
@@ -134,7 +144,10 @@ class Polytope:
         points = program.columns
         if not program.feasible:
             return Interior(points, program.point, program.conflict)
-        depth, weights, wall = program.push(self.rows @ centre - self._middle(), DEEP)
+        try:
+            depth, weights, wall = program.push(self.rows @ centre - self._middle(), DEEP)
+        except ProgramError:
+            return Interior(points, program.point, None)
         inside = (weights + max(depth, 0) * centre) / (1 + max(depth, 0))
         return Interior(points, inside, wall if depth < DEEP else None)
 
@@ -151,7 +164,10 @@ class Polytope:
         kept = np.minimum(target[points], cap)
         thrice = replace(thrice, cap=np.r_[0.1 * kept, 0.9 * kept, cap - kept])
         rewards = np.repeat([-100.0, -1.0, 0.01], len(points))
-        parts, _ = thrice.program(np.arange(thrice.size)).minimise(rewards)
+        try:
+            parts, _ = thrice.program(np.arange(thrice.size)).minimise(rewards)
+        except ProgramError:
+            return self.interior.weights
         weights = np.zeros(self.size)
         weights[points] = snapped_to_caps(parts.reshape(3, -1).sum(axis=0), cap)
         return weights

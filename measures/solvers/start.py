@@ -76,6 +76,7 @@ def spread_out(f: Objective, polytope: Polytope, weights: Array) -> Iterator[Gue
     everywhere = _feasible(polytope, np.full(f.size, polytope.unit / f.size))
     if not (everywhere > 0).all() or (everywhere == polytope.cap).any():
         everywhere = (everywhere + polytope.interior.weights) / 2
+    everywhere = np.maximum(everywhere, TRACES[-1] * polytope.unit * polytope.reaches())
     for share in TRACES:
         blend = np.minimum((1 - share) * weights + share * everywhere, polytope.caps())
         yield Guess(blend, f.value(blend))

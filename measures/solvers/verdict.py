@@ -4,7 +4,7 @@
 continuum adds to the gap, and to the doubts. `status_of` then gives the verdict.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..constraints import Constraints, Nonlinear
 from ..measure import Measure, trusted_measure
 from ..result import Result, Status
 from .budget import Budget
-from .gap import Iterate, reassess
+from .gap import Iterate, complete_multipliers, reassess
 from .options import Problem
 
 
@@ -94,6 +94,9 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     """Check each constraint as the user gave it, and find the gap again from the multipliers."""
     constraints, polytope, weights = problem.constraints, state.polytope, state.weights
     state = _without_idle_multipliers(state, allowed)
+    if polytope.slivers:
+        given = replace(polytope, cap=constraints.cap, slivers=[])
+        state = reassess(state._replace(polytope=given), complete_multipliers(state))
     u = state.multipliers
     doubts = {
         "the functional is not declared convex": not problem.f.convex,

@@ -8,7 +8,7 @@ from ...basics.checks import Array, Index
 from ...basics.positions import evenly, lowest
 from ...constraints import TOLERANCE, Constraints
 from ...result import InfeasibleError, Result
-from ...solvers.face import face_of
+from ...solvers.face import reduced
 from ...solvers.normal_form import polytope_of
 from .exchange import Blocks, Limits, loss
 from .search import holds, integer_point, polished, search, shaken
@@ -108,9 +108,9 @@ class WholeRuns:
                 f"with {' and '.join(causes)} at most {most.sum()} of the {self.n_runs} runs can "
                 "be placed"
             )
-        polytope = polytope_of(self.constraints)
+        polytope, face = reduced(self.constraints)
         most = np.minimum(most, self._whole_runs(polytope.caps()))
-        if (face := face_of(self.constraints, polytope)) is not None:
+        if face is not None:
             most[~face.may_hold_mass()] = 0
         if most.sum() < self.n_runs:
             raise InfeasibleError(
