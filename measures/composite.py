@@ -7,7 +7,7 @@
 >>> from measures import grid, losses, minimize
 >>> powers = lambda x: np.c_[x, x**2]
 >>> f = Composite(grid((0, 1), mesh=0.25), powers, losses.Squares([0.5, 0.5]))
->>> minimize(f).measure.support().points  # the one distribution with those two moments
+>>> minimize(f).measure.support(1e-9).points  # the one distribution with those two moments
 array([0., 1.])
 """
 

@@ -102,7 +102,9 @@ def random_rows(rng, x, copies, shares):
     plain = [row for row, side in rows if side != "upper"]
     if plain and rng.random() < 0.35:
         for _ in range(rng.integers(1, 3)):  # redundant
-            rows.append((rng.normal(size=len(plain)) * (rng.random(len(plain)) < 0.7) @ plain, "any"))
+            rows.append(
+                (rng.normal(size=len(plain)) * (rng.random(len(plain)) < 0.7) @ plain, "any")
+            )
     if plain and rng.random() < 0.35:  # nearly parallel
         tilt = 10 ** rng.uniform(-14, -3) * rng.normal(size=len(x))
         rows.append((plain[rng.integers(len(plain))] + tilt, "any"))
@@ -127,7 +129,9 @@ def bounded(rng, row, side, hidden):
 
 def random_caps(rng, hidden):
     kind = rng.choice(["none", "loose", "some", "all", "even"], p=[0.5, 0.1, 0.2, 0.1, 0.1])
-    loose = hidden * rng.uniform(1, 3, len(hidden)) + hidden.mean() * (rng.random(len(hidden)) < 0.8)
+    loose = hidden * rng.uniform(1, 3, len(hidden)) + hidden.mean() * (
+        rng.random(len(hidden)) < 0.8
+    )
     return {
         "none": None,
         "loose": loose,

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from checked import ms
 from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.spatial.distance import cdist
-
-import measures as ms
 
 
 def design(rng, n):

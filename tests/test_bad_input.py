@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
+from checked import ms
 from scipy import stats
 from scipy.optimize import LinearConstraint
-
-import measures as ms
 
 x = ms.grid((0, 1), mesh=0.05)
 F = np.vander(x, 3)

@@ -2,13 +2,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import twins
+from checked import ms
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import LinearConstraint
 from scipy.spatial.distance import cdist
 from test_functionals import assert_matches
-
-import measures as ms
 
 rng = np.random.default_rng(0)
 sites, towns, people, cost = (

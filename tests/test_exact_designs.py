@@ -4,9 +4,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
+from checked import ms
 from scipy.optimize import LinearConstraint
-
-import measures as ms
 
 QUADRATIC = "a * b + I(a**2) + I(b**2)"
 square = ms.factorial(a=(-1, 1), b=(-1, 1))

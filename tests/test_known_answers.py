@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from checked import ms
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-import measures as ms
 from measures import datasets
 
 x = ms.grid((0, 1), mesh=0.01)

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
+from checked import ms
 from scipy.special import logsumexp
-
-import measures as ms
 
 y = np.r_[np.random.default_rng(0).normal(size=600), 45]
 grid = np.linspace(-4, 46, 400)

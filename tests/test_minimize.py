@@ -8,13 +8,13 @@ import time
 
 import numpy as np
 import pytest
+from checked import ms
 from numpy.testing import assert_allclose
 from random_problems import FUNCTIONALS, random_problem
 from scipy import optimize, special
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from threadpoolctl import threadpool_limits
 
-import measures as ms
 from measures.solvers import working_set
 
 x = ms.grid((0, 1), mesh=0.01)
@@ -48,7 +48,8 @@ def test_random_problems_agree_with_cvxpy(seed):
     f, optimum = problem.f, problem.reference()
     slack = 1e-7 * (1 + abs(optimum))  # CVXPY's own accuracy
     result = ms.minimize(
-        Plain(f.points, f.value, f.gradient) if seed % 3 == 0 else f, **problem.options
+        Plain(f.points, f.twin().value, f.twin().gradient) if seed % 3 == 0 else f,
+        **problem.options,
     )
     assert result.certified and result.value == pytest.approx(optimum, abs=slack)
     problem.weights.value = result.measure.weights
@@ -181,10 +182,6 @@ def test_entropy_under_constraints_agrees_with_cvxpy(seed):
     import cvxpy as cp
 
     problem, strength = random_problem(seed), 10.0 ** -(seed // 4 % 3)
-    if np.min(problem.options.get("upper", 1)) == 0:  # the gradient must be finite somewhere
-        with pytest.raises(ValueError, match="is -inf"):
-            ms.minimize(with_entropy(problem.f, strength), **problem.options)
-        return
     result = ms.minimize(with_entropy(problem.f, strength), **problem.options)
     objective = problem.program.objective.expr - strength * cp.sum(cp.entr(problem.weights))
     problem.program = cp.Problem(cp.Minimize(objective), problem.program.constraints)

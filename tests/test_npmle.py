@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from checked import ms
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.optimize import LinearConstraint
 from scipy.special import logsumexp
 
-import measures as ms
 from measures import datasets
 from measures.problems.mixture import streamed
 

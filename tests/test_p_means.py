@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from checked import ms
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
-import measures as ms
 from measures.datasets import five_clusters
 
 data, centres = five_clusters()

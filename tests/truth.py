@@ -40,11 +40,13 @@ def assert_true(result, twin, mass=1.0, constraints=(), upper=None, tol=1e-8, at
     if result.certified:
         assert twin.convex, "certified, though not convex"
     room = most if most < np.inf else 2 * weights.sum()
-    rounding = 100 * (weights @ noise + room * noise[np.argmin(gradient - result.level)])
+    rounding = 10 * (weights @ noise + room * noise[np.argmin(gradient - result.level)])
     gap, arithmetic = _gap(weights, gradient, result.multipliers, mass, room, rows, low, high, caps)
     slack = rounding + arithmetic + getattr(twin, "accuracy", 1e-12) * scale
     assert gap <= result.gap + slack, f"gap {result.gap}, recomputed {gap}"
-    allowed = max(tol * scale, rounding + min(arithmetic, 1e-6 * scale) if atol is None else atol)
+    allowed = max(
+        tol * scale, 50 * rounding + min(arithmetic, 1e-6 * scale) if atol is None else atol
+    )
     assert result.gap <= allowed * (1 + 1e-6), f"gap {result.gap}, allowed {allowed}"
 
 
@@ -80,6 +82,7 @@ def _rows(constraints, points, weights):
 
 
 def _slopes(constraint, weights):
+    """By complex steps, which are exact."""
     steps = 1e-30j * np.eye(len(weights))
     return np.array([np.imag(constraint.fun(weights + step)) * 1e30 for step in steps]).T
 

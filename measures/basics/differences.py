@@ -12,6 +12,8 @@ from .clock import check_time
 
 STEP = 1e-5  # relative. Near the cube root of EPSILON, where rounding and truncation balance
 FORWARD_STEP = 1e-6  # relative. Shorter, as its error is of first order; long enough for noise
+LONGEST_STEP = 1e-2
+VISIBLE = 1e6  # a difference this many times its noise has enough digits
 
 # ---- By the weights. No step leaves the cone of non-negative measures.
 
@@ -45,13 +47,16 @@ def difference_jacobian(function: Callable[[Array], Array], weights: Array, inde
     return np.array([partial_derivative(function, weights, i, steps[i], centre) for i in index]).T
 
 
-def difference_hessian(
-    gradient: Callable[[Array], Array], weights: Array, index: Index, share: float = FORWARD_STEP
-) -> Array:
+def disturbed(weights: Array, rng: np.random.Generator) -> Array:
+    """With other last bits. What that changes in a function is its rounding noise."""
+    return weights * (1 + 8 * EPSILON * rng.uniform(-1, 1, len(weights)))
+
+
+def difference_hessian(gradient: Callable[[Array], Array], weights: Array, index: Index) -> Array:
     """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
     centre, typical = gradient(weights), typical_weight(weights)
-    # A change in the gradient below this is too near its rounding error to be of use.
-    least_change = 0.01 * share * np.abs(centre) * typical / max(weights.sum(), typical)
+    share, noise = _forward_step(gradient, weights, centre)
+    least_change = VISIBLE * (noise + EPSILON * np.abs(centre))
     rows, steps = np.empty((len(index), len(index))), np.empty(len(index))
     for i, point in enumerate(index):
         check_time()
@@ -68,6 +73,21 @@ def difference_hessian(
     # Of the two estimates of an entry, the one from the longer step has less noise.
     rows *= steps[:, None] / (steps[:, None] + steps)
     return rows + rows.T
+
+
+def _forward_step(
+    function: Callable[[Array], Array], weights: Array, centre: Array
+) -> tuple[float, Array]:
+    """The relative step at which the function's noise and its bending do equal harm; and that
+    noise. A quadratic gets a long step, which an exact fit needs."""
+    rng = np.random.default_rng(0)
+    shrink = LONGEST_STEP * rng.random(len(weights))
+    with np.errstate(all="ignore"):
+        noise = np.nan_to_num(np.abs(function(disturbed(weights, rng)) - centre), posinf=0)
+        once, twice = (function(weights * (1 - k * shrink)) - centre for k in (1, 2))
+        balance = (noise + EPSILON * np.abs(centre)).sum() / np.abs(twice - 2 * once).sum()
+    share = LONGEST_STEP * np.sqrt(min(balance, 1.0)) if balance > 0 else FORWARD_STEP
+    return max(share, FORWARD_STEP / 100), noise
 
 
 def rate_in_logs(

@@ -28,7 +28,16 @@ from ..functional import Objective
 from ..result import InfeasibleError
 from .gap import Iterate, assess, complete_multipliers
 from .linear_program import ProgramError
-from .normal_form import NEGLIGIBLE, NO_ROOM, NOTICEABLE, ROUNDING, Draft, finished, polytope_of, with_cut
+from .normal_form import (
+    NEGLIGIBLE,
+    NO_ROOM,
+    NOTICEABLE,
+    ROUNDING,
+    Draft,
+    finished,
+    polytope_of,
+    with_cut,
+)
 from .polytope import Polytope
 
 MOST_CUTS = 2  # one for each thin wedge

@@ -20,11 +20,10 @@ from .face import on_face
 from .gap import Iterate, assess, tighten
 from .nonlinear import with_nonlinear
 from .options import Options, Problem, Tolerance
-from .rounding import rounding_error
+from .rounding import RoundingWatch, rounding_error
 from .start import weights_on
 from .verdict import NO_PROGRESS, Evidence, Obstacle, examine, no_evidence, result_of
 
-FADED = 1e-10  # a gap this far below its largest may be rounding error, which is costly to test
 SAME_VALUE = 1e-14  # values this close, relatively, differ by rounding alone
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
 
@@ -32,7 +31,7 @@ HEAVY = 1e3  # a free mass that ends this many times its first guess may be runn
 def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
     """The evidence at the first measure for which it suffices, or else at the best that was met."""
     f, tolerance = problem.f, options.tolerance
-    best, obstacle, largest_gap = None, NO_PROGRESS, 0.0
+    best, obstacle, watch = None, NO_PROGRESS, RoundingWatch(tolerance.relative)
     # A user's functional may count on a threaded BLAS.
     with serial_blas() if f.built_in else nullcontext():
         with suppress(OutOfTime):
@@ -45,8 +44,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
                     budget.begin(state.value, state.gap)
                 else:
                     budget.spend(state.value, state.gap, partial(_so_far, problem, state, budget))
-                largest_gap = max(largest_gap, state.gap)
-                may_be_rounding = is_warm or state.gap <= FADED * largest_gap
+                may_be_rounding = watch.is_due(state) or is_warm
                 if state.gap <= (allowed := _allowed(problem, state, tolerance, may_be_rounding)):
                     evidence = examine(problem, _evaluated_anew(problem, state), allowed)
                     if evidence.suffices:

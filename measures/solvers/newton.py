@@ -42,7 +42,9 @@ class NewtonStep:
         curvature = np.nan_to_num(np.abs(hessian.diagonal()), posinf=0) @ state.weights[index] ** 2
         while True:
             with serial_blas():
-                target, u = _model_minimum(self.f, state, index, hessian, self.singular[index], hold)
+                target, u = _model_minimum(
+                    self.f, state, index, hessian, self.singular[index], hold
+                )
             if (found := self._search(state, target, u, value_noise(state, curvature))) is not None:
                 return found
 

@@ -16,7 +16,7 @@ from itertools import islice
 import numpy as np
 
 from ..basics.checks import Array, Index
-from ..basics.differences import STEP, difference_hessian
+from ..basics.differences import difference_hessian
 from ..basics.recent import Recent
 from ..constraints import Nonlinear
 from ..functional import Objective
@@ -75,11 +75,8 @@ class Lagrangian:
         u, jacobian = self.multipliers(weights), self.whole_jacobian(weights)[:, index]
         active = (u != 0) | (self.low == self.high)
         hessian = self.f.hessian(weights, index) + (jacobian.T * self.penalty * active) @ jacobian
-        if u.any():  # differences of differences need a longer step
-            share = STEP if all(part.derivative for part in self.parts) else 10 * STEP
-            hessian -= difference_hessian(
-                lambda w: u @ self.jacobian(w, index), weights, index, share
-            )
+        if u.any():
+            hessian -= difference_hessian(lambda w: u @ self.jacobian(w, index), weights, index)
         return hessian
 
     def sizes(self, weights: Array, mass: float) -> Array:

@@ -10,16 +10,34 @@ too: it lies along the large term's gradient. So what is left must also look lik
 
 import numpy as np
 
-from ..basics.checks import EPSILON, Array
+from ..basics.checks import EPSILON, Array, Mask
+from ..basics.differences import disturbed
 from ..functional import Objective
 from .gap import Iterate, room_for_mass
 
-DISTURBANCE = 8 * EPSILON  # the most that a weight is shrunk by
-MARGIN = 16.0  # a solver's last step lands within this many times the noise of one sample
-SAMPLES = 24  # of the noise, to learn its shape
-SHAPE_MARGIN = 1e3  # so few samples underrate the noise in their weakest directions
-RESOLUTION = 1e-13  # a direction this much weaker than the strongest is lost in its rounding
+FADED = 1e-10  # a gap this far below its largest may be rounding error
+PATIENCE = 3  # iterations after that, in which a large term's noise may vanish and show the rest
+MARGIN = 64.0  # a solver's last step lands within this many times the noise of one sample
 MOST_ARITHMETIC = 1e-6  # of the scale. Multipliers whose rounding costs more prove nothing
+SAMPLES = 32  # of the noise, to learn its shape
+SHAPE_MARGIN = 1e10  # times a disturbance of 1e-16: the weights are within 1e-6 in each direction
+RESOLUTION = 1e-13  # a direction this much weaker than the strongest is lost in its rounding
+
+
+class RoundingWatch:
+    """Says when `rounding_error`, which costs gradients, is worth asking for."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._largest_gap, self._least_value, self._faded = tol, 0.0, np.inf, 0
+
+    def is_due(self, state: Iterate) -> bool:
+        self._largest_gap = max(self._largest_gap, state.gap)
+        self._least_value = min(self._least_value, state.value)
+        if state.gap > FADED * self._largest_gap:
+            return False
+        self._faded += 1
+        was_far_lower = 0 < 10 * self._least_value < state.value
+        return _is_harmless(state, self._tol) or (self._faded > PATIENCE and not was_far_lower)
 
 
 def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
@@ -28,41 +46,58 @@ def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     if state.gap <= arithmetic:
         return arithmetic
     rng, weights, excess = np.random.default_rng(0), state.weights, state.excess
-    noise = np.abs([_noise(f, state, rng), _noise(f, state, rng)]).max(axis=0)
+    with np.errstate(invalid="ignore"):
+        changes = [f.gradient(disturbed(weights, rng)) - state.gradient for _ in range(3)]
+    noise = np.abs(changes).max(axis=0)
+    noise[~np.isfinite(noise)] = 0.0
     # The gap integrates the gradient under this measure, and under one on the lowest points.
     is_level = excess <= MARGIN * noise
     room = room_for_mass(state.polytope, weights)
     error = arithmetic + MARGIN * float(weights @ noise + room * noise[is_level].max(initial=0))
-    is_harmless = state.gap <= tol * abs(state.value)  # the value has its digits in any case
-    if state.gap > error or is_harmless:
+    if state.gap > error or _is_harmless(state, tol):
         return error
-    is_level &= np.abs(excess) <= MARGIN * noise.max()  # not the points that are held at a cap
-    samples = np.array([_noise(f, state, rng)[is_level] for _ in range(SAMPLES)])
-    rows = state.polytope.rows[np.ix_(state.multipliers != 0, is_level)]
-    return error if _looks_like(excess[is_level], samples, rows) else arithmetic
+    points = (is_level | (weights > 0)) & (weights < state.polytope.caps())
+    if not points.any():
+        return error
+    gradients = [f.gradient(_nearby(weights, points, rng))[points] for _ in range(SAMPLES)]
+    return error if _has_shape_of_noise(state, np.array(gradients), points) else 0.0
 
 
-def _noise(f: Objective, state: Iterate, rng: np.random.Generator) -> Array:
-    shrunk = state.weights * (1 - DISTURBANCE * rng.random(f.size))
-    with np.errstate(invalid="ignore"):
-        return np.nan_to_num(f.gradient(shrunk) - state.gradient, posinf=0, neginf=0)
+def _is_harmless(state: Iterate, tol: float) -> bool:
+    """Whether the value has its digits, whatever the gap is made of."""
+    return state.gap <= tol * abs(state.value)
 
 
-def _looks_like(vector: Array, samples: Array, rows: Array) -> bool:
-    """Whether the vector is nowhere much longer than the samples, but along the given rows."""
-    if len(rows) and len(vector):
-        both = np.vstack([vector, samples])
-        both -= np.linalg.lstsq(rows.T, both.T, rcond=None)[0].T @ rows
-        unresolved, vector, samples = RESOLUTION * np.linalg.norm(vector), both[0], both[1:]
-    else:
-        unresolved = RESOLUTION * np.linalg.norm(vector)
-    if not vector.any():
-        return True
-    _, spreads, directions = np.linalg.svd(samples, full_matrices=False)
+def _nearby(weights: Array, points: Mask, rng: np.random.Generator) -> Array:
+    """Disturbed by a few bits of the whole mass: that much at an empty point is rounding too."""
+    nearby = weights + (disturbed(weights, rng) - weights) * rng.random() * points
+    nearby[rng.choice(np.flatnonzero(points))] += EPSILON * rng.random() * weights.sum()
+    return nearby
+
+
+def _has_shape_of_noise(state: Iterate, gradients: Array, points: Mask) -> bool:
+    """A term's noise may happen to vanish, and show what it hides. So the quietest of the
+    gradients is tested as well as the present one."""
+    gradients = np.vstack([state.gradient[points], gradients])
+    if not np.isfinite(gradients).all():
+        return False
+    rows = state.polytope.rows[np.ix_(state.multipliers != 0, points)]
+    unresolved = RESOLUTION * np.linalg.norm(gradients, axis=1)
+    if len(rows):  # what the multipliers can explain is no part of the gap
+        gradients = gradients - np.linalg.lstsq(rows.T, gradients.T, rcond=None)[0].T @ rows
+    _, spreads, directions = np.linalg.svd(gradients[1:] - gradients[0], full_matrices=False)
+    if not spreads[0]:
+        return False
     is_resolved = spreads > RESOLUTION * spreads[0]
-    along = directions[is_resolved] @ vector
-    rest = np.linalg.norm(vector - along @ directions[is_resolved])
-    # If there are more directions than samples, the others are no stronger than the weakest.
-    weakest = spreads[-1] if is_resolved.all() else unresolved
-    is_short = (np.abs(along) <= SHAPE_MARGIN * spreads[is_resolved]).all()
-    return bool(is_short and rest <= SHAPE_MARGIN * weakest)
+    spreads, directions = spreads[is_resolved], directions[is_resolved]
+    # Directions that fade away, or outnumber the samples, may go on beyond the weakest one seen.
+    goes_on = is_resolved.all() or (
+        len(spreads) > 2 and spreads[-1] < np.sqrt(RESOLUTION) * spreads[0]
+    )
+    for k in (0, unresolved.argmin()):
+        along = directions @ gradients[k]
+        rest = np.linalg.norm(gradients[k] - along @ directions)
+        most = SHAPE_MARGIN * spreads[-1] if goes_on else unresolved[k] * spreads[0] / spreads[-1]
+        if rest > most or (np.abs(along) > SHAPE_MARGIN * spreads).any():
+            return False
+    return True

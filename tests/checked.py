@@ -1,0 +1,307 @@
+"""`from checked import ms` is the library, with every solver's result put to `assert_true`.
+
+Each built-in functional and each front door gets a twin here, in plain NumPy and SciPy, made from
+the same arguments. A test's own functional is its own twin.
+"""
+
+import functools
+import inspect
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import formulaic
+import numpy as np
+import pandas as pd
+import twins
+from scipy import special, stats
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.spatial.distance import cdist
+from truth import assert_true
+
+import measures
+
+
+@dataclass
+class Twin:
+    both: object  # the value and the gradient
+    convex: bool = True
+    accuracy: float = 1e-9
+
+    def value(self, weights):
+        return self.both(weights)[0]
+
+    def gradient(self, weights):
+        return self.both(weights)[1]
+
+
+def rows_of(points):
+    return np.asarray(points, float).reshape(len(points), -1)
+
+
+# ---- Functionals
+
+
+def design_twin(F, points=None, K=None, logarithmic=True, known=None):
+    """In an orthonormal basis, so that raw monomials keep their digits."""
+    F = np.asarray(F, float)
+    known = F[:0] if known is None else known
+    Q, R = np.linalg.qr(np.vstack([F, known]))
+    rows, made = Q[: len(F)], Q[len(F) :]
+    shift = -2 * np.log(np.abs(R.diagonal())).sum() if K is None else 0
+    K = np.eye(len(R)) if K is None else np.linalg.solve(R.T, K)
+
+    def both(weights):
+        solved = np.linalg.solve((rows.T * weights) @ rows + made.T @ made, K)
+        C, effects = K.T @ solved, rows @ solved
+        if not logarithmic:
+            return np.trace(C), -np.sum(effects**2, axis=1)
+        return shift + np.linalg.slogdet(C)[1], -np.sum(effects @ np.linalg.inv(C) * effects, 1)
+
+    return Twin(both)
+
+
+def mixture_twin(L, points=None, counts=None, log=False):
+    with np.errstate(divide="ignore"):
+        logs = np.asarray(L, float) if log else np.log(L)
+    counts = np.ones(len(logs)) if counts is None else np.asarray(counts, float)
+    logs, counts = logs[counts > 0], counts[counts > 0]
+
+    def both(weights):
+        marginal = special.logsumexp(logs[:, weights > 0], 1, weights[weights > 0])
+        return -counts @ marginal, -counts @ np.exp(logs - marginal[:, None])
+
+    return Twin(both)
+
+
+def p_means_twin(data, points, beta=2, cap=None, norm=2, weights=None):
+    data, points = rows_of(data), rows_of(points)
+    lengths = norm(data[:, None] - points) if callable(norm) else cdist(data, points, "m", p=norm)
+    cap = lengths.max() if cap is None else cap
+    costs = np.minimum(lengths, cap) ** beta
+    costs = costs if weights is None else np.repeat(costs, np.asarray(weights, int), axis=0)
+
+    def both(masses):
+        value, tails = twins.p_means(costs, cap**beta, masses)
+        return value, -tails.sum(axis=0)
+
+    return Twin(both)
+
+
+def coverage_twin(points, radius, demand_points=None, demand=None, reach=None):
+    sites = rows_of(points)
+    targets = sites if demand_points is None else rows_of(demand_points)
+    demand = np.full(len(targets), 1 / len(targets)) if demand is None else np.asarray(demand)
+    distances = cdist(targets, sites)
+    if hasattr(radius, "pmf") and radius.pmf(radius.median()) > 0:
+        sizes = getattr(radius, "xk", radius.support()[0] + np.arange(200))
+        K = (distances[..., None] <= sizes * (1 + 1e-9)) @ radius.pmf(sizes)
+    elif hasattr(radius, "support"):
+        K = (getattr(radius, "sf", None) or radius.ccdf)(distances)
+    elif callable(radius):
+        offsets = (targets[:, None] - sites).reshape(-1, sites.shape[1])
+        K = radius(offsets if sites.shape[1] > 1 else offsets[:, 0]).reshape(distances.shape)
+        K = K * (distances <= (reach or np.inf))
+    else:
+        K = 1.0 * (distances <= radius * (1 + 1e-9))
+    return Twin(lambda weights: twins.coverage(K, demand, weights, [])[:2])
+
+
+def composite_twin(space, features=None, loss=None, linear=None):
+    x = np.asarray(space, float)
+    if hasattr(features, "rmatmat"):
+        features = features.rmatmat(np.eye(len(x))).T
+    features = (
+        np.eye(len(x)) if features is None else features(x) if callable(features) else features
+    )
+    A = rows_of(features.toarray() if hasattr(features, "toarray") else features)
+    cost = np.zeros(len(x)) + (0 if linear is None else linear(x) if callable(linear) else linear)
+    outer = {
+        type(None): lambda z: (0, 0 * z),
+        measures.losses.Squares: lambda z: (np.sum((z - loss.target) ** 2), 2 * (z - loss.target)),
+        measures.losses.Exp: lambda z: (np.sum(loss.demand / np.e**z), -loss.demand / np.e**z),
+        measures.losses.Entropy: lambda z: (-special.entr(z).sum(), np.log(z + 1e-300) + 1),
+        measures.losses.Log: lambda z: (
+            -special.xlogy(loss.counts, z).sum(),
+            -loss.counts / (z + 1e-300),
+        ),
+    }.get(type(loss), lambda z: (loss.value(z), loss.gradient(z)))
+
+    def both(weights):
+        value, slope = outer(weights @ A)
+        return value + cost @ weights, A @ slope + cost
+
+    return Twin(both, getattr(loss, "convex", loss is None))
+
+
+def with_twin(kind, make_twin):
+    def make(*arguments, **options):
+        f = kind(*arguments, **options)
+        f.twin = functools.cache(lambda: make_twin(*arguments, **options))
+        return f
+
+    return make
+
+
+# ---- Solvers
+
+
+def checking(solver):
+    """Turns check(result, **the solver's arguments) into the solver that calls it."""
+
+    def decorate(check):
+        def solve(*arguments, **options):
+            result = solver(*arguments, **options)
+            given = inspect.signature(solver).bind(*arguments, **options)
+            given.apply_defaults()
+            check(result, **given.arguments.pop("options", {}), **given.arguments)
+            return result
+
+        return solve
+
+    return decorate
+
+
+def twin_of(f):
+    return f.twin() if hasattr(f, "twin") else f
+
+
+def listed(constraints, points):
+    given = constraints(points) if callable(constraints) else constraints
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+@checking(measures.minimize)
+def minimize(result, f, **options):
+    assert_true(result, twin_of(f), **options)
+
+
+@checking(measures.go_steep)
+def go_steep(result, f, mass, tol, **others):
+    assert_true(result, twin_of(f), mass, tol=0, atol=tol * mass)
+
+
+@checking(measures.go_renorm)
+def go_renorm(result, f, h, a, tol, **others):
+    result = replace(result, multipliers=np.r_[0, result.multipliers])
+    sides, atol = LinearConstraint(h, a, a), tol * result.measure.mass
+    assert_true(result, twin_of(f), None, sides, tol=0, atol=atol)
+
+
+@checking(measures.p_means)
+def p_means(result, data, points, beta, cap, norm, weights, **options):
+    twin = p_means_twin(data, result.measure.points, beta, cap, norm, weights)
+    assert_true(result, twin, **options)
+
+
+@checking(measures.optimal_coverage)
+def optimal_coverage(result, points, mass, cost, budget, target, constraints=(), **options):
+    names = ("radius", "demand_points", "demand", "reach")
+    twin = coverage_twin(points, *(options.pop(name) for name in names))
+    weights, sides = result.measure.weights, listed(constraints, result.measure.points)
+    prices = np.broadcast_to(1.0 if cost is None else cost, len(weights))
+    if budget is not None:
+        sides.append(LinearConstraint(prices, ub=budget))
+    if target is not None and (sides or cost is not None):
+        sides.append(LinearConstraint(prices, ub=prices @ weights))
+    elif target is not None:
+        mass = weights.sum()
+    assert_true(result, twin, mass, sides, **options)
+    if target is not None and result.converged:
+        assert twin.value(weights) <= (1 - target) * twin.value(0 * weights) * (1 + 1e-12)
+
+
+def log_densities(y, family, x):
+    y = np.array(y, float, ndmin=1)
+    if isinstance(family, measures.MultivariateNormal):
+        covariances = np.broadcast_to(family.cov, (len(y), *family.cov.shape[-2:]))
+        pairs = zip(y, covariances, strict=True)
+        return np.array([np.atleast_1d(stats.multivariate_normal(*p).logpdf(x)) for p in pairs])
+    if callable(family):
+        return family(y[:, None], x[None])
+    x = x[:, None]
+    if isinstance(family, measures.Poisson):
+        return stats.poisson.logpmf(y, x * family.exposure).T
+    if isinstance(family, measures.Binomial):
+        return stats.binom.logpmf(y, family.trials, x).T
+    is_scale = isinstance(family, measures.ScaleMixture)
+    logs = stats.norm.logpdf(y, *((0, np.hypot(x, family.sd)) if is_scale else (x, family.sd)))
+    return np.where(np.isinf(family.sd), 0, logs).T
+
+
+@checking(measures.npmle)
+def npmle(result, y, family, points, counts, mean, null_mass, constraints=(), **options):
+    x = result.measure.points
+    if np.isnan(result.value):
+        return assert_true(result, None)
+    sides = listed(constraints, x)
+    sides += [] if mean is None else [LinearConstraint(x.T, mean, mean)]
+    sides += [] if null_mass is None else [LinearConstraint(np.abs(x) < 1e-15, lb=null_mass)]
+    twin = mixture_twin(log_densities(y, family, x), counts=counts, log=True)
+    if isinstance(family, measures.Poisson):  # SciPy subtracts terms of the size of the counts
+        twin.accuracy += 1e-14 * np.max(y)
+    assert_true(result, twin, 1.0, sides, **options)
+    assert not (result.certified and (points is None or isinstance(points, measures.Box)))
+
+
+def regressors(model, points, family, theta):
+    if isinstance(model, str):
+        points = points.astype(dict.fromkeys(points.select_dtypes("integer"), float))
+        X = np.asarray(formulaic.model_matrix(model.rpartition("~")[2], points), float)
+        predictor = None if theta is None else X @ theta
+    else:
+        X = model(points.astype(float)) if callable(model) else model
+        X = np.column_stack(np.broadcast_arrays(*X)) if isinstance(X, list) else np.asarray(X)
+        predictor = None if theta is None else X @ theta
+    if family is None:
+        return X
+    curve = {"logistic": stats.logistic, "probit": stats.norm}.get(family)
+    if curve is not None:
+        predictor = 2 * curve.logpdf(predictor) - curve.logcdf(predictor) - curve.logsf(predictor)
+    return X * np.exp(predictor / 2)[:, None]
+
+
+@checking(measures.optimal_design)
+def optimal_design(result, model, points, criterion, constraints=(), at_most=None, **options):
+    """Where the gradient is not unique, or is not known closely, the result's own is used, so only
+    the constraints and the gap are checked. test_design.py checks those values against CVXPY."""
+    x, is_box = result.measure.points, isinstance(points, measures.Box)
+    if is_box and points.names:
+        x = pd.DataFrame(rows_of(x), columns=points.names)
+    elif hasattr(points, "keys"):
+        x = pd.DataFrame(points)
+    assert not (result.certified and is_box)
+    is_mean = callable(model) and len(inspect.signature(model).parameters) == 2
+    is_plain = not is_mean and options["existing"] is None and criterion in ("D", "A")
+    twin = Twin(lambda weights: (result.value, result.gradient))
+    if is_plain and not np.isnan(result.value):
+        guesses = [options["theta"]] if options["prior"] is None else options["prior"]
+        each = [regressors(model, x, options["family"], theta) for theta in guesses]
+        K = None if criterion == "D" else np.eye(each[0].shape[1])
+        parts = [design_twin(F, K=K, logarithmic=K is None) for F in each]
+        twin = Twin(
+            lambda w: [np.mean(a, axis=0) for a in zip(*(p.both(w) for p in parts), strict=True)]
+        )
+    if at_most and not (is_plain and list(at_most) == ["A"]):
+        return None
+    sides = listed(constraints, x)
+    if at_most:
+        trace = design_twin(each[0], K=np.eye(each[0].shape[1]), logarithmic=False)
+        sides.append(NonlinearConstraint(trace.value, -np.inf, at_most["A"], trace.gradient))
+    return assert_true(result, twin, constraints=sides, **options)
+
+
+ms = SimpleNamespace(**{name: getattr(measures, name) for name in measures.__all__})
+vars(ms).update(
+    DOptimality=with_twin(measures.DOptimality, design_twin),
+    MixtureLikelihood=with_twin(measures.MixtureLikelihood, mixture_twin),
+    PMeans=with_twin(measures.PMeans, p_means_twin),
+    UncoveredVolume=with_twin(measures.UncoveredVolume, coverage_twin),
+    Composite=with_twin(measures.Composite, composite_twin),
+    minimize=minimize,
+    go_steep=go_steep,
+    go_renorm=go_renorm,
+    p_means=p_means,
+    optimal_coverage=optimal_coverage,
+    npmle=npmle,
+    optimal_design=optimal_design,
+)
