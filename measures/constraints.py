@@ -19,6 +19,7 @@ from .result import InfeasibleError
 TOLERANCE = 1e-9  # a constraint holds if it is out by less than this share of its terms
 OFFSET_TOLERANCE = 1e-12  # the same for a part that all terms share, as in a mean of dates
 TRACE = 1e-250  # this share of the mass counts as none, though its logarithm is finite
+LARGEST_TRACED = 1e40  # beside a larger coefficient, even a trace counts
 
 
 class Moment:
@@ -83,7 +84,7 @@ class Row:
         """How far the total may pass a bound, when its terms' sizes add up to `terms`."""
         least, most = self.extremes
         varying = min(terms, (most - least) * mass) if is_mass_fixed and least < most else terms
-        traces = TRACE * max(most, -least) * mass * len(self.coefficients)
+        traces = TRACE * min(max(most, -least), LARGEST_TRACED) * mass * len(self.coefficients)
         return TOLERANCE * varying + OFFSET_TOLERANCE * (terms + self.cancelling * mass) + traces
 
     def holds(self, support: Index, masses: Array, is_mass_fixed: bool) -> bool:

@@ -60,15 +60,21 @@ class Functional(Protocol):
 
 def declared(f: Any, member: str) -> Any:
     """A claim about the value and the gradient, or None if either was overridden since."""
-    owner = next((kind for kind in type(f).__mro__ if member in vars(kind)), None)
-    own = getattr(f, "__dict__", {})
+    own, classes = getattr(f, "__dict__", {}), type(f).__mro__
+    owner = next((kind for kind in classes if member in vars(kind)), None)
     if owner is not None and member not in own:
         for method in ("value", "gradient"):
-            original = getattr(owner, method, None)
-            is_replaced = method in own or getattr(type(f), method, None) != original
-            if original is not None and is_replaced:
+            versions = [kind for kind in classes if _implements(kind, method)]
+            # A class with no such method of its own speaks for the first that comes to have one.
+            meant = next((kind for kind in versions if issubclass(owner, kind)), None)
+            if versions and (method in own or versions[0] is not (meant or versions[-1])):
                 return None
     return getattr(f, member, None)
+
+
+def _implements(kind: type, method: str) -> bool:
+    is_abstract = getattr(vars(kind).get(method), "__isabstractmethod__", False)
+    return method in vars(kind) and not is_abstract and kind is not Functional
 
 
 class Objective:

@@ -283,7 +283,10 @@ def optimal_design(result, model, points, criterion, constraints=(), at_most=Non
         )
     if at_most and not (is_plain and list(at_most) == ["A"]):
         return None
-    sides = listed(constraints, x)
+    sides = [
+        LinearConstraint(np.transpose(c.h(x)), c.lb, c.ub) if isinstance(c, measures.Moment) else c
+        for c in listed(constraints, x)
+    ]
     if at_most:
         trace = design_twin(each[0], K=np.eye(each[0].shape[1]), logarithmic=False)
         sides.append(NonlinearConstraint(trace.value, -np.inf, at_most["A"], trace.gradient))

@@ -57,6 +57,8 @@ def assert_feasible(weights, mass, rows, low, high, caps):
     for j, row in enumerate(rows):
         total, sizes = math.fsum(row * weights), np.abs(row[row != 0])
         usual = min(np.median(sizes), max(row.max(), 0), max(-row.min(), 0)) if len(sizes) else 0
+        if 0 in (low[j], high[j]) and len(sizes) and sizes.min() < 1e-12 * np.median(sizes):
+            usual += 1e12 * sizes.min()  # a rounded zero
         leeway = 1.01e-9 * (np.abs(row) @ weights) + (4e-12 * usual + 1e-200) * weights.sum()
         assert low[j] - leeway <= total <= high[j] + leeway, f"row {j}: {low[j], total, high[j]}"
 
@@ -76,8 +78,8 @@ def _rows(constraints, points, weights):
         else:
             A = np.array(each.h(points), float).reshape(len(weights), -1).T
         rows.append(A)
-        low.append(np.broadcast_to(each.lb + offset, len(A)))
-        high.append(np.broadcast_to(each.ub + offset, len(A)))
+        low.append(np.broadcast_to(np.add(each.lb, offset), len(A)))
+        high.append(np.broadcast_to(np.add(each.ub, offset), len(A)))
     return np.vstack(rows), np.concatenate(low), np.concatenate(high)
 
 

@@ -95,14 +95,15 @@ def rate_in_logs(
 ) -> Array:
     """How fast the function changes as the logarithms of the weights move along `direction`."""
     step = FORWARD_STEP / (np.abs(direction).max() or 1.0)
-    return (function(weights * np.exp(step * direction)) - centre) / step
+    rate = (function(weights * np.exp(step * direction)) - centre) / step
+    return rate if np.isfinite(rate).all() else np.zeros(len(rate))  # the step left the domain
 
 
 # ---- By a parameter, whose units are unknown.
 
 LADDER = 0.25 ** np.arange(4, 14)  # steps to try, as shares of the parameter's scale
 STEADY = 1e-10  # estimates that agree this well are as good as any
-USABLE = 1e-6  # if none agree this well, the scale was wrong
+USABLE = 1e-3  # and this well will do, if both longer and shorter steps are worse
 OTHER_SCALES = [10.0 ** (sign * power) for power in range(4, 41, 4) for sign in (-1, 1)]
 
 
@@ -125,7 +126,8 @@ def steady_step(function: Callable[[float], Array], scale: float) -> float:
         longest = np.argmax(errors <= max(errors.min(), STEADY))
         if errors[longest] < best[0]:
             best = errors[longest], steps[longest]
-        if best[0] <= USABLE or (scale > 0 and best[0] <= np.sqrt(USABLE)):
+        is_bracketed = 0 < errors.argmin() < len(errors) - 1 and errors.min() <= USABLE
+        if is_bracketed or best[0] <= STEADY:
             break
     return float(best[1])
 

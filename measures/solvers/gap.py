@@ -84,7 +84,9 @@ def complete_multipliers(state: Iterate) -> Array:
     polytope, u = state.polytope, state.multipliers.copy()
     for j, sign, points in polytope.slivers:
         floor = (sign * polytope.rows[j]).min() if polytope.fixed_mass else 0.0
-        points = points[(state.weights[points] < polytope.caps(points))]
+        points = points[
+            (state.weights[points] < polytope.caps(points)) | (state.weights[points] == 0)
+        ]
         prices = sign * polytope.rows[j, points] - floor
         shortfall = u @ polytope.rows[:, points] - state.gradient[points]
         is_priced = (prices > 0) & np.isfinite(shortfall)

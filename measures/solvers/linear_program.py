@@ -8,6 +8,8 @@ solution prices the others (column generation). The model is kept from one cost 
 Nothing here is trusted as a proof. Callers check what follows from the dual solution themselves.
 """
 
+from concurrent.futures import ThreadPoolExecutor, wait
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ TOLERANCES = (1e-10, 1e-10, 1e-8, 1e-6)  # of each attempt; the first is the lea
 TOLERANCE = TOLERANCES[0]
 COST_SIZE = 100.0  # costs that matter are scaled to this size, so that they are resolved to 1e-12
 COST_RANGE = 1e7  # a cost this many times larger only says "not here", and is cut down to that
-SLICE_SECONDS = 0.2  # HiGHS hands back this often, for Ctrl-C and the deadline
+QUICK = 3000  # a program with fewer columns ends before anyone would want to interrupt it
 PIVOTS_PER_COLUMN = 50  # a simplex method that needs more is going round in circles
 
 
@@ -39,6 +41,23 @@ def new_highs(**options: Any) -> Any:
     for name, value in {"output_flag": False, **options}.items():
         checked(highs.setOptionValue(name, value))
     return highs
+
+
+def run_interruptibly(highs: Any) -> Any:
+    """A single pivot can take seconds. So HiGHS works on another thread, while this one watches for
+    Ctrl-C and the deadline. If it is abandoned, it ends at its next pivot."""
+    abandoned, pool = Event(), ThreadPoolExecutor(1)
+    for question in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
+        question.clear()
+        question.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+    try:
+        running = pool.submit(highs.run)
+        while not wait([running], timeout=0.05).done:
+            check_time()
+        return running.result()
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False)
 
 
 def checked(status: Any) -> None:
@@ -125,7 +144,7 @@ class LinearProgram:
         for tolerance in TOLERANCES:
             checked(highs.setOptionValue("dual_feasibility_tolerance", tolerance))
             checked(highs.setOptionValue("primal_feasibility_tolerance", tolerance))
-            outcome = self._simplex()
+            outcome = self._attempt()
             if outcome == Outcome.kOptimal:
                 solution = highs.getSolution()
                 return np.array(solution.col_value), np.array(solution.row_dual)
@@ -137,21 +156,14 @@ class LinearProgram:
             "remove nearly dependent rows, or centre and scale them"
         )
 
-    def _simplex(self) -> Any:
-        from highspy import HighsModelStatus as Outcome
-        from highspy import HighsStatus
+    def _attempt(self) -> Any:
+        from highspy import HighsModelStatus, HighsStatus
 
-        highs, seconds = self._highs, SLICE_SECONDS
-        pivots = min(PIVOTS_PER_COLUMN * highs.getNumCol(), 2**30)
-        checked(highs.setOptionValue("simplex_iteration_limit", pivots))
-        while True:
-            checked(highs.setOptionValue("time_limit", highs.getRunTime() + seconds))
-            if highs.run() == HighsStatus.kError:
-                return Outcome.kSolveError
-            if highs.getModelStatus() != Outcome.kTimeLimit:
-                return highs.getModelStatus()
-            check_time()
-            seconds += SLICE_SECONDS / 4  # so that even a slow restart makes headway in the end
+        highs, columns = self._highs, self._highs.getNumCol()
+        checked(highs.setOptionValue("simplex_iteration_limit", PIVOTS_PER_COLUMN * columns))
+        status = run_interruptibly(highs) if columns > QUICK else highs.run()
+        has_failed = status == HighsStatus.kError
+        return HighsModelStatus.kSolveError if has_failed else highs.getModelStatus()
 
     def _weights(self, solution: Array) -> Array:
         weights, index = np.zeros(self.rows.shape[1]), self.columns

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..basics.checks import Array, Mask
+from ..basics.clock import check_time
 from ..basics.differences import Expansion, difference_hessian
 from .options import Problem
 from .quadratic import solve_qp
@@ -35,6 +36,7 @@ class Atoms:
 
     def with_probes(self, probes: Array) -> tuple[Problem, Array]:
         """The problem on the atoms followed by weightless probes, and the weights there."""
+        check_time()
         weights = np.r_[self.weights, np.zeros(len(probes))]
         return self.pose(np.vstack([self.x, probes])), weights
 

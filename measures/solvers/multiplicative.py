@@ -43,6 +43,8 @@ def keeps_mass_everywhere(f: Objective, weights: Array) -> bool:
         f.gradient(nudged(weights, point, share * typical - weights[point]))[point]
         for share in (1e-5, 1e-7, 1e-9)
     )
+    if not np.isfinite([large, small, tiny]).all():
+        return False
     # A smooth gradient would fall a hundred times less the second time.
     return bool(small - tiny > 0.1 * (large - small) > 1e-9 * abs(large))
 
@@ -110,10 +112,7 @@ def _newton_direction(f: Objective, state: Iterate, tangent: Tangent) -> Array:
         if size <= goal:
             break
         check_time()
-        rate = rate_in_logs(f.gradient, state.weights, search, state.gradient)
-        if not np.isfinite(rate).all():
-            break
-        bent = tangent.project(rate)
+        bent = tangent.project(rate_in_logs(f.gradient, state.weights, search, state.gradient))
         curvature = (tangent.metric * search) @ bent
         if curvature <= 0:
             break

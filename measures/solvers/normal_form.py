@@ -21,6 +21,7 @@ from .polytope import Polytope, Slivers
 ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
 NO_ROOM = 100.0  # a bound this many rounding errors from the least possible total is meant to be it
 SLIVER = 1e-3  # of the mass
+NOTHING = 1e-100  # of the mass: the square of a smaller sliver would underflow
 NEARLY_DEPENDENT = 1e-3  # the share of a row that is left when equalities are taken out of it
 NEGLIGIBLE = 0.1  # of its leeway: a row that can vary by less than this constrains nothing
 NOTICEABLE = 1e-10  # rounding above this share of a row could move the minimum by a tolerance
@@ -192,6 +193,7 @@ def _cap_slivers(draft: Draft, j: int, least: float, most: float, unit: float) -
             points = np.flatnonzero(room < SLIVER * price * unit)
             cap = np.full(len(price), np.inf) if draft.cap is None else draft.cap.copy()
             cap[points] = np.minimum(cap[points], 2 * (room + draft.rounding[j]) / price[points])
+            cap[points[cap[points] < NOTHING * unit]] = 0.0
             draft.cap = cap
             draft.slivers.append(Slivers(j, sign, points))
 

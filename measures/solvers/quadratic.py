@@ -25,6 +25,7 @@ GIVE = 1e-13  # the rows give way by this much per unit multiplier, which settle
 DEPENDENT = 1e-12  # rows of unit length that differ by less than this count as one
 FLAT = 1e-14  # a smaller share of the largest slope is rounding, and frees no variable
 SLOW = 1e-3  # a round that gains a smaller share of the total is the last
+UNWOUND = 1e-3
 LEAST_CURVATURE = 1e-10  # what is left where negative curvature is turned positive
 MOST_ROUNDS = 40
 # Compiled code cannot be interrupted, so each call of it is kept to a fraction of a second.
@@ -89,6 +90,9 @@ def _active_set(
         Y = blas.dtrsm(1.0, factor, right, lower=True).T if len(free) else right.T.copy()
         change, at_minimum = _walk(factor.T, Y, residual - A @ d, free, d, low, high)
         multipliers += change
+        # Huge multipliers, from a round that could not meet the rows, make them give way too far
+        # as they return to earth. That takes one more round to undo.
+        at_minimum &= not np.abs(multipliers).sum() < UNWOUND * np.abs(change).sum()
         curved = H @ d
         slope = g + curved - multipliers @ A
         previous, model = model, float((g + curved / 2) @ d - multipliers @ (A @ d - residual))

@@ -73,6 +73,8 @@ class Grain:
     def radii(self, count: int, rng: np.random.Generator) -> Array | None:
         if not self.is_random:
             return np.full(count, self.reach) if self.is_ball else None
+        if self.is_discrete and hasattr(self.radius, "ppf"):  # rvs would cut them to whole numbers
+            return np.asarray(self.radius.ppf(1 - rng.random(count)), float)
         if hasattr(self.radius, "rvs"):
             return np.asarray(self.radius.rvs(size=count, random_state=rng), float)
         return np.asarray(self.radius.sample(count, rng=rng), float)

@@ -58,6 +58,7 @@ class Model:
 
     def __call__(self, points: Any, name: str = "model") -> Array:
         """For a matrix model, `points` are the rows themselves."""
+        check_time()
         with np.errstate(all="ignore"):
             F = self._rows(points, name)
         if not self.is_matrix and not np.isfinite(F).all():

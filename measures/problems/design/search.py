@@ -8,7 +8,7 @@ import numpy as np
 from ...basics.checks import Array, Index
 from ...basics.positions import lowest
 from ...result import InfeasibleError
-from ...solvers.linear_program import checked, new_highs
+from ...solvers.linear_program import checked, new_highs, run_interruptibly
 from .exchange import Blocks, Limits, descend, loss
 
 SAME_LOSS = 1e-9  # losses are logarithms, so this is relative
@@ -99,8 +99,7 @@ def integer_point(limits: Limits, n_runs: int, target: Array, names: str) -> Ind
     checked(highs.changeColsIntegrality(2 * size, every, np.ones(2 * size, np.uint8)))
     for row, low, high in [(np.ones(size), n_runs, n_runs), *zip(*limits[:3], strict=True)]:
         checked(highs.addRow(low, high, 2 * size, every, np.tile(row, 2)))
-    highs.cbMipInterrupt.subscribe(lambda event: None)  # Python acts on Ctrl-C only in its own code
-    checked(highs.run())
+    checked(run_interruptibly(highs))
     if highs.getInfo().primal_solution_status != SolutionStatus.kSolutionStatusFeasible:
         is_proved = highs.getModelStatus() == HighsModelStatus.kInfeasible
         raise InfeasibleError(

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...basics.checks import Array, as_finite, as_floats, refuse, require_length
+from ...basics.clock import check_time
 from ...basics.threads import vector_kernel
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -251,6 +252,7 @@ class Custom(Family):
         return np.array(as_finite("y", y, 0, 1, 2), ndmin=1)
 
     def log_density(self, data: Array, x: Array) -> Array:
+        check_time()
         with np.errstate(all="ignore"):
             given = self.function(data[:, None].copy(), x[None].copy())
         logs = as_floats("family(y, x)", given, 0, 1, 2, 3)

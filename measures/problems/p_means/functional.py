@@ -30,6 +30,7 @@ from ...basics.checks import (
     as_weights,
     refuse,
 )
+from ...basics.clock import check_time
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...functional import atoms_of
 
@@ -132,6 +133,7 @@ class PMeans:
         data = self._data[rows]
         if len(sites) == 0 or not callable(self._norm):
             return cdist(data, sites, "minkowski", p=2 if callable(self._norm) else self._norm)
+        check_time()
         lengths = as_floats("norm(vectors)", self._norm(data[:, None] - sites), 0, 1, 2, 3)
         if lengths.shape != (len(data), len(sites)):
             raise ValueError("norm(vectors) must give one length per vector, along the last axis")
