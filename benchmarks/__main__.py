@@ -14,7 +14,17 @@ from measures.basics.files import write_atomically
 
 from .harness import BLAS, ROOT, with_threads
 
-SUITES = ["peers", "designs", "mixtures", "clusters", "scale", "sweeps", "paper", "quadratic"]
+SUITES = [
+    "peers",
+    "designs",
+    "mixtures",
+    "clusters",
+    "scale",
+    "limits",
+    "sweeps",
+    "paper",
+    "quadratic",
+]
 PAGE = ROOT / "docs/performance.md"
 
 

@@ -123,7 +123,7 @@ class CheckedLoss:
         self._is_ours = type(loss).__module__ == "measures.losses"
 
     def value(self, z: Array) -> float:
-        return float(self._ask("value", z, 0))
+        return self.loss.value(z) if self._is_ours else float(self._ask("value", z, 0))
 
     def gradient(self, z: Array) -> Array:
         return self._ask("gradient", z, 1)

@@ -49,7 +49,7 @@ class Log:
 
     def value(self, z: Array) -> float:
         z = self._counted(z)
-        return -float(np.sum(self.counts * np.log(z))) if z.min() > 0 else np.inf
+        return -float((self.counts * np.log(z)).sum()) if z.min() > 0 else np.inf
 
     def gradient(self, z: Array) -> Array:
         return -self.counts / self._counted(z)

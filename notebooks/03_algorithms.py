@@ -87,7 +87,7 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     stalled = ms.go_steep(f, tol=1e-15)
 assert not stalled.converged and stalled.value <= armijo.value + 1e-12
-print(caught[0].category.__name__, "-", stalled.message.partition(": ")[2])
+print(caught[0].category.__name__, "-", stalled.status)
 
 # %% [markdown]
 # ## The renormalised method

@@ -55,6 +55,15 @@ print(f"{plain.message}: unevenness {plain.value:.5f}")
 # is wrong. And `convex = True` is your promise. Without it the solver works just the same, but
 # calls nothing certified. A `hessian` method is optional, and only saves time.
 #
+# This functional is a loss of integrals, here the brightness at each place. For that common form
+# `Composite` supplies the derivatives and the promise.
+
+# %%
+share = len(road) ** -0.5  # turns the sum of squares into their mean
+composite = ms.Composite(x, share * K.T, ms.losses.Squares(share))
+assert np.isclose(ms.minimize(composite, mass=power).value, plain.value)
+
+# %% [markdown]
 # ## Rules, one at a time
 #
 # Each kind of constraint is one argument, and they combine freely.
@@ -143,6 +152,8 @@ except ms.InfeasibleError as error:
 
 # %%
 class Smoothed(Unevenness):
+    convex = True  # a subclass with another value must promise this anew
+
     def value(self, weights):
         return super().value(weights) + 0.005 * xlogy(weights, weights).sum()
 

@@ -88,7 +88,7 @@ say(
     f"The P-mean, of mass {p_mean.measure.mass:g}, has an expected sum of squared distances of "
     f"{p_mean.value:.6g}. That is proved to be within {at_most(p_mean)} of the least possible "
     f"on its {len(p_mean.measure.points):,} candidate places."
-    if p_mean.converged
+    if p_mean.certified
     else f"The P-mean is unfinished: {p_mean.message}."
 )
 say(

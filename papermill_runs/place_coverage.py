@@ -93,7 +93,7 @@ bound = at_most(best, 1 if needs is None else needs.sum())
 say(
     "It is proved that no random placement on these sites, within the same limits, raises the "
     f"share covered by more than {bound}."
-    if best.converged
+    if best.certified
     else f"The search is unfinished: {best.message}."
 )
 say(

@@ -1,7 +1,7 @@
 """Seeded problems that are hard on a solver's arithmetic, and feasible by construction.
 
 Every constraint holds at one hidden measure. In half of the problems a linear term makes that
-measure optimal, so the minimum is known. `python tests/harsh_problems.py 10000` counts the outcomes.
+measure optimal, so the minimum is known. `python tests/harsh_problems.py 10000` counts outcomes.
 """
 
 import sys
@@ -203,7 +203,7 @@ def outcome(seed):
     problem = harsh_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.ConvergenceWarning)
-        result = ms.minimize(problem.f, max_time=4, **problem.options)
+        result = ms.minimize(problem.f, max_iter=100, **problem.options)
     assert_true(result, problem.twin, **problem.options)
     if result.converged:
         with np.errstate(all="ignore"):

@@ -257,3 +257,14 @@ def test_ctrl_c_ends_a_long_run():
         time.sleep(0.5)
         run.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in run.stderr.read()
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_a_nonlinear_constraint_on_a_face_with_the_mass_as_a_row(scale):
+    ball = NonlinearConstraint(
+        lambda w: scale * w @ w, -np.inf, scale * 0.05, lambda w: 2 * scale * w
+    )
+    rows = LinearConstraint([3 * x**0, 0.2 + (x > 0.8)], [3, 0], [3, 0.2])
+    result = ms.minimize(quartic, None, [ball, rows], convex_constraints=True)
+    alone = ms.DOptimality(np.vander(x[x <= 0.8], 5))
+    assert result.certified and result.value == pytest.approx(ms.minimize(alone, 1, ball).value)

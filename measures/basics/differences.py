@@ -87,7 +87,7 @@ def _forward_step(
         once, twice = (function(weights * (1 - k * shrink)) - centre for k in (1, 2))
         balance = (noise + EPSILON * np.abs(centre)).sum() / np.abs(twice - 2 * once).sum()
     share = LONGEST_STEP * np.sqrt(min(balance, 1.0)) if balance > 0 else FORWARD_STEP
-    return max(share, FORWARD_STEP / 100), noise
+    return max(share, FORWARD_STEP), noise
 
 
 def rate_in_logs(

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+SHORT = 2048  # shorter arrays are compared faster as bytes
+
 
 class Recent:
     """A function of arrays that remembers its last `count` answers.
@@ -26,4 +28,6 @@ class Recent:
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a is b or (a.shape == b.shape and bool((a == b).all()))
+    if a is b or a.shape != b.shape:
+        return a is b
+    return a.tobytes() == b.tobytes() if a.size < SHORT else bool((a == b).all())

@@ -30,7 +30,6 @@ from .gap import Iterate, assess, complete_multipliers
 from .linear_program import ProgramError
 from .normal_form import (
     NEGLIGIBLE,
-    NO_ROOM,
     NOTICEABLE,
     ROUNDING,
     Draft,
@@ -40,6 +39,7 @@ from .normal_form import (
 )
 from .polytope import Polytope
 
+NO_ROOM = 100.0  # a room of fewer rounding errors than this is meant to be none
 MOST_CUTS = 2  # one for each thin wedge
 FAINT = 1e-11  # a share of HiGHS's multipliers, or of their sum, that is only its own rounding
 

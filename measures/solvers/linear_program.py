@@ -18,8 +18,9 @@ from ..basics.checks import Array, Index
 from ..basics.clock import check_time
 from ..basics.positions import lowest
 
-TOLERANCES = (1e-10, 1e-10, 1e-8, 1e-6)  # of each attempt; the first is the least HiGHS accepts
-TOLERANCE = TOLERANCES[0]
+TOLERANCE = 1e-10  # the least that HiGHS accepts
+DUAL, PRIMAL = 1, 4  # HiGHS's numbers for its two simplex methods
+ATTEMPTS = [(t, method) for t in (TOLERANCE, 1e-8, 1e-6) for method in (DUAL, PRIMAL)]
 COST_SIZE = 100.0  # costs that matter are scaled to this size, so that they are resolved to 1e-12
 COST_RANGE = 1e7  # a cost this many times larger only says "not here", and is cut down to that
 QUICK = 3000  # a program with fewer columns ends before anyone would want to interrupt it
@@ -141,7 +142,8 @@ class LinearProgram:
         from highspy import HighsModelStatus as Outcome
 
         highs = self._highs
-        for tolerance in TOLERANCES:
+        for tolerance, method in ATTEMPTS:
+            checked(highs.setOptionValue("simplex_strategy", method))
             checked(highs.setOptionValue("dual_feasibility_tolerance", tolerance))
             checked(highs.setOptionValue("primal_feasibility_tolerance", tolerance))
             outcome = self._attempt()
@@ -150,7 +152,7 @@ class LinearProgram:
                 return np.array(solution.col_value), np.array(solution.row_dual)
             if outcome == Outcome.kUnbounded:
                 raise UnboundedError("the linear program is unbounded")
-            checked(highs.clearSolver())  # start afresh, and then ask for less
+            checked(highs.clearSolver())  # start afresh, by the other method or asking for less
         raise ProgramError(
             f"the constraints are too badly conditioned to solve (HiGHS reports {outcome.name}); "
             "remove nearly dependent rows, or centre and scale them"

@@ -10,16 +10,15 @@ The one exception is rounding. Where it could decide the answer, a row is relaxe
 the tolerance. A lower bound for the relaxed problem holds for the user's too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..basics.checks import EPSILON, Array
+from ..basics.checks import EPSILON, Array, Mask
 from ..constraints import TOLERANCE, Constraints, Row, typical_size
 from .polytope import Polytope, Slivers
 
 ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
-NO_ROOM = 100.0  # a bound this many rounding errors from the least possible total is meant to be it
 SLIVER = 1e-3  # of the mass
 NOTHING = 1e-100  # of the mass: the square of a smaller sliver would underflow
 NEARLY_DEPENDENT = 1e-3  # the share of a row that is left when equalities are taken out of it
@@ -38,6 +37,7 @@ class Draft:
     cap: Array | None
     rounding: Array
     leeway: Array
+    extremes: dict[int, tuple[float, float]] = field(default_factory=dict)  # as far as known
 
     def __post_init__(self) -> None:
         self.recipe = np.eye(len(self.rows))
@@ -52,9 +52,21 @@ class Draft:
     def capping(self) -> set[int]:
         return {slivers.row for slivers in self.slivers}
 
+    def range_of(self, j: int) -> tuple[float, float]:
+        if j not in self.extremes:
+            self.extremes[j] = self.rows[j].min(), self.rows[j].max()
+        return self.extremes[j]
+
+    def largest(self, j: int, reach: Array | None) -> float:
+        """The size of row j's largest entry, where that of a sliver counts for less."""
+        least, most = self.range_of(j)
+        return float(max(most, -least) if reach is None else np.abs(self.rows[j] * reach).max())
+
     def subtract(self, j: int, other: int, times: float) -> None:
         """Take a multiple of an equality from row j."""
         self.rows[j] -= times * self.rows[other] if other else times
+        if (known := self.extremes.pop(j, None)) and other == 0:
+            self.extremes[j] = known[0] - times, known[1] - times
         self.recipe[j] -= times * self.recipe[other]
         self.low[j] -= times * self.low[other]
         self.high[j] -= times * self.low[other]
@@ -71,6 +83,7 @@ def polytope_of(constraints: Constraints) -> Polytope:
         cap=constraints.cap,
         rounding=np.zeros(len(sides) + 1),
         leeway=np.zeros(len(sides) + 1),
+        extremes={j: row.extremes for j, row in enumerate(sides, start=1)},
     )
     _find_mass(draft)
     unit = draft.mass or _likely_mass(sides, constraints.cap)
@@ -107,15 +120,17 @@ def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
     _find_mass(draft)
     unit = draft.mass or unit
     for j in draft.sides:
-        _cap_slivers(draft, j, *_centre(draft, j), unit)
+        _centre(draft, j)
+        _cap_slivers(draft, j, unit)
     reach = _reach(draft.cap, unit)
     rewritten = _separate(draft, reach, unit) if draft.sides else set()
     for j in draft.sides:
-        size = _largest(draft.rows[j], reach) * unit
+        size = draft.largest(j, reach) * unit
         if draft.mass and size <= NEGLIGIBLE * draft.leeway[j] and j not in draft.capping:
             _drop(draft, j, 0.0)
         elif (may_widen and _widen(draft, j, size)) or j in rewritten:
-            _cap_slivers(draft, j, *_centre(draft, j), unit)
+            _centre(draft, j)
+            _cap_slivers(draft, j, unit)
     reach = _reach(draft.cap, unit)
     for j in draft.sides:
         _scale(draft, j, reach, unit)
@@ -136,15 +151,15 @@ def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
 def _find_mass(draft: Draft) -> None:
     for j in draft.sides:
         row, total = draft.rows[j], draft.low[j]
-        is_constant_equality = total == draft.high[j] and (row == row[0]).all()
-        if draft.mass is None and is_constant_equality and total * row[0] > 0:
+        is_equality = total == draft.high[j] and total * row[0] > 0
+        if draft.mass is None and is_equality and (row == row[0]).all():
             draft.low[0] = draft.high[0] = total / row[0]
             draft.recipe[0] = draft.recipe[j] / row[0]
 
 
 def _likely_mass(sides: list[Row], cap: Array | None) -> float:
-    """What the most demanding row needs, or what a budget allows. A need may be only a
-    rounded zero, and a budget far too generous, so we take whichever is nearest to 1."""
+    """What the most demanding row needs, or what a budget allows. A need may be only a rounded
+    zero, and a budget far too generous, so we take whichever is nearest to 1."""
     needed, budgets = 0.0, [] if cap is None else [float(cap.sum())]
     for row in sides:
         (least, most), bound = row.extremes, abs(_nearest_bound(row.low, row.high))
@@ -165,22 +180,22 @@ def _nearest_bound(low: float, high: float) -> float:
     return min((bound for bound in (low, high) if np.isfinite(bound)), key=abs, default=0.0)
 
 
-def _centre(draft: Draft, j: int) -> tuple[float, float]:
-    """Drop the bounds that cannot bind, and measure from the rest. Returns the row's extremes."""
-    least, most, mass = draft.rows[j].min(), draft.rows[j].max(), draft.mass
+def _centre(draft: Draft, j: int) -> None:
+    """Drop the bounds that cannot bind, and measure from the rest."""
+    (least, most), mass = draft.range_of(j), draft.mass
     if mass is None:
-        return least, most
+        return
     if draft.low[j] < draft.high[j]:
         draft.low[j] = -np.inf if draft.low[j] <= least * mass else draft.low[j]
         draft.high[j] = np.inf if draft.high[j] >= most * mass else draft.high[j]
     origin = np.clip(_nearest_bound(draft.low[j], draft.high[j]) / mass, least, most)
     draft.subtract(j, 0, origin)
-    return least - origin, most - origin
 
 
-def _cap_slivers(draft: Draft, j: int, least: float, most: float, unit: float) -> None:
+def _cap_slivers(draft: Draft, j: int, unit: float) -> None:
     """The caps are twice what the row allows, so they never bind. They tell the solvers how small
     these weights are, and the gap that no competitor has more."""
+    least, most = draft.range_of(j)
     sides = (1, draft.high[j], least, most), (-1, -draft.low[j], -most, -least)
     for sign, bound, bottom, top in sides:
         if draft.mass is None and bottom < 0:
@@ -192,15 +207,11 @@ def _cap_slivers(draft: Draft, j: int, least: float, most: float, unit: float) -
             price = sign * draft.rows[j] - bottom
             points = np.flatnonzero(room < SLIVER * price * unit)
             cap = np.full(len(price), np.inf) if draft.cap is None else draft.cap.copy()
-            cap[points] = np.minimum(cap[points], 2 * (room + draft.rounding[j]) / price[points])
-            cap[points[cap[points] < NOTHING * unit]] = 0.0
+            implied = 2 * (room + draft.rounding[j]) / price[points]
+            points, implied = points[implied < cap[points]], implied[implied < cap[points]]
+            cap[points] = np.where(implied < NOTHING * unit, 0.0, implied)
             draft.cap = cap
             draft.slivers.append(Slivers(j, sign, points))
-
-
-def _largest(row: Array, reach: Array | None) -> float:
-    row = row if reach is None else row * reach
-    return float(max(row.max(), -row.min()))
 
 
 def _reach(cap: Array | None, unit: float) -> Array | None:
@@ -211,7 +222,7 @@ def _reach(cap: Array | None, unit: float) -> Array | None:
 def _separate(draft: Draft, reach: Array | None, unit: float) -> set[int]:
     """Take the equalities out of each row that nearly depends on them, and return those rows."""
     weighted = draft.rows if reach is None else draft.rows * reach
-    if _are_independent(weighted[np.isfinite(draft.low) | np.isfinite(draft.high)]):
+    if _are_independent(weighted, np.isfinite(draft.low) | np.isfinite(draft.high)):
         return set()
     weighted, is_equality = weighted.copy(), draft.low == draft.high
     pivots, rewritten = [0] if is_equality[0] else [], set()
@@ -230,15 +241,16 @@ def _separate(draft: Draft, reach: Array | None, unit: float) -> set[int]:
         # With a free mass nothing bounds the total, so the row is compared with what it was.
         least = draft.leeway[j] / unit if draft.mass else TOLERANCE * before
         if np.abs(weighted[j]).max() <= NEGLIGIBLE * least:
-            _drop(draft, j, float(np.abs(times) @ draft.leeway[pivots]))
+            lost = np.abs(weighted[j]).max() * unit / (1 if draft.mass else SLIVER)
+            _drop(draft, j, float(np.abs(times) @ draft.leeway[pivots] + lost))
         elif is_equality[j]:
             pivots.append(j)
     return rewritten
 
 
-def _are_independent(rows: Array) -> bool:
+def _are_independent(rows: Array, counted: Mask) -> bool:
     with np.errstate(all="ignore"):
-        gram = rows @ rows.T
+        gram = (rows @ rows.T)[np.ix_(counted, counted)]
         lengths = np.sqrt(gram.diagonal())
         cosines = gram / lengths / lengths[:, None]
     is_finite = np.isfinite(cosines).all()
@@ -252,7 +264,7 @@ def _multiples(pivots: Array, row: Array) -> Array:
 
 def _drop(draft: Draft, j: int, borrowed: float) -> None:
     """The row's total is zero whatever the measure. Its bounds stay only if they rule that out."""
-    draft.rows[j] = 0.0
+    draft.rows[j], draft.extremes[j] = 0.0, (0.0, 0.0)
     draft.leeway[j] += borrowed
     if draft.low[j] <= draft.leeway[j] and draft.high[j] >= -draft.leeway[j]:
         draft.low[j], draft.high[j] = -np.inf, np.inf
@@ -272,8 +284,8 @@ def _widen(draft: Draft, j: int, size: float) -> bool:
 def _scale(draft: Draft, j: int, reach: Array | None, unit: float) -> None:
     row = draft.rows[j] if reach is None else draft.rows[j] * reach
     bound = abs(_nearest_bound(draft.low[j], draft.high[j])) / unit
-    largest = _largest(row, None)
+    largest = draft.largest(j, reach)
     size = max(typical_size(row), largest / WIDEST_RANGE, min(bound, largest)) or bound or 1.0
-    size = 2.0 ** np.round(np.log2(size))  # dividing by a power of two is exact
+    size = 2.0 ** round(np.log2(size))  # dividing by a power of two is exact
     for array in (draft.rows, draft.recipe, draft.low, draft.high, draft.rounding, draft.leeway):
         array[j] /= size

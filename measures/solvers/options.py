@@ -14,8 +14,6 @@ from ..measure import Measure
 from ..result import Result
 from .face import Method, Reduced, reduced
 from .gap import Iterate
-from .normal_form import polytope_of
-from .polytope import Polytope
 
 
 @dataclass(frozen=True)

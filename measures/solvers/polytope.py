@@ -92,8 +92,9 @@ class Polytope:
 
     def own(self, given: Array) -> Array:
         """The multipliers of these rows, from those `given` for the rows they were made from."""
+        live = 1 + np.flatnonzero((np.isfinite(self.low) | np.isfinite(self.high))[1:])
         u = np.zeros(len(given))
-        u[1:] = np.linalg.solve(self.recipe[1:, 1:].T, given[1:])
+        u[live] = np.linalg.solve(self.recipe[np.ix_(live, live)].T, given[live])
         return u
 
     def marginal_cost(self, cost: Array, mass: float) -> float:
@@ -139,7 +140,9 @@ class Polytope:
     def interior(self) -> Interior:
         """Take a centre c strictly inside the caps and the bounds, though it misses the rows. If
         some v meets the rows with t c added to it, then (v + t c) / (1 + t) is strictly inside."""
-        centre = np.minimum(self.unit / self.size * self.reaches(), self.caps() / 2)
+        centre = np.full(self.size, self.unit / self.size)
+        if self.cap is not None:
+            centre = np.minimum(centre * self.reaches(), self.cap / 2)
         program = self.program(self._varied_points())
         points = program.columns
         if not program.feasible:
@@ -148,8 +151,10 @@ class Polytope:
             depth, weights, wall = program.push(self.rows @ centre - self._middle(), DEEP)
         except ProgramError:
             return Interior(points, program.point, None)
-        inside = (weights + max(depth, 0) * centre) / (1 + max(depth, 0))
-        return Interior(points, inside, wall if depth < DEEP else None)
+        share = max(depth, 0) / (1 + depth)
+        weights *= 1 - share
+        weights += share * centre
+        return Interior(points, weights, wall if depth < DEEP else None)
 
     def nearest(self, target: Array) -> Array:
         """A feasible measure that keeps as much of `target` as it can, on few other points."""
