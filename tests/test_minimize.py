@@ -268,3 +268,12 @@ def test_a_nonlinear_constraint_on_a_face_with_the_mass_as_a_row(scale):
     result = ms.minimize(quartic, None, [ball, rows], convex_constraints=True)
     alone = ms.DOptimality(np.vander(x[x <= 0.8], 5))
     assert result.certified and result.value == pytest.approx(ms.minimize(alone, 1, ball).value)
+
+
+def test_pools_on_a_face():
+    """The first 50 points must be full, and those far out empty."""
+    F = np.random.default_rng(0).normal(size=(30_000, 3))
+    is_first, is_far = np.arange(30_000) < 50, np.abs(F[:, 0]) > 3
+    rows = LinearConstraint([is_first, is_far & ~is_first], [0.5, 0], [1, 0])
+    result = ms.minimize(ms.DOptimality(F), 1, rows, upper=0.01)
+    assert result.certified and (result.measure.weights[:50] == 0.01).all()

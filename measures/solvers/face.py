@@ -26,7 +26,7 @@ from ..basics.positions import support_of
 from ..constraints import TRACE, Constraints
 from ..functional import Objective
 from ..result import InfeasibleError
-from .gap import Iterate, assess, complete_multipliers
+from .gap import Iterate, assess, complete_multipliers, shortfall_at
 from .linear_program import ProgramError
 from .normal_form import (
     NEGLIGIBLE,
@@ -38,6 +38,7 @@ from .normal_form import (
     with_cut,
 )
 from .polytope import Polytope
+from .start import no_start
 
 NO_ROOM = 100.0  # a room of fewer rounding errors than this is meant to be none
 MOST_CUTS = 2  # one for each thin wedge
@@ -76,8 +77,8 @@ class Face:
         u = on_part if self.part is None else on_part @ self.part.polytope.recipe
         held = (prices != 0) & (self.whole.caps() > 0)
         held[self.free] = False
-        excess = gradient[held] - u @ self.whole.rows[:, held]
-        needed = np.r_[-excess / prices[held], -u[self.tight] / y[self.tight]]
+        shortfall = shortfall_at(self.whole.rows[:, held], gradient[held], u)
+        needed = np.r_[shortfall / prices[held], -u[self.tight] / y[self.tight]]
         return u + needed[np.isfinite(needed)].max(initial=0.0) * y
 
 
@@ -217,6 +218,8 @@ def on_face(
         return
     if face.part is None:
         value, gradient = f.value(face.fixed), f.gradient(face.fixed)
+        if not np.isfinite(value):
+            raise no_start(f, face.fixed)
         u = face.multipliers(gradient, np.zeros(len(polytope.rows)))
         yield assess(face.fixed, value, gradient, polytope, u)
         return

@@ -88,12 +88,18 @@ def complete_multipliers(state: Iterate) -> Array:
             (state.weights[points] < polytope.caps(points)) | (state.weights[points] == 0)
         ]
         prices = sign * polytope.rows[j, points] - floor
-        shortfall = u @ polytope.rows[:, points] - state.gradient[points]
+        shortfall = shortfall_at(polytope.rows[:, points], state.gradient[points], u)
         is_priced = (prices > 0) & np.isfinite(shortfall)
         extra = (shortfall[is_priced] / prices[is_priced]).max(initial=0.0)
+        extra *= 1 + 8 * EPSILON
         u[j] -= sign * extra
         u[0] += floor * extra
     return u
+
+
+def shortfall_at(rows: Array, gradient: Array, multipliers: Array) -> Array:
+    """How far the gradient may lie below its level, where huge terms of that level may cancel."""
+    return multipliers @ rows - gradient + 8 * EPSILON * (np.abs(multipliers) @ np.abs(rows))
 
 
 def room_for_mass(polytope: Polytope, weights: Array) -> float:
