@@ -4,6 +4,7 @@ SciPy's objects are read here, once. Further in, a constraint is a Row or a Nonl
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .basics.checks import Array, Index, as_finite, as_floats, refuse, require_length, warn
+from .basics.checks import EPSILON, Array, Index, as_finite, as_floats, refuse, require_length, warn
+from .basics.clock import OutOfTime
 from .basics.differences import difference_jacobian
 from .basics.positions import support_of
 from .result import InfeasibleError
@@ -128,6 +130,16 @@ class Nonlinear:
             )
         return jacobian[:, index]
 
+    def broken(self, weights: Array) -> list[str]:
+        """Its terms are those of its tangent, which are found only if they could matter."""
+        values, support = self.values(weights), support_of(weights)
+        misses, leeway = np.abs(values - values.clip(self.low, self.high)), 0.0 * values
+        if misses.any() and len(support):
+            with suppress(OutOfTime):
+                leeway = TOLERANCE * np.abs(self.jacobian(weights, support)) @ weights[support]
+        holds = np.isfinite(values) & (misses <= leeway + 4 * EPSILON * np.abs(values))
+        return [name for name, held in zip(self.names, holds, strict=True) if not held]
+
     def tangents(self, weights: Array, jacobian: Array) -> list[Row]:
         """Linear constraints that agree with this one at `weights`, to first order."""
         offset = jacobian @ weights - self.values(weights)
@@ -167,12 +179,11 @@ class Constraints:
         return np.vstack([np.ones(self.size), *rows])
 
     def broken(self, weights: Array) -> list[str]:
-        """The names of those that do not hold. A nonlinear one has its tangent's tolerance."""
-        support, rows = support_of(weights), self.rows
+        """The names of those that do not hold."""
+        support = support_of(weights)
         masses, is_fixed = weights[support], self.mass is not None
-        for part in self.nonlinear:
-            rows += part.tangents(weights, part.jacobian(weights, np.arange(self.size)))
-        names = [row.name for row in rows if not row.holds(support, masses, is_fixed)]
+        names = [row.name for row in self.rows if not row.holds(support, masses, is_fixed)]
+        names += [name for part in self.nonlinear for name in part.broken(weights)]
         if self.mass is not None and not abs(masses.sum() - self.mass) <= TOLERANCE * self.mass:
             names.append("the mass")
         if self.cap is not None and (masses > self.cap[support]).any():

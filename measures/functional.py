@@ -61,15 +61,23 @@ class Functional(Protocol):
 def declared(f: Any, member: str) -> Any:
     """A claim about the value and the gradient, or None if either was overridden since."""
     own, classes = getattr(f, "__dict__", {}), type(f).__mro__
-    owner = next((kind for kind in classes if member in vars(kind)), None)
-    if owner is not None and member not in own:
+    is_set_by_hand = member in own and not any(_sets(kind, member) for kind in classes)
+    owner = next((k for k in classes if member in vars(k) or _sets(k, member)), None)
+    if owner is not None and not is_set_by_hand:
         for method in ("value", "gradient"):
             versions = [kind for kind in classes if _implements(kind, method)]
             # A class with no such method of its own speaks for the first that comes to have one.
             meant = next((kind for kind in versions if issubclass(owner, kind)), None)
-            if versions and (method in own or versions[0] is not (meant or versions[-1])):
+            is_patched = method in own and member not in own
+            if versions and (is_patched or versions[0] is not (meant or versions[-1])):
                 return None
     return getattr(f, member, None)
+
+
+def _sets(kind: type, member: str) -> bool:
+    """Whether the class's own __init__ mentions that attribute."""
+    code = getattr(vars(kind).get("__init__"), "__code__", None)
+    return code is not None and member in code.co_names
 
 
 def _implements(kind: type, method: str) -> bool:

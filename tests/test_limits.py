@@ -85,6 +85,13 @@ def test_max_time_covers_set_up_and_every_front_door(name, limit, time):
         assert_true(result, None)
 
 
+def test_the_best_measure_outlives_the_deadline(time):
+    ball = NonlinearConstraint(time.slow(lambda w: w @ w, 0.001), 0, 0.02)
+    with pytest.warns(ms.ConvergenceWarning, match="max_time"):
+        result = ms.minimize(quartic, 1, ball, max_time=2)
+    assert time.now < 3 and result.value == quartic.value(result.measure.weights)
+
+
 def test_the_deadline_ends_with_the_call(time):
     with pytest.warns(ms.ConvergenceWarning):
         CALLS["differences"](time.slow, max_time=0)

@@ -113,3 +113,18 @@ def test_convergence_shows_the_least_gap_so_far():
     least = [result.history["gap"][: k + 1].min() for k in range(result.iterations + 1)]
     assert_allclose(line(by_count, "steepest"), [np.arange(len(least)) + 1, least])
     assert_allclose(by_time.lines[0].get_xdata(), result.history["seconds"])
+
+
+def test_the_papers_figures():
+    f = ms.DOptimality(np.vander(x, 3), x)
+    free, held = ms.minimize(f), ms.minimize(f, 1, ms.Moment(lambda x: x, 0.2, 0.2))
+    for (left, right), result in zip(plots.figure_1(free, held), (free, held), strict=True):
+        assert_allclose(stems(left), result.measure.table().T)
+        assert_allclose(line(right, "gradient"), [x, result.gradient])
+    left, _ = plots.figure_2(held, np.array([0.1, 0.7]))
+    assert left.lines[-1].get_xdata().tolist() == [0.1, 0.7]
+    covers = [ms.minimize(ms.UncoveredVolume(square, 0.3), mass) for mass in (1, 9)]
+    for ax, result in zip(plots.figure_3(covers, square), covers, strict=True):
+        assert_discs(ax.collections[-1], result.measure)
+    for ax, result in zip(plots.figure_4(*covers), covers, strict=True):
+        assert ax.zz_dataLim.x1 == pytest.approx(result.measure.weights.max())

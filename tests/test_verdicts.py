@@ -288,6 +288,17 @@ def test_a_subclass_with_another_value_is_not_taken_for_convex():
     class Kept(Promise, Concave):
         pass
 
+    class Stated(Promise, Concave):
+        def __init__(self):
+            self.convex = True
+
+    class Changed(Stated):
+        def value(self, weights):
+            return 1 + super().value(weights)
+
+    by_hand = Tilted(np.vander(z, 3))
+    by_hand.convex = True
+    assert [measures.minimize(f).certified for f in (Stated(), Changed(), by_hand)] == [1, 0, 1]
     F, patched = np.vander(z, 3), measures.DOptimality(np.vander(z, 3))
     patched.value, patched.gradient = Tilted(F).value, Tilted(F).gradient
     functionals = [Tilted(F), patched, Renamed(F), Declared(F), Kept()]

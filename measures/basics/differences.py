@@ -52,6 +52,7 @@ def disturbed(weights: Array, rng: np.random.Generator) -> Array:
     return weights * (1 + 8 * EPSILON * rng.uniform(-1, 1, len(weights)))
 
 
+@np.errstate(all="ignore")  # its callers deal with what is not finite
 def difference_hessian(gradient: Callable[[Array], Array], weights: Array, index: Index) -> Array:
     """Forward differences of `gradient`, which gives the derivatives at `index` alone."""
     centre, typical = gradient(weights), typical_weight(weights)
@@ -82,10 +83,9 @@ def _forward_step(
     noise. A quadratic gets a long step, which an exact fit needs."""
     rng = np.random.default_rng(0)
     shrink = LONGEST_STEP * rng.random(len(weights))
-    with np.errstate(all="ignore"):
-        noise = np.nan_to_num(np.abs(function(disturbed(weights, rng)) - centre), posinf=0)
-        once, twice = (function(weights * (1 - k * shrink)) - centre for k in (1, 2))
-        balance = (noise + EPSILON * np.abs(centre)).sum() / np.abs(twice - 2 * once).sum()
+    noise = np.nan_to_num(np.abs(function(disturbed(weights, rng)) - centre), posinf=0)
+    once, twice = (function(weights * (1 - k * shrink)) - centre for k in (1, 2))
+    balance = (noise + EPSILON * np.abs(centre)).sum() / np.abs(twice - 2 * once).sum()
     share = LONGEST_STEP * np.sqrt(min(balance, 1.0)) if balance > 0 else FORWARD_STEP
     return max(share, FORWARD_STEP), noise
 

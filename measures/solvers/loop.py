@@ -30,25 +30,16 @@ HEAVY = 1e3  # a free mass that ends this many times its first guess may be runn
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
     """The evidence at the first measure for which it suffices, or else at the best that was met."""
-    f, tolerance = problem.f, options.tolerance
-    best, obstacle, watch = None, NO_PROGRESS, RoundingWatch(tolerance.relative)
+    best, obstacle, watch = None, NO_PROGRESS, RoundingWatch(options.tolerance.relative)
     # A user's functional may count on a threaded BLAS.
-    with serial_blas() if f.built_in else nullcontext():
+    with serial_blas() if problem.f.built_in else nullcontext():
         with suppress(OutOfTime):
-            for count, state in enumerate(_iterates(problem, options)):
+            for count, state in enumerate(_charged(problem, options, budget)):
                 best = state if best is None or _is_better(state, best) else best
                 is_warm = count == 0 and options.start is not None
-                if is_warm:  # it may be optimal already, which only its best multipliers show
-                    state, _ = tighten(state)
-                if count == 0:
-                    budget.begin(state.value, state.gap)
-                else:
-                    budget.spend(state.value, state.gap, partial(_so_far, problem, state, budget))
-                may_be_rounding = watch.is_due(state) or is_warm
-                if state.gap <= (allowed := _allowed(problem, state, tolerance, may_be_rounding)):
-                    evidence = examine(problem, _evaluated_anew(problem, state), allowed)
-                    if evidence.suffices:
-                        return evidence
+                look_closely = watch.is_due(state) or is_warm
+                if evidence := _success(problem, state, options.tolerance, look_closely):
+                    return evidence
                 if budget.limit_reached:
                     break
                 if options.max_iter is None and count >= options.most_iterations:
@@ -56,7 +47,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
                     break
         if best is None:
             raise OutOfTime
-        return _best_effort(problem, best, tolerance, obstacle)
+        return _best_effort(problem, best, options.tolerance, obstacle)
 
 
 def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) -> Result:
@@ -99,6 +90,28 @@ def _iterates(problem: Problem, options: Options) -> Iterator[Iterate]:
     if problem.constraints.nonlinear:
         return with_nonlinear(problem, start, tol)
     return on_face(options.method, problem.f, problem.feasible, start, tol)
+
+
+def _charged(problem: Problem, options: Options, budget: Budget) -> Iterator[Iterate]:
+    iterates = _iterates(problem, options)
+    first = next(iterates)
+    if options.start is not None:  # it may be optimal already, which its best multipliers show
+        first, _ = tighten(first)
+    budget.begin(first.value, first.gap)
+    yield first
+    for state in iterates:
+        budget.spend(state.value, state.gap, partial(_so_far, problem, state, budget))
+        yield state
+
+
+def _success(
+    problem: Problem, state: Iterate, tolerance: Tolerance, look_closely: bool
+) -> Evidence | None:
+    allowed = _allowed(problem, state, tolerance, look_closely)
+    if not state.gap <= allowed:
+        return None
+    evidence = examine(problem, _evaluated_anew(problem, state), allowed)
+    return evidence if evidence.suffices else None
 
 
 def _allowed(problem: Problem, state: Iterate, tolerance: Tolerance, look_closely: bool) -> float:
