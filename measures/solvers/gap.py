@@ -51,6 +51,8 @@ def assess(
     masses, reduced, cap = weights[support], gradient, polytope.cap
     scale = float(masses @ np.abs(gradient[support]))
     u, gap, rounding = np.zeros(len(multipliers)), 0.0, EPSILON * scale
+    if not np.isfinite(scale):
+        return Iterate(weights, value, gradient, polytope, u, reduced, np.inf, 0.0, scale)
     if multipliers[1:].any():
         u, bounds = polytope.bounds_for(multipliers)
         reduced = -u[1:] @ polytope.rows[1:]
