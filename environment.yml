@@ -8,7 +8,7 @@ dependencies:
   - python>=3.11
   - dask-core>=2024.8
   - distributed>=2024.8
-  - formulaic>=1.1
+  - formulaic>=1.2.2
   - highspy>=1.9
   - ipykernel>=6.29
   - jupytext>=1.16
@@ -21,6 +21,7 @@ dependencies:
   - pandas>=2.2
   - papermill>=2.6
   - psutil>=5.9
+  - pyproj>=3.7
   - pyyaml>=6
   - scikit-learn>=1.5
   - scipy>=1.14

@@ -11,6 +11,7 @@ k = None  # the number of clusters
 mass = None  # of the P-mean; by default four times k
 weights = None  # a column that says how much each row counts
 standardise = False  # give each column a spread of 1 first, if their units differ
+geographic = None  # true if the coordinates are longitude and latitude; by default their names tell
 seed = 0  # of the condensing
 decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab or none
@@ -25,7 +26,9 @@ from sklearn.cluster import KMeans
 
 import measures as ms
 from measures import plots
+from measures.plots.clusters import plot_partition
 from measures.runner import Table, at_most, names_in, record, save, say, show
+from measures.tables.places import Places
 
 plots.use_style()
 if data is None:  # an example, for a reader who has opened this notebook by itself
@@ -40,13 +43,13 @@ if standardise not in (True, False):
 
 # %%
 table = Table(data, [*names_in(columns), weights], decimal, delimiter, header, sheet)
-names = table.coordinates(names_in(columns), besides=[weights])
-rows = np.column_stack([table.numbers(name) for name in names])
+places = Places([table], table.coordinates(names_in(columns), besides=[weights]), geographic)
+names, (rows,) = places.names, places.points
 counts = None if weights is None else table.numbers(weights)
 say(table.description)
 say(
-    f"Distances are measured in {', '.join(names)}, "
-    + ("each scaled to a spread of 1." if standardise else "in the file's own units.")
+    places.description
+    + (" Each is scaled to a spread of 1." if standardise else "")
     + ("" if weights is None else f" Rows are weighted by {table.find(weights)}.")
 )
 
@@ -66,19 +69,26 @@ k_means = KMeans(k, init=p_mean.centres(k, seed)).fit(rows / units, sample_weigh
 
 order = np.lexsort(k_means.cluster_centers_.T[::-1])
 labels, centres = np.argsort(order)[k_means.labels_] + 1, k_means.cluster_centers_[order] * units
-digits = {
-    name: 3 - int(np.log10(np.ptp(c) or 1) // 1) for name, c in zip(names, rows.T, strict=True)
-}
+centres = places.unprojected(centres)
+digits = {name: 3 - int(np.log10(np.ptp(table.numbers(name)) or 1) // 1) for name in names}
+if places.is_geographic:
+    digits = dict.fromkeys(names, 4)  # about ten metres
 found = pd.DataFrame({"cluster": range(1, k + 1), "rows": np.bincount(labels, minlength=k + 1)[1:]})
 say(f"The {k} clusters have these centres. result.csv gives each row of the file its cluster.")
 show(pd.concat([found, pd.DataFrame(centres, columns=names).round(digits)], axis=1))
 save(table.frame(), {"cluster": labels, "distance": k_means.transform(rows / units).min(axis=1)})
 
-ax = p_mean.plot()
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2))
+p_mean.plot(left).set_title("the P-mean", loc="left")
+plot_partition(rows / units, labels, k_means.cluster_centers_[order], right)
+right.set_title("the clusters", loc="left")
 if len(names) <= 2:
-    plots.name_axes(ax, [f"{name} (scaled)" if standardise else name for name in names])
+    plots.name_axes([left, right], [f"{n} (scaled)" if standardise else n for n in places.labels])
 plt.show()
-say("Crosses are the rows. Discs are the P-mean, and the contours are those discs smoothed.")
+say(
+    "On the left, crosses are the rows, discs are the P-mean, and the contours are those discs "
+    "smoothed. On the right, each row has its cluster's colour, and each centre its number."
+)
 
 # %% [markdown]
 # ## How sure it is

@@ -2,13 +2,12 @@
 # # Covering your places
 #
 # Units land at random, and each covers the places within a radius of it. This report finds how many
-# should land at each site, on average, to cover the most. Coordinates are taken as planar, so
-# project longitudes and latitudes first.
+# should land at each site, on average, to cover the most.
 
 # %% tags=["parameters"]
 data = None  # the file of places to cover: CSV, TSV or xlsx
 columns = None  # their one to three coordinates, such as x,y; by default every column of numbers
-radius = None  # that a unit covers, in the coordinates' units
+radius = None  # that a unit covers, in the coordinates' units; in km for longitude and latitude
 mass = None  # the mean number of units
 target = None  # in place of mass: the share to cover, such as 0.9, with the least mass or cost
 demand = None  # a column that says how much each place matters
@@ -16,6 +15,7 @@ sites = None  # a file of possible sites, with the same coordinates; by default 
 cost = None  # a column of the sites: the cost of a unit there
 budget = None  # the most to spend, on average
 upper = None  # the most mass at any one site
+geographic = None  # true if the coordinates are longitude and latitude; by default their names tell
 seed = 0  # of the simulated drop
 decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab or none
@@ -24,11 +24,11 @@ sheet = None  # of a workbook that has several
 
 # %%
 import matplotlib.pyplot as plt
-import numpy as np
 
 import measures as ms
 from measures import plots
 from measures.runner import Table, at_most, names_in, record, save, say
+from measures.tables.places import Places
 
 plots.use_style()
 if data is None:  # an example, for a reader who has opened this notebook by itself
@@ -45,13 +45,14 @@ names = table.coordinates(names_in(columns), besides=[demand, cost if sites is N
 if len(names) > 3:
     raise ValueError(f"name one to three coordinates with columns=, from {', '.join(names)}")
 options = table if sites is None else Table(str(sites), names, decimal)
-places, points = (np.column_stack([t.numbers(name) for name in names]) for t in (table, options))
+located = Places([table, options], names, geographic)
+names, (places, points) = located.names, located.points
 needs = None if demand is None else table.numbers(demand)
 prices = None if cost is None else options.numbers(cost)
 
 say(table.description)
 say(
-    f"The coordinates are {', '.join(names)}. "
+    f"{located.description} "
     + (
         "All places matter equally. "
         if demand is None
@@ -68,10 +69,10 @@ with table.blaming(demand_points=names, demand=demand), options.blaming(points=n
     best = ms.optimal_coverage(
         points, mass, radius, places, needs, cost=prices, budget=budget, target=target, upper=upper
     )
-weights = best.measure.weights
+weights, unit = best.measure.weights, " km" if located.is_geographic else ""
 say(
-    f"With {best.measure.mass:.4g} units on average, each of radius {radius:g}, the expected share "
-    f"covered is {best.covered_fraction:.2%}."
+    f"With {best.measure.mass:.4g} units on average, each of radius {radius:g}{unit}, the expected "
+    f"share covered is {best.covered_fraction:.2%}."
     + ("" if cost is None else f" The mean cost is {prices @ weights:.6g}.")
 )
 if len(best.unreachable):
@@ -82,7 +83,7 @@ save(
     {"mass": weights} | ({"chance_covered": best.chance_covered} if sites is None else {}),
 )
 say("result.csv gives each site its mass: the mean number of units to land there.")
-plots.name_axes(best.plot(seed=seed), names)
+plots.name_axes(best.plot(seed=seed), located.labels)
 plt.show()
 
 # %% [markdown]

@@ -1,10 +1,13 @@
+import os
 import pickle
+import shutil
 import subprocess
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from conftest import ROOT
 from numpy.testing import assert_allclose
 
 import measures as ms
@@ -58,6 +61,19 @@ def test_importing_loads_no_heavy_library():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "numba" in loaded
     assert not loaded & {"matplotlib", "pandas", "papermill", "nbformat", "dask", "sklearn"}
+
+
+def test_it_works_with_nowhere_to_cache(tmp_path):
+    """A file where a folder is wanted stops the superuser too, which permissions would not."""
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(ROOT / "measures", tmp_path / "measures", ignore=ignored)
+    for source in package.rglob("__init__.py"):
+        source.with_name("__pycache__").touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{os.devnull}/x")
+    code = "import measures as ms; print(ms.__file__, ms.take_step(1, [1, 0], [1, 0]))"
+    options = {"cwd": tmp_path, "env": os.environ | nowhere, "text": True}
+    printed = subprocess.check_output([sys.executable, "-c", code], **options)
+    assert printed == f"{package / '__init__.py'} [0.5 0.5]\n"
 
 
 def test_the_front_doors_results_can_be_pickled():

@@ -7,6 +7,7 @@ from scipy import stats
 
 import measures as ms
 from measures import plots
+from measures.plots.clusters import plot_partition
 
 x, square = ms.grid((-1, 1), mesh=0.1), ms.grid((0, 1), (0, 0.5), mesh=0.25)
 
@@ -128,3 +129,13 @@ def test_the_papers_figures():
         assert_discs(ax.collections[-1], result.measure)
     for ax, result in zip(plots.figure_4(*covers), covers, strict=True):
         assert ax.zz_dataLim.x1 == pytest.approx(result.measure.weights.max())
+
+
+def test_a_partition_shows_its_clusters_and_centres():
+    labels = 1 + (square[:, 0] > 0.4)
+    centres = np.array([square[labels == k].mean(axis=0) for k in (1, 2)])
+    ax = plot_partition(square, labels, centres)
+    assert ax.lines[0].get_color() != ax.lines[1].get_color()
+    for k, (rows, text) in enumerate(zip(ax.lines, ax.texts, strict=True), start=1):
+        assert_allclose(rows.get_xydata(), square[labels == k])
+        assert text.get_text() == str(k) and text.get_position() == tuple(centres[k - 1])

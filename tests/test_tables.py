@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -143,3 +145,60 @@ def test_written_text_is_never_a_formula(tmp_path):
     write_table(frame, tmp_path / "r.csv")
     back = pd.read_csv(tmp_path / "r.csv")
     assert back["'=a"].tolist() == ["'=1+1", "' @x", "'-b", "fine", "a\n=b"] and back.n[0] == -1.5
+
+
+def workbook(path, *rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(path / "t.xlsx")
+    return path / "t.xlsx"
+
+
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+def test_a_workbooks_numbers_are_never_read_as_text(tmp_path, decimal):
+    doses, sizes = [1.125, 2.375, 3], [10**17, 1e-7, 1.25]
+    path = workbook(
+        tmp_path, ["dose", "size", "wells"], *zip(doses, sizes, ["1,2"] * 3, strict=True)
+    )
+    table = ms.read_table(path, numeric=["dose"], decimal=decimal)
+    assert table.dose.tolist() == doses and table["size"].tolist() == sizes
+
+
+def test_numbers_and_text_in_one_column_of_a_workbook(tmp_path):
+    path = workbook(tmp_path, ["z"], [1.125], ["2,5"], ["1.250"])
+    assert ms.read_table(path).z.tolist() == [1.125, 2.5, 1250]
+
+
+def test_a_formula_is_read_by_its_saved_value_or_refused(tmp_path):
+    path = workbook(tmp_path, ["y", "note"], [1, "a"], ["=A2*2", '=""'])
+    with pytest.raises(ValueError, match="cell A3 of sheet Sheet is a formula with no saved value"):
+        ms.read_table(path)
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as new:
+        for name in old.namelist():
+            text = re.sub(rb"(A2\*2</f>)(<v ?/>|<v></v>)", rb"\1<v>2</v>", old.read(name))
+            new.writestr(name, text.replace(b'<c r="B3"', b'<c r="B3" t="str"'))
+    assert ms.read_table(tmp_path / "saved.xlsx").y.tolist() == [1, 2]
+
+
+def test_percentages_are_the_numbers_that_a_workbook_holds(read):
+    assert read("salt,n\n7%,1\n-0.7 %,2\n(5%),3\n1e2%,4\n").salt.tolist() == [
+        0.07,
+        -0.007,
+        -0.05,
+        1,
+    ]
+    assert read("salt;n\n5,7\u00a0%;1\n1.200,5%;2\n").salt.tolist() == [0.057, 12.005]
+
+
+def test_what_we_write_reads_back(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "+a": ["+", "-", "=1+1", "'=x", "''-", "'tis", "@b"],
+            "n": [-np.inf, np.inf, -1.5, 0, 1e-300, np.nan, 2],
+        }
+    )
+    write_table(frame, tmp_path / "r.csv")
+    pd.testing.assert_frame_equal(ms.read_table(tmp_path / "r.csv"), frame)
+    written = re.split("[,\n]", (tmp_path / "r.csv").read_text())
+    assert [cell for cell in written if cell[:1] in set("=+-@")] == ["-1.5"]

@@ -22,11 +22,20 @@ from .clock import check_time
 
 T = TypeVar("T")
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-# Reordering sums lets them use vector instructions. NaN and infinity keep their meaning.
-vector_kernel = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-)
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compiled on first use, and kept on disk if there is anywhere to write."""
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # a read-only install, with no writable home either
+        return numba.njit(function, **options)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Reordering sums lets them use vector instructions. NaN and infinity keep their meaning."""
+    return kernel(function, fastmath={"reassoc", "contract", "nsz"})
+
 
 _lock = Lock()
 _holds: list[tuple[int, Any]] = []

@@ -9,9 +9,10 @@ from ..basics.checks import Array, as_positive
 from ..basics.positions import evenly
 from ..measure import Measure
 from .measure import discs, stems
-from .style import BLUE, ORANGE, axes
+from .style import BLUE, COLOURS, ORANGE, axes
 
 MOST_SHOWN = 5000
+PRINCIPAL = ["first principal component", "second principal component"]
 
 
 def plot_clusters(
@@ -36,10 +37,7 @@ def plot_clusters(
         return ax
     frame, labels = measure.points, ["x1", "x2"]
     if data.shape[1] > 2:
-        middle = data.mean(axis=0)
-        plane = np.linalg.eigh((data - middle).T @ (data - middle))[1][:, :-3:-1]
-        data, places, frame = ((x - middle) @ plane for x in (data, places, frame))
-        labels = ["first principal component", "second principal component"]
+        (data, places, frame), labels = _on_principal_plane(data, places, frame), PRINCIPAL
     low, high = (
         np.minimum(frame.min(axis=0), data.min(axis=0)),
         np.maximum(frame.max(axis=0), data.max(axis=0)),
@@ -63,6 +61,38 @@ def plot_clusters(
     discs(ax, places, atoms.weights, ORANGE, largest=45)
     ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
     return ax
+
+
+def plot_partition(data: Array, labels: np.ndarray, centres: Array, ax: Any = None) -> Any:
+    """Each row in the colour of its cluster, from 1 up, and each centre as its number."""
+    ax, shown = axes(ax, size=(5.5, 4.6)), evenly(len(data), MOST_SHOWN)
+    data, labels, numbers, names = (
+        data[shown],
+        labels[shown],
+        range(1, len(centres) + 1),
+        ["x1", "x2"],
+    )
+    if data.shape[1] > 2:
+        (data, centres), names = _on_principal_plane(data, centres), PRINCIPAL
+    if data.shape[1] == 1:
+        data, centres, names = np.c_[data, labels], np.c_[centres, numbers], ["x", "cluster"]
+        ax.locator_params("y", integer=True)
+    else:
+        ax.set(aspect="equal")
+    ring = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "alpha": 0.85}
+    for number, centre in zip(numbers, centres, strict=True):
+        turn, colour = divmod(number - 1, len(COLOURS))
+        marker = "o^sD"[turn % 4]
+        ax.plot(*data[labels == number].T, marker, color=COLOURS[colour], markersize=3)
+        ax.text(*centre, str(number), ha="center", va="center", fontsize=8, bbox=ring)
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
+def _on_principal_plane(data: Array, *others: Array) -> list[Array]:
+    middle = data.mean(axis=0)
+    plane = np.linalg.eigh((data - middle).T @ (data - middle))[1][:, :-3:-1]
+    return [(x - middle) @ plane for x in (data, *others)]
 
 
 def plot_path(

@@ -9,13 +9,14 @@ from cycler import cycler
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
+COLOURS = [BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]
 
 
 def use_style() -> None:
     """Make the notebooks' look Matplotlib's default. Nothing else here changes its settings."""
     plt.rcParams.update(
         {
-            "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]),
+            "axes.prop_cycle": cycler(color=COLOURS),
             "axes.spines.top": False,
             "axes.spines.right": False,
             "axes.titlesize": 10,

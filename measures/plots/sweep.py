@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullFormatter
 
-from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, axes, literal
+from .style import BLUE, COLOURS, axes, literal
 
 MOST_PANELS, MOST_LINES = 4, 14
-COLOURS = [BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]
 
 
 def results_to_plot(table: Any) -> list[str]:

@@ -4,14 +4,16 @@ import codecs
 import csv
 import io
 import re
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .numbers import WITH_COMMA, looks_numeric
+from .numbers import WITH_COMMA, Typed, looks_numeric
 
 MOST_BYTES = 250_000_000
 MOST_UNZIPPED = 1_000_000_000
@@ -97,8 +99,19 @@ def _reader(text: str, delimiter: str, strict: bool = False) -> Iterator[list[st
     )
 
 
+def needs_apostrophe(text: str) -> bool:
+    """Whether a spreadsheet could run it, or `_unmarked` would take an apostrophe of its own."""
+    bare = text.lstrip("'")
+    return bare.lstrip().startswith(("=", "+", "-", "@")) or bare.startswith(("\t", "\n"))
+
+
+def _unmarked(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    return cell[1:].strip() if cell.startswith("'") and needs_apostrophe(cell) else cell
+
+
 def _trimmed(row: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in row]
+    cells = [cell if isinstance(cell, Typed) else _unmarked(cell.strip()) for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -144,39 +157,65 @@ def _is_one_column(opening: str, has_header: bool) -> bool:
 
 
 def _read_workbook(raw: bytes, sheet: str | None) -> Cells:
-    import warnings
-
-    import openpyxl
-
-    found = {}
-    try:
+    with _as_workbook():
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        if size <= MOST_UNZIPPED:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-                book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-                for page in book.worksheets:
-                    if page.title.casefold() == str(sheet).casefold() or (
-                        sheet is None and page.sheet_state == "visible"
-                    ):
-                        page.reset_dimensions()  # some programs record them wrongly
-                        rows = (["" if v is None else str(v) for v in row] for row in page.values)
-                        found[page.title] = {
-                            n: c for n, c in enumerate(map(_trimmed, rows), 1) if c
-                        }
-    except Exception as error:  # a damaged workbook can fail in any of the parsers behind openpyxl
-        raise ValueError(
-            f"this is not a readable .xlsx workbook ({error}); save it again"
-        ) from None
     if size > MOST_UNZIPPED:
         raise ValueError(
             f"the workbook unpacks to {size / 1e6:,.0f} MB; "
             f"the limit is {MOST_UNZIPPED / 1e6:,.0f} MB"
         )
-    tables = [title for title, cells in found.items() if len(cells) > 1] or list(found)[:1]
+    with _as_workbook():
+        values, formulas = (_pages(raw, saved_values) for saved_values in (True, False))
+        names = [name for name in values if name.casefold() == str(sheet).casefold()]
+        if sheet is None:
+            names = [name for name, page in values.items() if page.sheet_state == "visible"]
+        found = {name: _read_page(values[name], formulas[name]) for name in names}
+    tables = [name for name, (cells, _) in found.items() if len(cells) > 1] or names[:1]
     if len(tables) != 1:
+        raise ValueError(f"say which sheet to read with sheet=: {', '.join(tables or values)}")
+    cells, uncomputed = found[tables[0]]
+    if uncomputed:
         raise ValueError(
-            f"say which sheet to read with sheet=: {', '.join(tables or book.sheetnames)}"
+            f"cell {uncomputed[0]} of sheet {tables[0]} is a formula with no saved value; open the "
+            "workbook in a spreadsheet, and save it again"
         )
-    cells = found[tables[0]]
     return Cells(list(cells.values()), list(cells), "", f"sheet {tables[0]} of a workbook")
+
+
+@contextmanager
+def _as_workbook() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
+            yield
+    except Exception as error:  # a damaged workbook can fail in any of the parsers behind openpyxl
+        raise ValueError(
+            f"this is not a readable .xlsx workbook ({error}); save it again"
+        ) from None
+
+
+def _pages(raw: bytes, saved_values: bool) -> dict[str, Any]:
+    """openpyxl shows either a cell's formula or its saved value, so a workbook is opened twice."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=saved_values)
+    for page in book.worksheets:
+        page.reset_dimensions()  # some programs record them wrongly
+    return {page.title: page for page in book.worksheets}
+
+
+def _read_page(values: Any, formulas: Any) -> tuple[dict[int, list[str]], list[str]]:
+    """The rows by their numbers, and the places of the formulas that have no saved value."""
+    rows, uncomputed = {}, []
+    for number, (row, written) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
+        cells = []
+        for cell, source in zip(row, written, strict=True):
+            value = cell.value
+            if source.data_type == "f" and value is None and cell.data_type != "str":
+                uncomputed.append(source.coordinate)
+                value = "="
+            is_number = isinstance(value, int | float) and not isinstance(value, bool)
+            cells.append(Typed(value) if is_number else "" if value is None else str(value))
+        if trimmed := _trimmed(cells):
+            rows[number] = trimmed
+    return rows, uncomputed

@@ -4,12 +4,17 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from decimal import Context
 
 import numpy as np
 
 from ..basics.checks import Array
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "-", "."}
+
+
+class Typed(str):
+    """The text of a number that a workbook holds as a number. No notation applies to it."""
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -21,17 +26,27 @@ def _pattern(decimal: str, thousands: str) -> str:
 WITH_POINT, WITH_COMMA = _pattern(".", ","), _pattern(",", ".")
 _PATTERNS = {".": re.compile(WITH_POINT, re.ASCII), ",": re.compile(WITH_COMMA, re.ASCII)}
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | {0x2212: ord("-")}
+_ANY_SIZE = Context(traps=[])  # what overflows is infinite, as for a float
 _SPACES = dict.fromkeys(map(ord, " '\u2019"))
 _PLAIN = {".": _SPACES | {ord(","): None}, ",": _SPACES | {ord("."): None, ord(","): "."}}
 
 
 def number(cell: str, mark: str) -> float:
     """The cell's value with that decimal mark, or NaN. Accountants write -2 as (2) or as 2-."""
+    if isinstance(cell, Typed):
+        return float(cell)
     if not cell.isascii():  # full-width digits, and typographers' spaces and minus
         cell = re.sub("[\u00a0\u2009\u202f]", " ", cell).translate(_NARROW)
     if cell.endswith((")", "-")):
         cell = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell)
-    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else math.nan
+    bare = cell.removesuffix("%").rstrip()
+    if not _PATTERNS[mark].fullmatch(bare):
+        return math.nan
+    plain = bare.translate(_PLAIN[mark])
+    # Moving the decimal point gives the very number that a workbook holds. Dividing may not.
+    return float(
+        _ANY_SIZE.create_decimal(plain).scaleb(-2, _ANY_SIZE) if cell.endswith("%") else plain
+    )
 
 
 def marks_for(cell: str) -> list[str]:
@@ -60,12 +75,15 @@ def guess_mark(cells: Sequence[str], delimiter: str, whole: bool) -> str | None:
 
     None if that cannot be told. `whole` says that the column must hold whole numbers.
     """
+    cells = [cell for cell in cells if not isinstance(cell, Typed)]
     marked = [cell for cell in cells if ("." in cell or "," in cell) and looks_numeric(cell)]
     if not marked:
         return "."
     seen, other = (".", ",") if "." in marked[0] else (",", ".")
     bare = [
-        cell.strip("()+-\u2212") for cell in cells if not {*".,"} & {*cell} and looks_numeric(cell)
+        cell.strip("()+-\u2212% ")
+        for cell in cells
+        if not {*".,"} & {*cell} and looks_numeric(cell)
     ]
     if any(len(cell) > 3 for cell in bare) or (seen == "." and delimiter in (",", "")):
         return seen

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..basics.checks import Array, EntryError, as_count, suggestion
 from .cells import Cells, read_cells, require_readable
-from .numbers import convert, evidence, guess_mark, is_missing, looks_numeric
+from .numbers import Typed, convert, evidence, guess_mark, is_missing, looks_numeric
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -152,7 +152,7 @@ class Table:
         if "" in self.columns[column]:
             place = self.place(self.columns[column].index(""), column)
             raise ValueError(f"{place} is empty; fill it, or remove the row")
-        return self.columns[column]
+        return list(map(str, self.columns[column]))
 
     def coordinates(self, names: Sequence[str], besides: Sequence[Any]) -> list[str]:
         """The named columns or, if none is named, all those of numbers but `besides`."""
@@ -175,9 +175,10 @@ class Table:
 
         found: dict[str, Any] = {}
         for column, cells in self.columns.items():
-            found[column] = [cell or None for cell in cells]
+            found[column] = [str(cell) or None for cell in cells]
+            texts = (cell for cell in cells if not isinstance(cell, Typed))
             if self.is_numeric(column) and not re.search(
-                r"^(0\d+|\d{16,})$", "\n".join(cells), re.M
+                r"^(0\d+|\d{16,})$", "\n".join(texts), re.M
             ):
                 try:
                     numbers = self._convert(column, False)
@@ -225,7 +226,7 @@ class Table:
             row = next(
                 i
                 for i, cell in enumerate(cells)
-                if looks_numeric(cell) and not cell.lstrip("+-").isdigit()
+                if looks_numeric(cell) and {*".,"} & {*cell} and not isinstance(cell, Typed)
             )
             raise ValueError(
                 f"{self.place(row, column)} is {cells[row]!r}, which may have decimals or "

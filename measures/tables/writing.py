@@ -1,9 +1,11 @@
 """Writing a CSV file that a spreadsheet will show and never run."""
 
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..basics.files import write_atomically
+from .cells import needs_apostrophe
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -12,18 +14,15 @@ if TYPE_CHECKING:
 def write_table(frame: "DataFrame", path: Path) -> None:
     safe = frame.rename(columns=_inert)
     for position, kind in enumerate(safe.dtypes):
-        if kind.kind not in "biuf":
-            safe.isetitem(position, [_inert(cell) for cell in safe.iloc[:, position]])
+        column = safe.iloc[:, position]
+        if kind.kind not in "biuf" or column.isin([-inf]).any():
+            safe.isetitem(position, [_inert(cell) for cell in column])
     write_atomically(path, safe.to_csv(index=False, lineterminator="\n"))
 
 
 def _inert(cell: Any) -> Any:
     """Text that begins as a formula does gets the apostrophe that marks it as text."""
     if not isinstance(cell, str):
-        return cell
+        return "'-inf" if isinstance(cell, float) and cell == -inf else cell
     text = cell.replace("\r\n", "\n").replace("\r", "\n")  # a bare return would go unquoted
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\n"))
-        else text
-    )
+    return f"'{text}" if needs_apostrophe(text) else text
