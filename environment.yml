@@ -8,6 +8,7 @@ dependencies:
   - python>=3.11
   - dask-core>=2024.8
   - distributed>=2024.8
+  - filelock>=3.13
   - formulaic>=1.2.2
   - highspy>=1.9
   - ipykernel>=6.29

@@ -1,5 +1,6 @@
 """What a sweep recorded, against the parameters that it varied."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,47 +9,53 @@ from matplotlib.ticker import NullFormatter
 from .style import BLUE, COLOURS, axes, literal
 
 MOST_PANELS, MOST_LINES = 4, 14
+SHOWN = ("ok", "stale")  # the statuses of runs that have results
+WIDE = 50  # positive values that span this ratio get a logarithmic axis
 
 
-def results_to_plot(table: Any) -> list[str]:
+def results_to_plot(table: Any, most: int | None = MOST_PANELS) -> list[str]:
     """The recorded numbers, or failing those the time."""
-    results = table.loc[table.status == "ok", "status":].dropna(axis=1, how="all").infer_objects()
-    numeric = [name for name in results.select_dtypes("number") if name not in ("gap", "seconds")]
-    return numeric[:MOST_PANELS] or ["seconds"]
+    results = table.loc[table.status.isin(SHOWN), "status":].dropna(axis=1, how="all")
+    numbers = results.infer_objects().select_dtypes("number")
+    return [name for name in numbers if name not in ("gap", "seconds")][:most] or ["seconds"]
 
 
-def plot_sweep(table: Any, varied: list[str], ax: Any = None) -> Any:
-    """A panel per result, along the longest parameter, with a line per setting of the rest."""
-    columns, table = results_to_plot(table), table[table.status == "ok"]
+def plot_sweep(table: Any, varied: list[str], geometric: Sequence[str] = (), ax: Any = None) -> Any:
+    """A panel per result, along the longest parameter, with a line per setting of the rest. Runs
+    with one setting, such as replicates, show as their mean and standard deviation."""
+    columns, table = results_to_plot(table), table[table.status.isin(SHOWN)]
     ax = axes(ax, len(columns), 1, sharex=True)
     along = max(varied, key=lambda name: (table[name].nunique(), table[name].dtype.kind in "iuf"))
     others = [name for name in varied if name != along and table[name].nunique(dropna=False) > 1]
-    is_number = table[along].dtype.kind in "iuf" and np.isfinite(table[along]).all()
+    is_number = table[along].dtype.kind in "iuf" and bool(np.isfinite(table[along]).all())
     x = table[along] if is_number else table[along].map(lambda value: literal(value)[:20])
     lines = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
     for panel, column in zip(np.ravel(ax), columns, strict=True):
+        y = table[column].astype(float).replace([np.inf, -np.inf], np.nan)
         if len(lines) > MOST_LINES:
-            panel.plot(x, table[column].astype(float), ".", color=BLUE)
+            panel.plot(x, y, ".", color=BLUE)
         for k, (setting, rows) in enumerate(lines if len(lines) <= MOST_LINES else []):
-            label = literal(
-                ", ".join(f"{n} = {v}" for n, v in zip(others, setting, strict=True))[:60]
-            )
-            rows = rows.sort_values(along) if is_number else rows
-            style = ("o" if k < 7 else "s") + "-" * int(is_number)
-            panel.plot(
-                x[rows.index], rows[column].astype(float), style, color=COLOURS[k % 7], label=label
-            )
-        panel.set(ylabel=literal(column), yscale=_scale(table[column].astype(float)))
+            label = ", ".join(f"{n} = {v}" for n, v in zip(others, setting, strict=True))
+            _line(panel, y[rows.index].groupby(x[rows.index], sort=is_number), k, is_number, label)
+        panel.set(ylabel=literal(column), yscale="log" if _is_wide(y) else "linear")
     panel.set(xlabel=literal(along))
-    if is_number and _scale(x) == "log":
+    if is_number and x.min() > 0 and (along in geometric or _is_wide(x)):
         panel.set(xscale="log")
-        panel.xaxis.set_minor_formatter(NullFormatter())
+        if x.max() >= 10 * x.min():
+            panel.xaxis.set_minor_formatter(NullFormatter())
     if 1 < len(lines) <= MOST_LINES:
-        panel.figure.legend(
-            *panel.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-        )
+        handles, labels = panel.get_legend_handles_labels()
+        panel.figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     return ax
 
 
-def _scale(values: Any) -> str:
-    return "log" if values.min() > 0 and values.max() > 50 * values.min() else "linear"
+def _line(ax: Any, groups: Any, number: int, is_joined: bool, label: str) -> None:
+    turn, colour = divmod(number, len(COLOURS))
+    means, style = groups.mean(), "os"[turn] + "-" * is_joined
+    ax.errorbar(
+        means.index, means, groups.std(), fmt=style, color=COLOURS[colour], label=literal(label)
+    )
+
+
+def _is_wide(values: Any) -> bool:
+    return bool(values.min() > 0 and values.max() > WIDE * values.min())

@@ -1,7 +1,7 @@
 """Notebooks as inputs: finding one by name, reading it, and knowing its parameters."""
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +33,11 @@ def find_notebook(name: str, base: Path = Path()) -> Path:
     raise ValueError(f"there is no notebook {name!r}; {suggestion(name, known)}")
 
 
+def is_ours(path: Path) -> bool:
+    known = shipped("notebooks") | shipped("papermill_runs")
+    return path.resolve().with_suffix(".py") in known.values()
+
+
 def read_notebook(path: Path) -> Any:
     """A Jupyter notebook, or a jupytext script, without its outputs."""
     import jupytext
@@ -54,16 +59,20 @@ def read_notebook(path: Path) -> Any:
     return notebook
 
 
-def parameters_of(notebook: Any) -> dict[str, Parameter]:
-    """The assignments in the cell tagged `parameters`."""
+def _parameters_cell(notebook: Any) -> tuple[str, list[ast.stmt]]:
     from IPython.core.inputtransformer2 import TransformerManager
 
     cells = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
     source = TransformerManager().transform_cell(cells[0].source) if cells else ""
     try:
-        statements = ast.parse(source).body
+        return source, ast.parse(source).body
     except SyntaxError as error:
         raise ValueError(f"the notebook's parameters cell is not Python: {error}") from None
+
+
+def parameters_of(notebook: Any) -> dict[str, Parameter]:
+    """The assignments in the cell tagged `parameters`."""
+    source, statements = _parameters_cell(notebook)
     found = {}
     for statement in statements:
         if isinstance(statement, ast.Assign | ast.AnnAssign) and statement.value is not None:
@@ -75,7 +84,7 @@ def parameters_of(notebook: Any) -> dict[str, Parameter]:
     return found
 
 
-def require_parameters(notebook: Any, names: Iterable[Any]) -> None:
+def require_parameters(notebook: Any, names: Collection[Any]) -> None:
     known = parameters_of(notebook)
     for name in names:
         if not known:
@@ -84,3 +93,42 @@ def require_parameters(notebook: Any, names: Iterable[Any]) -> None:
             )
         if name not in known:
             raise ValueError(f"the notebook has no parameter {name!r}; {suggestion(name, known)}")
+    derived_from(notebook, names)
+
+
+def derived_from(notebook: Any, given: Collection[str]) -> list[str]:
+    """The statements of the parameters cell that must run again once `given` have other values.
+
+    Only what plainly defines a name can safely run twice. Anything else is refused.
+    """
+    changed, again = set(given), []
+    for statement in _parameters_cell(notebook)[1]:
+        read, written = _names(statement, ast.Load), _names(statement, ast.Store)
+        if isinstance(statement, ast.FunctionDef):
+            written = {statement.name}
+        elif isinstance(statement, ast.Assign):  # not the variables of a comprehension
+            written = {name for target in statement.targets for name in _names(target, ast.Store)}
+        is_plain = _is_definition(statement) and not read & written
+        if (written and written <= set(given)) or not (
+            read & changed or written & (changed - {*given})
+        ):
+            continue
+        if not is_plain or written & set(given):
+            line = ast.unparse(statement).partition("\n")[0]
+            raise ValueError(
+                f"the parameters cell has `{line}`, which depends on a parameter that is set, and "
+                "cannot be computed anew; move it to a later cell"
+            )
+        changed |= written
+        again.append(ast.unparse(statement))
+    return again
+
+
+def _names(node: ast.AST, use: type) -> set[str]:
+    return {n.id for n in ast.walk(node) if isinstance(n, ast.Name) and isinstance(n.ctx, use)}
+
+
+def _is_definition(statement: ast.stmt) -> bool:
+    if isinstance(statement, ast.Assign):
+        return not any(_names(target, ast.Load) for target in statement.targets)
+    return isinstance(statement, ast.AnnAssign | ast.FunctionDef)

@@ -51,6 +51,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler to join")
     sweep.add_argument("--timeout", metavar="SECONDS", type=float, help="the limit for each run")
+    which = sweep.add_mutually_exclusive_group()
+    for group, flag, text in [
+        (which, "--force", "run all, even those that are up to date"),
+        (which, "--keep-stale", "run only those that have no result"),
+        (sweep, "--dry-run", "say what would run and why, and change nothing"),
+        (sweep, "--reuse-kernels", "much faster for short runs, but they are less isolated"),
+    ]:
+        group.add_argument(flag, action="store_true", help=text)
     return parser
 
 
@@ -78,11 +86,16 @@ def _dispatch(arguments: list[str]) -> bool:
         if re.match(r"\w+=", str(options.out)):
             raise ValueError(f"give the folder to write to before {options.out}")
         return run(options.notebook, options.out, dict(map(read_assignment, options.parameters)))
-    from .sweep import sweep
+    from .cluster import Workers
+    from .sweep import dry_run, sweep
 
     spec = read_spec(options.spec)
     if options.workers is not None:
         as_positive("--workers", options.workers)
     if options.timeout is not None:
         spec = replace(spec, timeout=as_positive("--timeout", options.timeout))
-    return sweep(spec, options.out, options.workers, options.scheduler)
+    redo = "all" if options.force else "missing" if options.keep_stale else "stale"
+    if options.dry_run:
+        return dry_run(spec, options.out, redo)
+    workers = Workers(options.workers, options.scheduler, options.reuse_kernels)
+    return sweep(spec, options.out, redo, workers)

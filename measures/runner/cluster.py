@@ -1,135 +1,132 @@
-"""Notebooks on a Dask cluster: one of our own on the loopback address, or one that is running."""
+"""Notebooks on a Dask cluster: one of our own on the loopback address, or one that is running.
 
+A task names only functions of Python's own library, so the scheduler does not need `measures`.
+"""
+
+import json
 import logging
-import tempfile
+import operator
+import os
+import pkgutil
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, as_completed, get_worker
-from distributed.worker import thread_state
+from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from .execute import Execution
-from .parcel import execute_apart
-from .store import Job, library_version
+from .spec import Spec
+from .store import Job, Outcome, library_version
+from .worker import THREAD_LIMITS, TRIM
 
-THREAD_LIMITS = ["OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR", "RAYON"]
-Outcome = tuple[Execution, dict[str, bytes]]
+
+@dataclass(frozen=True)
+class Workers:
+    count: int | None = None  # of our own; by default one per core
+    scheduler: str | None = None
+    reuse_kernels: bool = False
 
 
 @contextmanager
-def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[tuple[Client, int]]:
-    """A client, and the number of threads that each notebook may use."""
+def connect(workers: Workers, runs: int, scratch: str) -> Iterator[tuple[Client, dict[str, Any]]]:
+    """A client, and the part of each order to a worker that depends on the cluster."""
+    asked = {name: os.environ[name] for name in (*THREAD_LIMITS, TRIM) if os.environ.get(name)}
+    order: dict[str, Any] = {"environment": asked, "threads": None, "scratch": None}
     with ExitStack() as stack:
-        address: Any = scheduler
-        threads = 1  # on a given cluster, each of Dask's threads stands for one core
-        if scheduler is None:
-            workers = min(workers or CPU_COUNT, runs)
-            threads = max(CPU_COUNT // workers, 1)
-            pages: dict[str, Any] = {
-                f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")
-            }
-            stack.enter_context(dask.config.set(pages))
-            address = stack.enter_context(
-                LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    local_directory=stack.enter_context(
-                        tempfile.TemporaryDirectory(prefix="measures-", ignore_cleanup_errors=True)
-                    ),
-                    memory_limit=0,  # the memory is the kernels', which Dask cannot see
-                    silence_logs=logging.CRITICAL,
-                )
-            )
+        address: Any = workers.scheduler
+        if address is None:
+            count = min(workers.count or CPU_COUNT, runs)
+            order |= {"threads": str(max(CPU_COUNT // count, 1)), "scratch": scratch}
+            address = stack.enter_context(_local_cluster(count, scratch))
         try:
             client = stack.enter_context(Client(address, timeout=10, set_as_default=False))
         except (OSError, ValueError):
-            raise ValueError(
-                f"no Dask scheduler answers at {scheduler}; check the address"
-            ) from None
-        yield client, threads
+            raise ValueError(f"no Dask scheduler answers at {address}; check the address") from None
+        yield client, order | {"reuse": workers.reuse_kernels}
+
+
+@contextmanager
+def _local_cluster(count: int, scratch: str) -> Iterator[LocalCluster]:
+    settings: dict[str, Any] = {
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "distributed.nanny.pre-spawn-environ": {},  # it would stay in this process's environment
+    }
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            local_directory=scratch,
+            memory_limit=0,  # the memory is the kernels', which Dask cannot see
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def outcomes(
-    client: Client, threads: int, notebook: Any, jobs: Iterable[Job], timeout: float | None
+    client: Client, order: dict[str, Any], spec: Spec, jobs: list[Job]
 ) -> Iterator[tuple[Job, Outcome]]:
     """Each job as it finishes. Dask sends the job of a worker that dies to another."""
+    order = order | {
+        "sweep": uuid.uuid4().hex,
+        "notebook": spec.notebook,
+        "timeout": spec.timeout,
+        "may_import": spec.may_import,
+        "version": library_version()["measures"],
+    }
+    work = client.submit(pkgutil.resolve_name, "measures.runner.worker:work", pure=False)
     sent: dict[Any, Any] = {}
-    waiting, running, finished = iter(jobs), {}, as_completed(loop=client.loop)
-
-    def submit(job: Job) -> None:
-        # A file travels once, as a task and not as scattered data, which a worker's death would
-        # lose.
-        for path in set(job.sources.values()) - sent.keys():
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                sent[path] = client.submit(bytes, path.read_bytes(), pure=False)
-        files = {name: sent[path] for name, path in job.sources.items()}
-        task = _Task(notebook, job.sent, timeout, threads, library_version()["measures"])
-        future = client.submit(task, files, key=f"{job.name}-{uuid.uuid4().hex}")
-        running[future] = job
-        finished.add(future)
+    running: dict[Any, Job] = {}
+    waiting, finished = iter(jobs), as_completed(loop=client.loop)
 
     def top_up() -> None:
         window = max(2 * sum(client.nthreads().values()), 8)
         for job in islice(waiting, max(window - len(running), 0)):
-            submit(job)
+            files = {name: _sent(client, sent, path) for name, path in job.sources.items()}
+            text, key = json.dumps(order | {"parameters": job.sent}), uuid.uuid4().hex
+            future = client.submit(operator.call, work, text, files, key=f"{job.name}-{key}")
+            running[future] = job
+            finished.add(future)
 
     top_up()
     for future in finished:
-        job = running.pop(future)
-        try:
-            outcome = future.result()
-        except Exception as error:  # whatever befell one run, the others go on
-            if client.status != "running":
-                raise ValueError(
-                    "the connection to the scheduler was lost; run the command again"
-                ) from None
-            reason = (
-                "its worker died several times"
-                if isinstance(error, KilledWorker)
-                else f"{type(error).__name__}: {error}"
-            )
-            outcome = Execution(notebook, "failed", reason, 0.0), {}
+        job, outcome = running.pop(future), _outcome(client, future, spec)
         future.release()
-        yield job, outcome
         top_up()
+        yield job, outcome
 
 
-class _Task:
-    """What a worker does. An object, so that Dask does not seek its keys among the values."""
+def _sent(client: Client, sent: dict[Any, Any], path: Any) -> Any:
+    """A file travels once. It is a task, since scattered data would be lost with a worker."""
+    if path not in sent:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            sent[path] = client.submit(bytes, path.read_bytes(), pure=False)
+    return sent[path]
 
-    def __init__(
-        self,
-        notebook: Any,
-        parameters: dict[str, Any],
-        timeout: float | None,
-        threads: int,
-        version: str,
-    ) -> None:
-        self.notebook, self.parameters, self.timeout = notebook, parameters, timeout
-        self.threads, self.version = threads, version
 
-    def __call__(self, files: dict[str, bytes]) -> Outcome:
-        if (version := library_version()["measures"]) != self.version:
-            raise RuntimeError(
-                f"the worker has measures {version}, but the sweep has {self.version}"
-            )
-        worker, key = get_worker(), thread_state.key
-
-        def is_cancelled() -> bool:  # Dask cannot stop a running task, so we watch for its wish to
-            state = getattr(worker.state.tasks.get(key), "state", "released")
-            return state in ("cancelled", "released") or worker.status.name.startswith("clos")
-
-        limits = {f"{name}_NUM_THREADS": str(self.threads) for name in THREAD_LIMITS}
-        return execute_apart(
-            self.notebook, self.parameters, files, self.timeout, limits, is_cancelled
-        )
+def _outcome(client: Client, future: Any, spec: Spec) -> Outcome:
+    """Whatever befell one run, the others go on."""
+    try:
+        execution, made, versions = future.result()
+        return Outcome(Execution(**execution), made, versions)
+    except KilledWorker:
+        reason = "its worker died several times"
+    except ModuleNotFoundError as error:
+        reason = f"the worker lacks the package {error.name}; install measures on every worker"
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"
+    if client.status != "running":
+        raise ValueError("the connection to the scheduler was lost; run the command again")
+    return Outcome(Execution(spec.notebook, "failed", reason, 0.0), {}, {})

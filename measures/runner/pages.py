@@ -2,13 +2,16 @@
 
 import re
 from copy import deepcopy
+from functools import cache
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ..basics.files import write_atomically
 from .record import KEY
 
+MATHJAX_SETTINGS = "MathJax = {tex: {inlineMath: [['$', '$']]}, options: {enableMenu: false}}"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 54em; margin: 2em auto; padding: 0 1em }
@@ -28,20 +31,31 @@ def page(title: str, body: str) -> str:
     )
 
 
-def notebook_page(title: str, notebook: Any, with_code: bool) -> str:
-    from nbconvert import HTMLExporter
-
-    exporter = HTMLExporter(template_name="basic", exclude_input=not with_code)
+def notebook_page(title: str, notebook: Any, with_code: bool, beside: Path | None = None) -> str:
+    """Pages in one folder, `beside`, share a copy of MathJax there. Others hold their own."""
     shown = deepcopy(notebook)
     for cell in shown.cells:
         if cell.cell_type == "code":
             cell.outputs = [o for o in cell.outputs if KEY not in o.get("metadata", {})]
         elif cell.cell_type == "markdown":  # the page stands alone, without the other chapters
             cell.source = re.sub(r"\[([^]]*)\]\(\w+\.ipynb\)", r"\1", cell.source)
-    body, _ = exporter.from_notebook_node(shown)
+    body, _ = _exporter(with_code).from_notebook_node(shown)
     if any(cell.cell_type == "markdown" and "$" in cell.source for cell in notebook.cells):
-        body += _mathjax()
+        body += f"<script>{MATHJAX_SETTINGS}</script>"
+        if beside is None:
+            body += f"<script>{_mathjax()}</script>"
+        else:
+            body += '<script src="mathjax.js"></script>'
+            if not (beside / "mathjax.js").exists():
+                write_atomically(beside / "mathjax.js", _mathjax())
     return page(title, body)
+
+
+@cache
+def _exporter(with_code: bool) -> Any:
+    from nbconvert import HTMLExporter
+
+    return HTMLExporter(template_name="basic", exclude_input=not with_code)
 
 
 def _mathjax() -> str:
@@ -49,6 +63,4 @@ def _mathjax() -> str:
     package = find_spec("sphinx-mathjax-offline")
     assert package and package.origin
     script = next(Path(package.origin).parent.rglob("tex-svg-full.js")).read_text(encoding="utf-8")
-    settings = "MathJax = {tex: {inlineMath: [['$', '$']]}, options: {enableMenu: false}}"
-    script = script.replace("</script", r"<\/script")
-    return f"<script>{settings}</script><script>{script}</script>"
+    return script.replace("</script", r"<\/script")

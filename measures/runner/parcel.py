@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .catalogue import parameters_of
-from .execute import Execution, execute
+from .execute import Conditions, Execution, execute
 
 MOST_BYTES = 1_000_000_000  # in a file that travels
 
@@ -58,21 +58,51 @@ def is_inside(name: str) -> bool:
     return not (path.anchor or ".." in path.parts or name.startswith("~"))
 
 
+def modules_beside(notebook: Any, folder: Path) -> Sources:
+    """The modules and packages in `folder` that the notebook imports, or that those do."""
+    found: Sources = {}
+    sources = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    while sources:
+        for name in _imported_names(sources.pop()):
+            is_package = (folder / name).is_dir() and name != "measures"
+            files = sorted((folder / name).rglob("*.py")) if is_package else [folder / f"{name}.py"]
+            for path in files:
+                if path.is_file() and (key := path.relative_to(folder).as_posix()) not in found:
+                    found[key] = path
+                    sources.append(path.read_text(encoding="utf-8", errors="replace"))
+    return found
+
+
+def _imported_names(source: str) -> Iterator[str]:
+    from IPython.core.inputtransformer2 import TransformerManager
+
+    with suppress(SyntaxError, ValueError):  # the run will report it
+        for node in ast.walk(ast.parse(TransformerManager().transform_cell(source))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.partition(".")[0]
+
+
 def execute_apart(
     notebook: Any,
     parameters: dict[str, Any],
     files: Mapping[str, bytes],
-    timeout: float | None = None,
-    environment: dict[str, str] | None = None,
-    is_cancelled: Callable[[], bool] | None = None,
+    conditions: Conditions | None = None,
+    may_import: bool = False,
+    attempt: Callable[..., Execution] | None = None,
 ) -> tuple[Execution, dict[str, bytes]]:
     """Run in a new folder that holds only `files`. Also returns the files that were made there."""
-    with tempfile.TemporaryDirectory(prefix="measures-", ignore_cleanup_errors=True) as scratch:
+    parent = conditions.scratch if conditions else None
+    with tempfile.TemporaryDirectory(
+        "", "measures-", parent, ignore_cleanup_errors=True
+    ) as scratch:
         folder = Path(scratch)
         for name, content in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
-        execution = execute(notebook, parameters, folder, timeout, environment, is_cancelled)
+        modules = folder if may_import else None
+        execution = execute(notebook, parameters, folder, conditions, modules, attempt)
         return execution, {
             name: data for name, data in _contents(folder) if files.get(name) != data
         }

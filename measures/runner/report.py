@@ -16,10 +16,10 @@ from ..tables.cells import require_readable
 from .catalogue import (
     TEMPLATES,
     find_notebook,
+    is_ours,
     parameters_of,
     read_notebook,
     require_parameters,
-    shipped,
 )
 from .execute import execute
 from .pages import notebook_page
@@ -37,11 +37,7 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     path = find_notebook(name)
     notebook = read_notebook(path)
     require_parameters(notebook, parameters)
-    is_ours = (
-        path.resolve().with_suffix(".py")
-        in (shipped("notebooks") | shipped("papermill_runs")).values()
-    )
-    is_template = is_ours and path.stem in TEMPLATES
+    is_template = is_ours(path) and path.stem in TEMPLATES
     if is_template:
         if parameters.get("data") is None:
             raise ValueError(
@@ -54,12 +50,14 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     protect(inputs, out, [f"{path.stem}.ipynb", "report.html", *["result.csv"] * is_template])
     out.mkdir(parents=True, exist_ok=True)
 
-    if is_ours:  # in a folder of its own, so that a failure leaves earlier results as they were
+    if is_ours(
+        path
+    ):  # in a folder of its own, so that a failure leaves earlier results as they were
         execution, made = execute_apart(
             notebook, sent, {n: p.read_bytes() for n, p in sources.items()}
         )
     else:
-        execution, made = execute(notebook, parameters, Path.cwd()), {}
+        execution, made = execute(notebook, parameters, Path.cwd(), modules=path.parent), {}
     kind, reason = execution.raised
     if is_template and kind in MISTAKES:
         raise ValueError(reason)
@@ -76,7 +74,7 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     if execution.error:
         print(f"The run failed: {printable(execution.error)}")
     print(f"\nWrote {', '.join(str(out / file) for file in made)}")
-    return execution.status == "ok"
+    return execution.status in ("ok", "skipped")
 
 
 def describe(name: str) -> str:

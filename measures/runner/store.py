@@ -1,12 +1,13 @@
-"""A sweep's folder. Each run is one notebook, which carries its own outcome in its metadata.
+"""Storing a run, and telling whether a stored one is still good.
 
 A notebook is written last and atomically, so a run is either wholly there or missing. Its name
-comes from a hash of the parameters, so no value can steer a path. Its key hashes all that the
-result depends on, so a stale run is known for one.
+comes from a hash of the parameters, so no value can steer a path. It holds its *basis*: a hash or a
+version of each thing that its result depends on.
 """
 
 import hashlib
 import json
+import os
 import shutil
 from functools import cache
 from importlib.metadata import version
@@ -19,20 +20,26 @@ from .. import __version__
 from ..basics.files import write_atomically
 from .catalogue import PACKAGE
 from .execute import Execution
+from .pages import notebook_page
 from .parcel import Sources, is_inside, with_files
-from .record import recorded
+from .results import FINISHED, FORMAT, Stored
 from .spec import Spec
 
-FORMAT = 1
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "scikit-learn", "highspy", "formulaic")
 
 
 class Job(NamedTuple):
     name: str
-    key: str
+    basis: dict[str, str]
     parameters: dict[str, Any]  # as in the spec
     sent: dict[str, Any]  # with paths as the run sees them
     sources: Sources
+
+
+class Outcome(NamedTuple):
+    execution: Execution
+    made: dict[str, bytes]  # files
+    versions: dict[str, str]  # on the worker
 
 
 @cache
@@ -48,55 +55,73 @@ def library_version() -> dict[str, str]:
 
 
 def jobs_of(spec: Spec) -> list[Job]:
-    @cache
-    def fingerprint(path: Path) -> str:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-
-    cells = [(c.cell_type, c.source, c.metadata.get("tags", [])) for c in spec.notebook.cells]
-    common, jobs = _digest([cells, library_version()]), []
+    cells = [c for c in spec.notebook.cells if c.cell_type == "code"]
+    code = _digest([(cell.source, cell.metadata.get("tags", [])) for cell in cells])
+    common, hashed, jobs = {"the notebook's code": code} | library_version(), cache(fingerprint), []
     for parameters in spec.combinations():
         sent, sources = with_files(parameters, spec.folder)
         sources = spec.files | sources
-        key = _digest([common, parameters, {name: fingerprint(p) for name, p in sources.items()}])
-        jobs.append(Job(f"run-{_digest(parameters)[:12]}", key, parameters, sent, sources))
+        basis = common | {f"the file {name}": hashed(path) for name, path in sources.items()}
+        jobs.append(Job(f"run-{_digest(parameters)[:12]}", basis, parameters, sent, sources))
     return jobs
 
 
-def save(out: Path, job: Job, execution: Execution, made: dict[str, bytes]) -> dict[str, Any]:
-    """Store a run and the files that it made. Returns what `load` would."""
-    path = out / f"{job.name}.ipynb"
-    if (out / job.name).is_dir():  # the files of an earlier, different run
-        path.unlink(missing_ok=True)
-        shutil.rmtree(out / job.name)
-    for name in filter(is_inside, made):
-        write_atomically(out / job.name / name, made[name])
-    outcome = {
+def reason_to_run(job: Job, run: Stored | None, folder: Path) -> str | None:
+    """None if the stored run is up to date. `folder` is the spec's."""
+    if run is None:
+        return "missing"
+    if run.outcome["status"] not in FINISHED:
+        return f"its status was {run.outcome['status']}"
+    if "basis" not in run.outcome:
+        return "stale: an earlier release of measures made it"
+    basis, imports = run.outcome["basis"], run.outcome["imports"]
+    changed = [key for key in job.basis | basis if job.basis.get(key) != basis.get(key)]
+    changed += [f"the module {p}" for p in imports if fingerprint(folder / p) != imports[p]]
+    return f"stale: {', '.join(changed)} changed" if changed else None
+
+
+def save(out: Path, job: Job, outcome: Outcome, folder: Path) -> None:
+    """Store a run, the files that it made, and its page."""
+    execution, path, files = outcome.execution, out / f"{job.name}.ipynb", out / job.name
+    notebook = nbformat.from_dict(execution.notebook)
+    notebook.metadata["measures"] = {
         "format": FORMAT,
-        "key": job.key,
+        "basis": job.basis,
+        "imports": _visible(execution.imports or {}, folder),
         "parameters": json.dumps(job.parameters),  # as text, since a notebook may not hold infinity
         "status": execution.status,
         "error": execution.error,
         "seconds": round(execution.seconds, 2),
-        "versions": library_version(),
-        "recorded": list(map(list, recorded(execution.notebook).items())),  # pairs keep their order
+        "versions": outcome.versions,
     }
-    notebook = nbformat.from_dict(execution.notebook)
-    notebook.metadata["measures"] = outcome
-    write_atomically(path, nbformat.writes(notebook) + "\n")
-    return outcome
+    content = nbformat.writes(notebook) + "\n"
+    if files.is_dir():  # those of an earlier, different run
+        path.unlink(missing_ok=True)
+        shutil.rmtree(files)
+    for name in filter(is_inside, outcome.made):
+        write_atomically(files / name, outcome.made[name])
+    write_page(path, notebook)
+    write_atomically(path, content)
 
 
-def load(path: Path) -> dict[str, Any] | None:
-    """A stored run's outcome, or None if there is none or it is damaged."""
+def write_page(path: Path, notebook: Any) -> None:
+    write_atomically(
+        path.with_suffix(".html"), notebook_page(path.stem, notebook, True, path.parent)
+    )
+
+
+def fingerprint(path: Path) -> str:
     try:
-        outcome = json.loads(path.read_bytes())["metadata"]["measures"]
-        stored_format = int(outcome["format"])
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return None
-    if stored_format > FORMAT:
-        raise ValueError(f"{path} was written by a later release; upgrade, or give another folder")
-    return outcome
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except FileNotFoundError:
+        return "gone"
+
+
+def _visible(imports: dict[str, str], folder: Path) -> dict[str, str]:
+    """Those that this machine has too, by paths that still hold when the study is moved."""
+    home = folder.resolve()
+    return {os.path.relpath(p, home): digest for p, digest in imports.items() if os.path.isfile(p)}
 
 
 def _digest(value: Any) -> str:

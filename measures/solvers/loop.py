@@ -61,6 +61,10 @@ def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) 
             evidence = work()
     except OutOfTime:
         evidence = no_evidence(guess(), budget.options.mass)
+    except SystemError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # it came as Numba returned an array
+            raise error.__cause__ from None
+        raise
     finally:
         budget.close()
     result = result_of(evidence, budget)

@@ -55,7 +55,7 @@ class Places:
         """In the file's own coordinates."""
         if not self.is_geographic:
             return points
-        return np.column_stack(self._projection(*points.T, inverse=True))
+        return np.column_stack(self._projection(points[:, 0], points[:, 1], inverse=True))
 
     def _require_degrees(self, table: Table, degrees: Array) -> None:
         for name, column, most in zip(self.names, degrees.T, (360, 90), strict=True):
