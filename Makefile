@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 
-.PHONY: paper test lint bench notebooks
+.PHONY: paper test test-lowest lint bench notebooks
 
 paper: $(READY)  ## execute the paper, and build its book and figures in out/
 	$(BIN)/measures reproduce out
@@ -12,6 +12,12 @@ paper: $(READY)  ## execute the paper, and build its book and figures in out/
 test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
 	$(BIN)/pytest
 	$(BIN)/pytest --nbval --nbval-current-env -q -o addopts= notebooks papermill_runs
+
+test-lowest: $(READY)  ## the tests, with the lowest versions that pyproject.toml allows
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest/bin/python --resolution lowest-direct --editable '.[dev]'
+	$(VENV)-lowest/bin/pytest $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ dependencies:
   - myst-nb>=1.1
   - nbconvert>=7.16
   - numba>=0.61
-  - numpy>=2.0
+  - numpy>=2.1
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6

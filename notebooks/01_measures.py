@@ -20,6 +20,7 @@ from scipy.optimize import LinearConstraint, brentq
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=4, suppress=True)
@@ -186,3 +187,7 @@ for place, weight in zip(places, best.measure.weights, strict=True):
 # %% [markdown]
 # Most functionals allow no solution by hand, so we need to move mass downhill step by step. The
 # [next chapter](02_steepest_direction.ipynb) finds the best step.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(best)

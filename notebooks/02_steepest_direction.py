@@ -16,6 +16,7 @@ import numpy as np
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=4, suppress=True)
@@ -156,3 +157,7 @@ print("the only steepest step has two atoms:", both)
 # Take mass from the top of the gradient and put it at the bottom. With only the mass fixed that is
 # a sort, and with more constraints it is a linear program whose solution touches few new points.
 # The [next chapter](03_algorithms.ipynb) repeats the step until it arrives.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(moved=np.abs(step).sum() / 2, slope=step @ gradient, step=step)

@@ -19,6 +19,7 @@ import numpy as np
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 x = ms.grid((0, 1), mesh=mesh)
@@ -167,3 +168,7 @@ if (degree, mesh, tol) == (4, 0.01, 1e-5):
 # %% [markdown]
 # The next four chapters solve the paper's examples with its own algorithms, and use Newton's method
 # to check them. First comes [optimal design](04_design.ipynb).
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(newton, armijo_iterations=armijo.iterations, count_iterations=count.iterations)

@@ -19,6 +19,7 @@ from sklearn.datasets import load_diabetes
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=3, suppress=True)
@@ -152,3 +153,7 @@ print(f"an even spread has efficiency {even:.0%}")
 # The price is trust in the model: with no spare settings, nothing in the data can show that the
 # degree is too low. Next, the measure is itself the unknown to be estimated, in
 # [mixtures](05_mixtures.ipynb).
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(best, constrained_value=exact.value, constrained_measure=exact.measure)

@@ -19,6 +19,7 @@ from scipy import stats
 
 import measures as ms
 from measures import datasets, plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=3, suppress=True)
@@ -139,3 +140,7 @@ for made, mean in zip(claims[:4], expected, strict=False):
 # %% [markdown]
 # In the last two examples the measure is the intensity of a random pattern of points. We begin with
 # [P-means](06_p_means.ipynb).
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(best, atoms=np.count_nonzero(best.measure.weights))

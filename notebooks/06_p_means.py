@@ -20,6 +20,7 @@ from sklearn.datasets import load_iris
 
 import measures as ms
 from measures import datasets, plots
+from measures.runner import record
 
 plots.use_style()
 
@@ -194,3 +195,7 @@ plt.show()
 #
 # The same Poisson process, with a disc around each point, gives the last example:
 # [coverage](07_coverage.ipynb).
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(optima[-1], masses=masses, values=[optimum.value for optimum in optima])

@@ -19,6 +19,7 @@ from scipy.spatial.distance import cdist
 
 import measures as ms
 from measures import datasets, plots
+from measures.runner import record
 
 plots.use_style()
 
@@ -153,3 +154,7 @@ plt.show()
 # scatter is modest, because most of the loss comes from randomness itself: discs overlap, and no
 # intensity can prevent it. The [next chapter](08_figures.ipynb) gathers the four figures and checks
 # the paper's claims one by one.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(optima["fixed"])

@@ -20,6 +20,7 @@ from scipy.spatial.distance import cdist
 
 import measures as ms
 from measures import datasets, plots
+from measures.runner import record
 
 plots.use_style()
 Path(figure_folder).mkdir(parents=True, exist_ok=True)
@@ -205,3 +206,7 @@ claim(
 # %%
 assert all(row.endswith("| agrees |") for row in table if row.startswith(("| 7.1", "| 7.4")))
 Markdown("\n".join(table))
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(free_value=free.value, constrained_value=best.value)

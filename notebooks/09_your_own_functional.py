@@ -17,6 +17,7 @@ from scipy.special import xlogy
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=3, suppress=True)
@@ -175,3 +176,7 @@ plt.show()
 #
 # Light the ends hardest, since they get no help from beyond the road. The price list tells the
 # council which rule to argue about. All that we wrote was a value and a gradient.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(plain)

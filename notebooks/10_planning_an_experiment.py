@@ -17,6 +17,7 @@ from scipy.optimize import LinearConstraint
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 np.set_printoptions(precision=2, suppress=True)
@@ -144,3 +145,7 @@ assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for th
 # over a textbook design is largest where the region is awkward or the model is curved. When the
 # model's parameters are in doubt, give a prior: it costs little if the guess was right, and saves
 # much if it was not.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(design, efficiency_bound=plan.efficiency_bound)

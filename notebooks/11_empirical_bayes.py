@@ -18,6 +18,7 @@ from scipy import stats
 
 import measures as ms
 from measures import plots
+from measures.runner import record
 
 plots.use_style()
 
@@ -119,3 +120,7 @@ plt.show()
 #
 # Estimate the distribution of the effects without assuming its shape, and use it as the prior. The
 # atoms are not to be taken literally, but the posterior means are nearly as good as an oracle's.
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(fit, **{f"error of {name}": error for name, error in errors.items()})

@@ -9,21 +9,22 @@ folder = "results"  # with one folder of results per spec
 
 # %%
 import matplotlib.pyplot as plt
-import pandas as pd
+import numpy as np
 
 from measures import plots
+from measures.runner import load
 
 plots.use_style()
 
 
-def results(name, index, columns, values):
-    table = pd.read_csv(f"{folder}/{name}/results.csv")
+def runs(name):
+    table = load(f"{folder}/{name}")
     assert (table.status == "ok").all() and table.converged.all()
-    return (
-        table.pivot(index=index, columns=columns, values=values)
-        if columns
-        else table.set_index(index)[values]
-    )
+    return table
+
+
+def results(name, index, columns, values):
+    return runs(name).pivot(index=index, columns=columns, values=values)
 
 
 # %% [markdown]
@@ -43,13 +44,17 @@ print(efficiency.round(3))
 #
 # Slowly, when the noise is as large as the paper's. A hundred times the data cuts the error by a
 # factor of less than five, where the usual square-root law would give ten. Less noise is worth
-# more: thirty precise observations beat three hundred noisy ones.
+# about as much as more data: thirty precise observations do a little better than three hundred
+# noisy ones. Each mean is of 200 independent samples, and each bar is two standard errors.
 
 # %%
-distance = results("mixture_sigma_size", "size", "sigma", "distance")
+groups = runs("mixture_sigma_size").groupby(["size", "sigma"]).distance
+distance, error = groups.mean().unstack(), groups.sem().unstack()
 assert 1 < distance.loc[30, 0.1] / distance.loc[3000, 0.1] < 5
-assert distance.loc[30, 0.03] < distance.loc[300, 0.1]
-distance.plot(loglog=True, marker="o", ylabel="distance from the truth")
+margin = 2 * np.hypot(error.loc[30, 0.03], error.loc[300, 0.1])
+assert distance.loc[30, 0.03] + margin < distance.loc[300, 0.1] < 1.5 * distance.loc[30, 0.03]
+print(distance.map("{:.4f}".format) + error.map(" ± {:.4f}".format))
+distance.plot(loglog=True, marker="o", yerr=2 * error, ylabel="distance from the truth")
 plt.show()
 
 # %% [markdown]
@@ -60,7 +65,7 @@ plt.show()
 # quarter of the size. Beyond it the P-mean follows single observations more and more.
 
 # %%
-away = results("p_means_mass", "mass", None, ["to_centres", "to_data"])
+away = runs("p_means_mass").set_index("mass")[["to_centres", "to_data"]]
 assert away.to_centres.idxmin() == 18 and away.to_data.loc[5:].is_monotonic_decreasing
 ax = away.set_axis(["true centres", "observations"], axis=1).plot(logx=True, marker="o")
 ax.axvline(69 / 2, color="C6", linestyle="--", linewidth=1)

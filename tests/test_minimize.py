@@ -277,3 +277,11 @@ def test_pools_on_a_face():
     rows = LinearConstraint([is_first, is_far & ~is_first], [0.5, 0], [1, 0])
     result = ms.minimize(ms.DOptimality(F), 1, rows, upper=0.01)
     assert result.certified and (result.measure.weights[:50] == 0.01).all()
+
+
+def test_ctrl_c_that_numba_wraps_is_still_ctrl_c():
+    def value(weights):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    with pytest.raises(KeyboardInterrupt):
+        ms.minimize(Plain(np.arange(2.0), value, lambda weights: weights))

@@ -17,10 +17,12 @@ import pytest
 import yaml
 from conftest import ROOT
 
-from measures.runner import execute, store
+from measures.runner import execute, kernel, load, store
 from measures.runner.catalogue import find_notebook, read_notebook
 from measures.runner.cli import main
+from measures.runner.results import read_run
 from measures.runner.spec import read_spec
+from measures.runner.sweep import Plan
 
 NOTEBOOK = """# %% tags=["parameters"]
 n = 1
@@ -111,7 +113,7 @@ def test_failures_and_timeouts_are_recorded_while_the_rest_go_on(folder):
         "made.txt"
     ).read_text() == "4"
     page = (folder / "out/index.html").read_text(encoding="utf-8")
-    assert "data:image/png" in page and "<b>" not in page
+    assert "data:image/png" in page and "\n<b>" not in page and "&lt;b&gt;" in page
     assert not any(is_alive(pid) for n in (0, 3, 4) for pid in kernels(n))
 
 
@@ -127,11 +129,7 @@ def test_only_what_a_change_affects_is_stale(folder, monkeypatch):
     assert len(kernels(1)) == 4 and results().text.tolist()[:2] == ["new", "a"]
 
     def stale():
-        jobs = store.jobs_of(read_spec(folder / "spec.yaml"))
-        return sum(
-            job.key != (store.load(folder / f"out/{job.name}.ipynb") or {}).get("key")
-            for job in jobs
-        )
+        return len(Plan(read_spec(folder / "spec.yaml"), folder / "out", "stale").to_do)
 
     assert stale() == 0
     with monkeypatch.context() as patch:
@@ -159,15 +157,33 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(folder, how):
         ]
         assert {address.ip for address in listening} == {"127.0.0.1"}
         assert 8787 not in {address.port for address in listening}
+        assert main(["sweep", "spec.yaml", "out"]) == 2  # the folder is in use
+        scratch = (folder / "out/.scratch").read_text()
         os.killpg(sweep.pid, signal.SIGINT) if how == "ctrl-c" else sweep.kill()
         assert sweep.wait(120) == (130 if how == "ctrl-c" else -9)
         wait_for(lambda: not any(is_alive(process.pid) for process in family))
     (folder / "log/hold2").unlink()
     assert main(["sweep", "spec.yaml", "out"]) == 0
     assert [len(kernels(n)) for n in (1, 2, 3)] == [1, 2, 1] and (results().status == "ok").all()
+    assert not os.path.exists(scratch)
 
 
-def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder):
+def test_a_stale_result_stays_until_it_is_replaced(folder):
+    write_spec({"n": [1, 2]})
+    assert main(["sweep", "spec.yaml", "out", "--reuse-kernels"]) == 0
+    (folder / "job.py").write_text(NOTEBOOK.replace("1 / n", "3 / n"))
+    (folder / "log/hold2").touch()
+    with started("measures", "sweep", "spec.yaml", "out", "--reuse-kernels") as sweep:
+        wait_for(lambda: len(kernels(2)) == 2 and load("out").value[0] == 3)
+        os.killpg(sweep.pid, signal.SIGINT)
+        assert sweep.wait(120) == 130
+    wait_for(lambda: not any(map(is_alive, kernels(2))))
+    for table in (results(), load("out")):
+        assert table.status.tolist() == ["ok", "stale"] and table.value.tolist() == [3, 0.5]
+
+
+@pytest.mark.parametrize("flags", [[], ["--reuse-kernels"]])
+def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder, flags):
     (folder / "far").mkdir()
     (folder / "far/input.txt").write_text("travelled")
     write_spec({"n": [1, 2, 4]}, fixed={"data": str(folder / "far/input.txt")})
@@ -187,7 +203,7 @@ def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder):
                 started("dask", "worker", address, *options, cwd=folder / name)
             )
             workers[worker.pid] = worker
-        command = ["measures", "sweep", "spec.yaml", "out", "--scheduler", address]
+        command = ["measures", "sweep", "spec.yaml", "out", "--scheduler", address, *flags]
 
         sweep = stack.enter_context(started(*command))
         wait_for(lambda: kernels(2))
@@ -209,7 +225,7 @@ def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder):
 
 
 def test_a_kernel_that_loses_its_port_is_started_again(folder, monkeypatch):
-    make, managers = execute._manager, []
+    make, managers = execute.manager_class, []
     with socket.create_server(("127.0.0.1", 0)) as rival:
 
         def unlucky_once(*arguments):
@@ -222,8 +238,8 @@ def test_a_kernel_that_loses_its_port_is_started_again(folder, monkeypatch):
 
             return Manager
 
-        monkeypatch.setattr(execute, "_has_sockets", lambda path: False)
-        monkeypatch.setattr(execute, "_manager", unlucky_once)
+        monkeypatch.setattr(kernel, "has_sockets", lambda path: False)
+        monkeypatch.setattr(execute, "manager_class", unlucky_once)
         run = execute.execute(jupytext.reads("# %%\nprint(6 * 7)", "py:percent"), {}, folder)
     assert (
         run.status == "ok"
@@ -238,6 +254,9 @@ def test_a_kernel_that_loses_its_port_is_started_again(folder, monkeypatch):
         ("grid: {lable: [1]}", "did you mean 'label'"),
         ("grids: {n: [1]}", "did you mean 'grid'"),
         ("grid: {n: 3}", "must be a list"),
+        ("grid: {n: {geomspace: [0, 1, 3]}}", "geomspace for n takes"),
+        ("grid: {n: [1]}\nreplicates: 2", "seed"),
+        ("cases: [{n: 1}]\ngrid: {n: [2]}", "in both"),
         ("grid: {n: [1], n: [2]}", "'n' is given twice"),
         ("grid: {n: [1]}\nfixed: {n: 2}", "in both"),
         ("grid: {n: [!!python/object/apply:os.mkdir [made]]}", "could not determine a constructor"),
@@ -277,15 +296,22 @@ def test_committed_results_belong_to_their_spec_and_script(path):
         assert [
             c.source for c in cells if "injected-parameters" not in c.metadata.get("tags", [])
         ] == script
-        stored = dict(store.load(out / row["notebook"])["recorded"])
-        assert stored == pytest.approx({name: row[name] for name in stored}, rel=1e-12)
+    loaded = load(out).drop(columns=["measure", "error"])
+    pd.testing.assert_frame_equal(loaded, table.drop(columns="error"), rtol=1e-12)
 
 
-def test_a_sweep_stored_in_format_1_still_opens(folder):
-    shutil.copytree(ROOT / "tests/format_1", folder, dirs_exist_ok=True)
-    [job] = store.jobs_of(read_spec(folder / "spec.yaml"))
-    path = folder / f"{job.name}.ipynb"
-    assert dict(store.load(path)["recorded"])["value"] == pytest.approx(0.3511959920)
-    path.write_text(path.read_text().replace('"format": 1', '"format": 99'))
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_stored_sweep_of_each_format_still_opens(folder, number):
+    shutil.copytree(ROOT / f"tests/format_{number}", folder / "out")
+    before = load("out")
+    assert (before.status == "ok").all() and before.value[0] == pytest.approx(0.3511959920)
+    assert main(["sweep", "out/spec.yaml", "out", "--keep-stale"]) == 0
+    for table in (results(), load("out")):
+        assert table.value.tolist() == pytest.approx(before.value.tolist(), rel=1e-12)
+        assert table.seconds.tolist() == before.seconds.tolist()
+    if number == 2:
+        assert before.measure[0].mass == pytest.approx(before.mass[0])
+    path = folder / "out" / before.notebook[0]
+    path.write_text(path.read_text().replace(f'"format": {number}', '"format": 99'))
     with pytest.raises(ValueError, match="a later release"):
-        store.load(path)
+        read_run(path)
