@@ -15,7 +15,7 @@ dependencies:
   - jupytext>=1.16
   - matplotlib>=3.9
   - myst-nb>=1.1
-  - nbconvert>=7.16
+  - nbconvert>=7.16.5
   - numba>=0.61
   - numpy>=2.1
   - openpyxl>=3.1
