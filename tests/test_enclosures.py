@@ -156,7 +156,7 @@ IDIOMS = [
     lambda x: (np.abs(x) < 1).all(axis=1).astype(float) + (x > 0).sum(axis=1),
     lambda x: np.where(np.log(x) < 5, 1.0, -1.0),
     lambda x: (0 * np.sqrt(x) < 1) + 2.0 * (np.sign(np.sqrt(x)) > -1),
-    lambda x: np.heaviside(x, 0.5) + np.hypot(np.exp(400 * x), 1),
+    lambda x: np.heaviside(x, 0.5) + np.log(np.hypot(np.exp(40 * x), 1)),
     lambda x: np.where(x > 0, np.sqrt(x), x < np.inf),
     lambda x: np.logaddexp(0, x) + special.xlogy(MATRIX[:, 2] ** 2, x**2),
     lambda x: np.tile(x, 2) - np.repeat(x, 2, axis=1),

@@ -129,14 +129,14 @@ SMOOTH: dict[Any, Smooth] = {
             np.arcsinh,
             lambda x: (1 + x**2) ** -0.5,
             lambda x: -x * (1 + x**2) ** -1.5,
-            lambda x: (2 * x**2 - 1) * (1 + x**2) ** -2.5,
+            lambda x: (2 - 3 / (1 + x**2)) * (1 + x**2) ** -1.5,
             _both(np.sqrt(1.5)),
         ),
         Smooth(
             np.arccosh,
             lambda x: (x**2 - 1) ** -0.5,
             lambda x: -x * (x**2 - 1) ** -1.5,
-            lambda x: (2 * x**2 + 1) * (x**2 - 1) ** -2.5,
+            lambda x: (2 + 3 / (x**2 - 1)) * (x**2 - 1) ** -1.5,
             domain=(1.0, np.inf),
         ),
         Smooth(

@@ -59,7 +59,9 @@ def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     points = (is_level | (weights > 0)) & (weights < state.polytope.caps())
     if not points.any():
         return error
-    gradients = [f.gradient(_nearby(weights, points, rng))[points] for _ in range(SAMPLES)]
+    # No point is taken twice before all have been, or the noise would seem to lack directions.
+    turns = np.resize(rng.permutation(np.flatnonzero(points)), SAMPLES)
+    gradients = [f.gradient(_nearby(weights, points, turn, rng))[points] for turn in turns]
     return error if _has_shape_of_noise(state, np.array(gradients), points) else 0.0
 
 
@@ -68,10 +70,10 @@ def _is_harmless(state: Iterate, tol: float) -> bool:
     return state.gap <= tol * abs(state.value)
 
 
-def _nearby(weights: Array, points: Mask, rng: np.random.Generator) -> Array:
+def _nearby(weights: Array, points: Mask, turn: int, rng: np.random.Generator) -> Array:
     """Disturbed by a few bits of the whole mass: that much at an empty point is rounding too."""
     nearby = weights + (disturbed(weights, rng) - weights) * rng.random() * points
-    nearby[rng.choice(np.flatnonzero(points))] += EPSILON * rng.random() * weights.sum()
+    nearby[turn] += EPSILON * rng.random() * weights.sum()
     return nearby
 
 
