@@ -14,7 +14,7 @@ from . import losses
 from .composite import Composite
 from .constraints import Moment
 from .functional import Functional, check_gradient
-from .measure import Box, Measure, grid
+from .measure import Measure, grid
 from .paper.renorm import go_renorm, is_optim_renorm, take_step_renorm
 from .paper.steepest import go_steep, is_optim, steepest_direction, take_step
 from .problems.coverage.functional import UncoveredVolume
@@ -27,6 +27,7 @@ from .problems.mixture.families import Binomial, MultivariateNormal, Normal, Poi
 from .problems.mixture.likelihood import MixtureLikelihood
 from .problems.p_means.clusters import p_means
 from .problems.p_means.functional import PMeans
+from .region import Box
 from .result import ConvergenceWarning, InfeasibleError, Result, Status
 from .solve import minimize
 from .tables.reading import read_table

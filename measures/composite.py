@@ -11,6 +11,7 @@
 array([0., 1.])
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,15 @@ from numpy.typing import ArrayLike
 from .basics.checks import Array, Index, as_finite, as_floats, as_points, as_truth, require_length
 from .basics.clock import check_time
 from .basics.recent import Recent
+from .enclosures.stand_in import gathered
 from .features import read_features
 from .functional import atoms_of, declared
-from .measure import Box
+from .measure import Measure
+from .region import Box
 
 
 class Composite:
-    """loss(integral of features) + integral of linear, for measures on the points `space`.
+    """loss(integral of features) + integral of linear, for measures on `space`: points, or a Box.
 
     features
         A row per point: an array, a sparse matrix, a LinearOperator, or a function of the points.
@@ -34,21 +37,26 @@ class Composite:
         One of `measures.losses`, or your own. Without a loss, the functional is linear.
     linear
         A value per point, or a function of the points.
+
+    On a Box both are functions, and `value` takes a Measure in place of weights.
     """
 
     _built_in = True
     _constant = 0.0
 
     def __init__(
-        self, space: ArrayLike, features: Any = None, loss: Any = None, linear: Any = None
+        self, space: ArrayLike | Box, features: Any = None, loss: Any = None, linear: Any = None
     ) -> None:
-        if isinstance(space, Box):
-            raise TypeError("a Composite needs finitely many points, such as grid(...), not a Box")
         if loss is None and (features is not None or linear is None):
             raise ValueError("give a loss, such as losses.Squares(target), or linear= alone")
+        self._loss = None if loss is None else CheckedLoss(loss)
+        if isinstance(space, Box):
+            _require_functions(features, loss, linear)
+            self.points: Any = space
+            self._functions = features, loss, linear
+            return
         self.points = as_points("space", space)
         self._linear = None if linear is None else _read_linear(linear, self.points)
-        self._loss = None if loss is None else CheckedLoss(loss)
         self._features = read_features(features, self.points)
         self._spread = Recent(self._features.spread, count=2)  # a measure, and a step's target
         if self._loss is not None and not self._loss.has_hessian:
@@ -58,8 +66,10 @@ class Composite:
     def convex(self) -> bool:
         return self._loss is None or self._loss.convex
 
-    def value(self, weights: ArrayLike) -> float:
-        support, masses = atoms_of(weights, len(self.points))
+    def value(self, weights: ArrayLike | Measure) -> float:
+        if isinstance(self.points, Box) and isinstance(weights, Measure):
+            return self._on(weights.points).value(weights.weights)
+        support, masses = self._atoms(weights)
         value = self._constant
         if self._linear is not None:
             value += float(self._linear[support] @ masses)
@@ -69,7 +79,7 @@ class Composite:
 
     def gradient(self, weights: ArrayLike) -> Array:
         if self._loss is None:
-            gradient = np.zeros(len(self.points))
+            gradient = np.zeros(self._size)
         else:
             gradient = self._gather(self._loss.gradient(self._integrals(weights)))
         if self._linear is not None:
@@ -77,7 +87,7 @@ class Composite:
         return gradient
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        index = np.arange(len(self.points))[index]
+        index = np.arange(self._size)[index]
         if self._loss is None:
             return np.zeros((len(index), len(index)))
         integrals = self._integrals(weights)
@@ -95,7 +105,21 @@ class Composite:
         return self._loss.max_step(self._integrals(weights), self._integrals(target))
 
     def _integrals(self, weights: ArrayLike) -> Array:
-        return self._spread(*atoms_of(weights, len(self.points)))
+        atoms = self._atoms(weights)
+        return self._spread(*atoms)
+
+    def _atoms(self, weights: Any) -> tuple[Index, Array]:
+        return atoms_of(weights, self._size)
+
+    @property
+    def _size(self) -> int:
+        if isinstance(self.points, Box):
+            raise TypeError("a Box has no weights; give value a Measure, or give f to minimize")
+        return len(self.points)
+
+    def _on(self, points: Array) -> "Composite":
+        """From a Box to some of its points."""
+        return Composite(points, *self._functions)
 
     def _gather(self, slope: Array) -> Array:
         """An infinite slope, as of z log z at zero, concerns only the points with that feature."""
@@ -106,6 +130,27 @@ class Composite:
         unequal = np.random.default_rng(0).uniform(1, 2, len(slope))  # so that none can cancel
         touched = self._features.gather(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
         return np.where(touched == 0, gradient, np.copysign(np.inf, touched))
+
+
+def gradient_function(f: Composite, measure: Measure) -> Callable[[Callable[[], Any]], Any]:
+    """For f on a Box: its gradient at that measure, as a function of one point. Each of the user's
+    functions gets its own copy of the point, so the argument is what makes those."""
+    features, _, linear = f._functions
+    if f._loss is not None:
+        slope = f._loss.gradient(f._on(measure.points)._integrals(measure.weights))
+
+    def gradient(point: Callable[[], Any]) -> Any:
+        total = 0.0 if linear is None else gathered(linear(point()) if callable(linear) else linear)
+        return total if features is None else total + gathered(features(point())).ravel() @ slope
+
+    return gradient
+
+
+def _require_functions(features: Any, loss: Any, linear: Any) -> None:
+    if loss is not None and (not callable(features) or hasattr(features, "rmatvec")):
+        raise TypeError("on a Box, features must be a function of the points")
+    if not (linear is None or callable(linear) or np.ndim(linear) == 0):
+        raise TypeError("on a Box, linear must be a function of the points, or one number")
 
 
 class CheckedLoss:

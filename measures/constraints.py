@@ -16,6 +16,7 @@ from .basics.checks import EPSILON, Array, Index, as_finite, as_floats, refuse, 
 from .basics.clock import OutOfTime
 from .basics.differences import difference_jacobian
 from .basics.positions import support_of
+from .enclosures.stand_in import Unsupported
 from .result import InfeasibleError
 
 TOLERANCE = 1e-9  # a constraint holds if it is out by less than this share of its terms
@@ -169,6 +170,19 @@ class Constraints:
     def adding(self, *parts: Constraint) -> "Constraints":
         return replace(self, parts=[*self.parts, *parts])
 
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper ones, in the order of `gradients`."""
+        mass = (-np.inf, np.inf) if self.mass is None else (self.mass, self.mass)
+        low, high = zip(mass, *((part.low, part.high) for part in self.parts), strict=True)
+        return np.hstack(low), np.hstack(high)
+
+    def totals(self, weights: Array) -> Array:
+        totals = [
+            part.coefficients @ weights if isinstance(part, Row) else part.values(weights)
+            for part in self.parts
+        ]
+        return np.hstack([weights.sum(), *totals])
+
     def gradients(self, weights: Array) -> Array:
         """A row for the mass, then one for each constraint."""
         everywhere = np.arange(self.size)
@@ -196,30 +210,56 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Rules:
-    """Constraints before the points are known. Each maker takes the points, and gives some."""
+    """Constraints before the points are known. Each maker takes the points, and gives some. It
+    was read from the item of `given` in the same place."""
 
-    makers: list[Callable[[Any], list[Constraint]]]
-    suit_any_points: bool
+    makers: tuple[Callable[[Any], list[Constraint]], ...] = ()
+    given: tuple[Any, ...] = ()
+
+    @property
+    def suit_any_points(self) -> bool:
+        return all(isinstance(item, Moment) or callable(item) for item in self.given)
 
     def on(self, points: Any) -> list[Constraint]:
         return [part for make in self.makers for part in make(points)]
+
+    def adding(self, name: str, moment: Moment) -> "Rules":
+        return Rules((*self.makers, read_one(name, moment)), (*self.given, moment))
+
+    def integrands(self, point: Callable[[], Any]) -> list[Any]:
+        """The coefficients of all the rows at one point, of which each rule gets its own copy."""
+        return [part for item in self.given for part in _integrands(item, point)]
+
+
+def _integrands(given: Any, point: Callable[[], Any]) -> list[Any]:
+    if isinstance(given, Moment):
+        return [given.h(point())]
+    if callable(given):
+        return [part for item in _listed(given(point())) for part in _integrands(item, point)]
+    if not hasattr(given, "A"):
+        raise Unsupported("it is a nonlinear constraint")
+    return [given.A]
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, Iterable) and not isinstance(given, dict | str):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def read_rules(given: Any, are_convex: bool = False) -> Rules:
     """None, one constraint, several, or a function of the points that gives any of those."""
     if callable(given):
-        return Rules([partial(_from_function, given, are_convex)], True)
-    if not isinstance(given, Iterable) or isinstance(given, dict | str):
-        given = [] if given is None else [given]
-    items = list(given)
+        return Rules((partial(_from_function, given, are_convex),), (given,))
+    items = _listed(given)
     makers = [read_one(f"constraints[{i}]", item, are_convex) for i, item in enumerate(items)]
-    return Rules(makers, all(isinstance(item, Moment) for item in items))
+    return Rules(tuple(makers), tuple(items))
 
 
 def read_one(name: str, given: Any, is_convex: bool = False) -> Callable[[Any], list[Constraint]]:
     """A maker for one constraint. It keeps copies of the user's arrays."""
     if isinstance(given, Moment):
-        return partial(_moment_rows, name, given.h, *_read_ends(name, given))
+        return partial(_moment_rows, name, given.h, *read_ends(name, given))
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
         raise TypeError(
             f"{name} is a {type(given).__name__}; give a LinearConstraint or a "
@@ -230,7 +270,7 @@ def read_one(name: str, given: Any, is_convex: bool = False) -> Callable[[Any], 
             f"{name} has keep_feasible=True, which is ignored: the functional may be evaluated "
             "where the constraint does not hold, and should return inf outside its domain"
         )
-    ends = _read_ends(name, given)
+    ends = read_ends(name, given)
     if hasattr(given, "A"):
         return partial(read_rows, name, as_finite(name, given.A, 1, 2).copy(), *ends)
     derivative = given.jac if callable(given.jac) else None
@@ -267,7 +307,7 @@ def _moment_rows(
 
 def read_rows(name: str, matrix: Array, low: Array, high: Array, points: Any) -> list[Constraint]:
     rows = _a_column_per_point(name, matrix, len(points))
-    names, low, high = _bounds(name, low, high, len(rows))
+    names, low, high = read_bounds(name, low, high, len(rows))
     return list(map(Row, names, rows, low, high))
 
 
@@ -276,7 +316,7 @@ def _nonlinear(
 ) -> list[Constraint]:
     uniform = np.full(len(points), 1 / len(points))
     count = len(_evaluate(name, function, uniform, max(low.size, high.size)))
-    names, low, high = _bounds(name, low, high, count)
+    names, low, high = read_bounds(name, low, high, count)
     return [Nonlinear(name, names, function, derivative, low, high, convex)]
 
 
@@ -299,7 +339,7 @@ def _a_column_per_point(name: str, matrix: Array, size: int) -> Array:
     return rows
 
 
-def _read_ends(name: str, constraint: Any) -> list[Array]:
+def read_ends(name: str, constraint: Any) -> list[Array]:
     ends = []
     for label, given in ((f"{name}.lb", constraint.lb), (f"{name}.ub", constraint.ub)):
         ends.append(as_floats(label, given, 0, 1).copy())
@@ -307,7 +347,7 @@ def _read_ends(name: str, constraint: Any) -> list[Array]:
     return ends
 
 
-def _bounds(name: str, low: Array, high: Array, count: int) -> tuple[list[str], Array, Array]:
+def read_bounds(name: str, low: Array, high: Array, count: int) -> tuple[list[str], Array, Array]:
     """A name and two bounds for each of the `count` rows of one constraint."""
     for label, bound in ((f"{name}.lb", low), (f"{name}.ub", high)):
         if bound.size > 1:

@@ -62,28 +62,6 @@ def read_interval(name: str, interval: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-class Box:
-    """A continuous space, in place of points. Name the intervals to use them in a formula.
-
-    >>> Box((0, 1), (5, 6)), Box(dose=(0, 150))
-    (Box((0.0, 1.0), (5.0, 6.0)), Box(dose=(0.0, 150.0)))
-    """
-
-    def __init__(self, *intervals: ArrayLike, **named: ArrayLike) -> None:
-        if bool(intervals) == bool(named):
-            raise ValueError(
-                "give a Box either intervals, Box((0, 1)), or named ones, Box(x=(0, 1))"
-            )
-        given = named or {f"intervals[{i}]": interval for i, interval in enumerate(intervals)}
-        self.names = tuple(named)
-        self.low, self.high = frozen(np.array([read_interval(*item) for item in given.items()]).T)
-
-    def __repr__(self) -> str:
-        names = [f"{name}=" for name in self.names] or [""] * len(self.low)
-        ends = zip(names, self.low, self.high, strict=True)
-        return f"Box({', '.join(f'{name}({low}, {high})' for name, low, high in ends)})"
-
-
 def grid_axes(points: Array) -> list[Array] | None:
     """The nodes on each axis, if the points are a regular grid in the order that `grid` uses."""
     coordinates = points.reshape(len(points), -1)

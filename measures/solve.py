@@ -6,17 +6,24 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from .basics.checks import as_count, as_positive, as_truth, suggestion
+from .composite import Composite, gradient_function
 from .constraints import Constraints, read_cap, read_rules
-from .functional import Functional
+from .functional import Functional, declared
 from .measure import Measure
 from .paper.renorm import renorm, require_linear
 from .paper.steepest import require_equalities, steepest
+from .region import Box
 from .result import Result
+from .solvers.branching import Enclosed
 from .solvers.budget import Budget
 from .solvers.descent import descent
 from .solvers.face import Method
-from .solvers.loop import run_once
+from .solvers.loop import run, run_once
+from .solvers.moving import Atoms
 from .solvers.options import Options, Tolerance, read_start
+from .solvers.proof import Enclosing, as_posed
+from .solvers.refinement import Continuum, refine, require_continuous
+from .solvers.space import Space
 
 
 class Choice(NamedTuple):
@@ -47,8 +54,11 @@ def minimize(
     *,
     convex_constraints: bool = False,
     atol: float | None = None,
+    prove: bool | None = None,
 ) -> Result:
     """Find the measure on `f.points` that minimises f, with a gap that proves it.
+
+    For a Composite those may be a Box. Constraints are then Moments, or a function of the points.
 
     mass
         The total mass, or None to leave it free.
@@ -73,6 +83,9 @@ def minimize(
     convex_constraints
         Your word that each nonlinear constraint is a convex function bounded above, or a concave
         one bounded below. With that, and a `jac` for each, the result can be certified.
+    prove
+        On a Box: True goes on with the proof until a limit is reached, and False only searches.
+        By default the proof gets a bounded effort. Without it a result is "converged".
 
     >>> import numpy as np
     >>> from measures import DOptimality, Moment, grid
@@ -94,9 +107,30 @@ def minimize(
         callback=callback,
         progress=progress,
         convex_constraints=convex_constraints,
+        prove=prove,
     )
     budget = Budget(options)
+    if isinstance(getattr(f, "points", None), Box):
+        return _on_a_box(f, budget)
     return run_once(options.pose(f), budget)
+
+
+def _on_a_box(f: Any, budget: Budget) -> Result:
+    if not isinstance(f, Composite) or declared(f, "_on") is None:
+        raise TypeError(
+            "on a Box, f must be a Composite, with its own value and gradient; or give finitely "
+            "many points, such as grid(...)"
+        )
+    options = budget.options
+    require_continuous(options)
+
+    def gradient(atoms: Atoms, _: Any) -> Enclosed:
+        anywhere = gradient_function(f, Measure(as_posed(atoms.x), atoms.weights))
+        return lambda cells: anywhere(lambda: as_posed(cells.point()))
+
+    space = Space.of(f.points)
+    continuum = Continuum(space, lambda points: options.pose(f._on(points)), Enclosing(gradient))
+    return run(lambda: refine(continuum, options, budget), budget, lambda: as_posed(space.points))
 
 
 def read_options(
@@ -113,6 +147,7 @@ def read_options(
     callback: Any = None,
     progress: Any = None,
     convex_constraints: Any = False,
+    prove: Any = None,
     **unknown: Any,
 ) -> Options:
     for name in unknown:
@@ -136,4 +171,5 @@ def read_options(
         max_time=None if max_time is None else as_positive("max_time", max_time, or_zero=True),
         callback=callback,
         progress=progress,
+        prove=None if prove is None else as_truth("prove", prove),
     )

@@ -159,6 +159,18 @@ def stencils(x: Array, steps: Array, low: Array, high: Array) -> Array:
     return (centres[:, None] + _offsets(x.shape[1]) * steps[:, None]).clip(low, high)
 
 
+def slopes_by_position(
+    function: Callable[[Array], Array], x: Array, steps: Array, low: Array, high: Array
+) -> Array:
+    """Shape (k, m, d), for a function with m values per place. One-sided on a face of the box."""
+    d = x.shape[1]
+    ends = (x[:, None] + _offsets(d)[1 : 1 + 2 * d] * steps[:, None]).clip(low, high)
+    values = function(ends.reshape(-1, d)).reshape(len(x), d, 2, -1)
+    spans = (ends[:, ::2] - ends[:, 1::2]).sum(axis=2)
+    with np.errstate(all="ignore"):
+        return (values[:, :, 0] - values[:, :, 1]).swapaxes(1, 2) / spans[:, None]
+
+
 def expansion(
     function: Callable[[Array], Array], x: Array, steps: Array, low: Array, high: Array
 ) -> Expansion:

@@ -25,12 +25,13 @@ from .taylor import CENTRE, ERROR, HIGH, LOW, SLOPES, UNDEFINED
 
 @dataclass
 class Cells:
-    """Boxes from `low` to `high`, a row each. `work` counts the numbers computed on them so far,
-    and `widest` those in the largest array."""
+    """Boxes from `low` to `high`, a row each. `work` counts the numbers computed on them so far, in
+    as many `calls`, and `widest` those in the largest array."""
 
     low: Array
     high: Array
     work: float = 0.0
+    calls: int = 0
     widest: int = 0
     aliased: list[Array] = field(default_factory=list)  # copies that NumPy would have made views
 
@@ -57,7 +58,7 @@ class Cells:
         return self.made(models[None])
 
     def made(self, models: Array, dtype: Any = float) -> "Enclosure":
-        self.work += models.size
+        self.work, self.calls = self.work + models.size, self.calls + 1
         self.widest = max(self.widest, models.size)
         return Enclosure(self, models, dtype)
 
@@ -159,6 +160,7 @@ def _multiply(cells: Cells, a: Any, b: Any) -> Enclosure:
         first, second = a.settled(shape), b.settled(shape)
         cells.work += 2 * first.size
         models = taylor.products(_rows(first), _rows(second), cells.d)
+        taylor.settle(models, cells.d)  # before a sum, to which one wild term would spread
         return cells.made(models.reshape(first.shape))
     varying, factors = (a, b) if isinstance(a, Enclosure) else (b, a)
     return cells.made(taylor.scaled(varying.models, _real(factors)[..., None]))
@@ -179,6 +181,8 @@ def _composed(
     outer = around(inner[..., CENTRE], low, high)
     x.cells.work += 20 * outer.size
     models = taylor.compositions(_rows(inner), _rows(outer), x.cells.d)
+    taylor.settle(models, x.cells.d)
+    x.cells.calls += 4
     return x.cells.made(models.reshape(inner.shape))
 
 

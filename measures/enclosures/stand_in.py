@@ -82,13 +82,17 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
     ndim = property(lambda self: len(self.shape))
     size = property(lambda self: prod(self.shape))
     T = property(np.transpose)
-    real = property(lambda self: self)
+    real = values = property(lambda self: self)
 
     def reshape(self, *shape: Any, **kwargs: Any) -> Any:
         return np.reshape(self, shape[0] if len(shape) == 1 else shape, **kwargs)
 
     def transpose(self, *axes: Any) -> Any:
         return np.transpose(self, axes[0] if len(axes) == 1 else axes or None)
+
+    def to_numpy(self, dtype: Any = float) -> Any:
+        """A stand-in may be a table's column."""
+        return self.astype(dtype)
 
     def flatten(self) -> Any:
         return np.concatenate([self], axis=None)

@@ -5,18 +5,22 @@ gives all the cross terms. The unknowns are the k weights, then the k * d coordi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..basics.checks import Array, Mask
+from ..basics.checks import EPSILON, Array, Index, Mask
 from ..basics.clock import check_time
-from ..basics.differences import Expansion, difference_hessian
+from ..basics.differences import Expansion, difference_hessian, slopes_by_position
+from ..basics.positions import distinct
 from .options import Problem
 from .quadratic import solve_qp
-from .space import FLAT, Space
+from .space import FLAT, STEP, Space
 from .verdict import Evidence
+
+MOST_RESTORATIONS = 12
 
 Pose = Callable[[Array], Problem]  # the problem on any points of the space
 
@@ -34,17 +38,88 @@ class Atoms:
     def gradient_size(self) -> float:
         return self.evidence.scale / (self.weights.sum() or 1.0) or 1.0
 
-    def with_probes(self, probes: Array) -> tuple[Problem, Array]:
-        """The problem on the atoms followed by weightless probes, and the weights there."""
+    def with_probes(self, probes: Array) -> tuple[Problem, Array, Index]:
+        """The problem on the atoms and on weightless probes, the weights there, and where the
+        atoms and then the probes are among its points. On a line those are sorted and distinct,
+        as a solver of differential equations needs."""
         check_time()
-        weights = np.r_[self.weights, np.zeros(len(probes))]
-        return self.pose(np.vstack([self.x, probes])), weights
+        points = np.vstack([self.x, probes])
+        at = np.arange(len(points))
+        if points.shape[1] == 1:
+            points, at = distinct(points)
+        weights = np.bincount(at[: len(self.x)], self.weights, len(points)).astype(float)
+        return self.pose(points), weights, at
 
     def excess(self, probes: Array) -> Array:
         """The gradient above its level, anywhere."""
-        problem, weights = self.with_probes(probes)
+        problem, weights, at = self.with_probes(probes)
         level = self.evidence.multipliers @ problem.constraints.gradients(weights)
-        return (problem.f.gradient(weights) - level)[len(self.x) :]
+        return (problem.f.gradient(weights) - level)[at[len(self.x) :]]
+
+    def rows(self, probes: Array) -> Array:
+        """The constraints' gradients, anywhere: a row per probe."""
+        problem, weights, at = self.with_probes(probes)
+        return problem.constraints.gradients(weights).T[at[len(self.x) :]]
+
+    def rounding(self, space: Space) -> float:
+        """Of the excess beside the atoms: its noise, and the last bit of its change to the next
+        node. A median and a minimum keep a true jump from counting."""
+        k, d = self.x.shape
+        spacing = space.spacing(self.x)
+        inward = np.where(self.x - space.low < space.high - self.x, spacing, -spacing)
+        offsets = np.r_[1e-8 * np.arange(1, 17), -1, 1][:, None, None] * inward
+        values = self.excess(space.inside((self.x + offsets).reshape(-1, d))).reshape(-1, k)
+        with np.errstate(all="ignore"):
+            noise = np.median(np.abs(np.diff(values[:-2], 3, axis=0)), axis=0)
+            errors = 4 * noise + 16 * EPSILON * np.abs(values[-2:]).min(axis=0)
+        return float(errors[np.isfinite(errors)].max(initial=0.0))
+
+
+class Binding(NamedTuple):
+    """The constraints that bind at the optimum on the search points, with the mass first."""
+
+    rows: Mask
+    bounds: Array
+
+    @classmethod
+    def at(cls, atoms: Atoms) -> "Binding":
+        problem, weights, _ = atoms.with_probes(atoms.x[:0])
+        (low, high), totals = problem.constraints.bounds(), problem.constraints.totals(weights)
+        rows = (low == high) | (atoms.evidence.multipliers != 0)
+        return cls(rows, np.where(totals - low < high - totals, low, high)[rows])
+
+    def outnumber(self, atoms: Atoms) -> bool:
+        """Whether the weights alone cannot meet them all. Two atoms can have any mean and variance,
+        but only in the right places; and then many multipliers fit those atoms."""
+        if not self.rows[1:].any():
+            return False
+        rows = atoms.rows(atoms.x)[:, self.rows]
+        sizes = np.maximum(np.abs(rows).max(axis=0), 1e-300)
+        return not np.isfinite(rows).all() or np.linalg.matrix_rank(rows / sizes, 1e-10) < len(
+            sizes
+        )
+
+    def restored(self, atoms: Atoms, space: Space) -> Atoms:
+        """Nearby atoms that meet them, by Gauss-Newton steps in the weights and the places."""
+        for _ in range(MOST_RESTORATIONS):
+            x, weights, spacing = atoms.x, atoms.weights, space.spacing(atoms.x)
+            problem, spread, at = atoms.with_probes(x[:0])
+            misses = self.bounds - problem.constraints.totals(spread)[self.rows]
+            by_weight = problem.constraints.gradients(spread)[np.ix_(self.rows, at)] * weights
+            if not (np.abs(misses) > 4 * EPSILON * np.abs(by_weight).sum(axis=1)).any():
+                break
+            slopes = slopes_by_position(atoms.rows, x, STEP * spacing, space.low, space.high)
+            is_free = (x > space.low) & (x < space.high) & ~space.is_fixed(x)[:, None]
+            units = (space.high - space.low) * is_free
+            by_place = slopes[:, self.rows].swapaxes(0, 1) * (weights[:, None] * units)
+            jacobian = np.hstack([by_weight, by_place.reshape(len(misses), -1)])
+            if not np.isfinite(jacobian.sum() + misses.sum()):
+                break
+            sizes = np.maximum(np.abs(jacobian).max(axis=1), 1e-300)
+            step = np.linalg.lstsq(jacobian / sizes[:, None], misses / sizes, rcond=1e-12)[0]
+            places = space.inside(x + units * step[len(x) :].reshape(x.shape))
+            atoms = replace(atoms, x=places, weights=weights * (1 + step[: len(x)].clip(-0.9, 9)))
+        return atoms
 
 
 class PositionModel:
@@ -53,17 +128,20 @@ class PositionModel:
     def __init__(self, atoms: Atoms, space: Space) -> None:
         self.atoms, self.space = atoms, space
         local = space.expand(atoms.excess, atoms.x, atoms.gradient_size)
-        self.moving = space.movable(atoms.x, local.slope)
+        self.moving, normals, curvature = space.freedom(atoms.x, local)
         d, u = atoms.x.shape[1], atoms.evidence.multipliers
         ends = space.stencils(atoms.x, local.steps / 2)[:, 1 : 1 + 2 * d].reshape(-1, d)
-        problem, weights = atoms.with_probes(ends)
-        rows = problem.constraints.gradients(weights)
-        slope = self._slope(local, problem.f.gradient(weights) - u @ rows)
+        problem, weights, at = atoms.with_probes(ends)
+        rows = problem.constraints.gradients(weights)[:, at]
+        slope = self._slope(local, problem.f.gradient(weights)[at] - u @ rows)
         by_unknown = partial(_by_unknown, self.moving * atoms.weights[:, None] / local.steps)
-        self.H = by_unknown(by_unknown(_lagrangian_hessian(problem, weights, u)).T)
-        _add_own_terms(self.H, atoms.weights, slope, local.curvature, self.moving)
-        self.g = np.r_[local.value, (atoms.weights[:, None] * slope).ravel()]
-        self.A = by_unknown(rows)[u != 0]
+        hessian = _lagrangian_hessian(problem, weights, u)[np.ix_(at, at)]
+        self.H = by_unknown(by_unknown(hessian).T)
+        along = _along_cuts(slope, normals * self.moving[:, None])
+        _add_own_terms(self.H, atoms.weights, along, curvature, self.moving)
+        self.g = np.r_[local.value, (atoms.weights[:, None] * along).ravel()]
+        is_held = (u != 0) | np.equal(*problem.constraints.bounds())
+        self.A = np.vstack([by_unknown(rows)[is_held], _cut_rows(normals * self.moving[:, None])])
 
     def step(self, radius: float) -> tuple[Array, Array, float]:
         """The changes of weight and place, at most `radius` spacings; and the fall promised."""
@@ -94,6 +172,22 @@ def _by_unknown(moments: Array, matrix: Array) -> Array:
     """From a column per atom and per end of a dipole, to a column per unknown."""
     k = len(moments)
     return np.hstack([matrix[:, :k], (matrix[:, k::2] - matrix[:, k + 1 :: 2]) * moments.ravel()])
+
+
+def _along_cuts(slope: Array, normals: Array) -> Array:
+    """The part of each atom's slope that the cuts which hold it do not take up."""
+    if not normals.any():
+        return slope
+    return slope - (np.linalg.pinv(normals, 1e-9) @ normals @ slope[..., None])[..., 0]
+
+
+def _cut_rows(normals: Array) -> Array:
+    """A row of constraints on the unknowns for each cut that holds an atom."""
+    k, _, d = normals.shape
+    atom, cut = np.nonzero(normals.any(axis=2))
+    rows = np.zeros((len(atom), k, d))
+    rows[range(len(atom)), atom] = normals[atom, cut]
+    return np.hstack([np.zeros((len(atom), k)), rows.reshape(len(atom), k * d)])
 
 
 def _lagrangian_hessian(problem: Problem, weights: Array, u: Array) -> Array:

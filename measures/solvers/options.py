@@ -52,13 +52,14 @@ class Options:
     tolerance: Tolerance
     most_iterations: int
     mass: float | None = 1.0
-    rules: Rules = Rules([], True)  # noqa: RUF009 (it is frozen)
+    rules: Rules = Rules()  # noqa: RUF009 (it is frozen)
     upper: Array | None = None
     start: Array | Measure | None = None
     max_iter: int | None = None
     max_time: float | None = None
     callback: Callable[[Result], Any] | None = None
     progress: bool | None = None
+    prove: bool | None = None
     require_suitable: Callable[[Constraints], None] | None = None  # for the method
 
     def pose(self, f: Functional, parts: list[Constraint] | None = None) -> Problem:

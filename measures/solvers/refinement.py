@@ -1,34 +1,36 @@
 """Optimal measures on a continuous space, where atoms move off the grid. Each round:
 
 1. Solve on the search points and on the places found so far.
-2. Slide every atom, and every valley of the gradient, down to a local minimum. Stop if none is
-   deeper than the tolerance allows.
-3. Merge the atoms that slid together, and improve their positions by Newton's method.
-
-The gap covers the deepest minimum that was found. That is a search, not a proof.
+2. Slide every atom, and every valley of the gradient, down to a local minimum.
+3. If none is deeper than the tolerance allows, try to prove that no other place is. That ends the
+   work, unless it finds such a place.
+4. Merge the atoms that slid together, and improve their positions by Newton's method.
 """
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..basics.checks import Array, as_coordinates
-from ..basics.positions import lowest
+from ..basics.positions import distinct
+from ..constraints import typical_size
 from ..measure import Measure, barycentres, chains
 from ..result import InfeasibleError
 from .budget import Budget
 from .loop import SAME_VALUE, latest, solve
-from .moving import Atoms, Pose, PositionModel
+from .moving import Atoms, Binding, Pose, PositionModel
 from .options import Options, Problem, Tolerance
-from .space import Space
+from .proof import NO_TIME, ONLY_SEARCHED, Enclosing, Proof, as_posed, deepened, doubting
+from .search import descend, starts
+from .space import STEP, Space
 from .start import NoStartError
-from .verdict import Evidence, Obstacle
+from .verdict import Evidence, Obstacle, no_evidence
 
 MOST_ROUNDS = 40
 ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
-MOST_VALLEYS = 200
 MOST_UNKNOWNS = 1500  # weights and coordinates in a Newton step; beyond that, atoms stay put
 MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
@@ -36,9 +38,9 @@ LEAST_RADIUS = 1e-9  # of a move, in spacings
 LEAST_KEPT = 1e-3  # of its weight, by an atom that moves: the next solve decides if it stays
 REWEIGHING = Tolerance(1e-10)  # positions are compared by value, which needs the best weights
 ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no better
+VANISHING = 1e-4  # a gradient this much smaller at the atoms than elsewhere may be rounding
 NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
 
-BY_SEARCH = "on a continuous space the gap rests on a search"
 UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
 
 
@@ -54,94 +56,135 @@ def require_continuous(options: Options) -> None:
         raise TypeError("on a continuous space, start must be a Measure")
 
 
-def refine(pose: Pose, space: Space, options: Options, budget: Budget) -> Evidence:
-    """`pose` gives the problem on any points, which in one dimension it gets as a vector."""
-    return latest(Refinement(pose, space, options, budget).rounds())
+class Continuum(NamedTuple):
+    """A problem on a continuous space. In one dimension `pose` gets the points as a vector."""
 
-
-@dataclass
-class Refinement:
-    pose: Pose
     space: Space
-    options: Options
-    budget: Budget
+    pose: Pose
+    enclosing: Enclosing
+
+
+def refine(continuum: Continuum, options: Options, budget: Budget) -> Evidence:
+    return latest(Refinement(continuum, options, budget).rounds())
+
+
+class Refinement:
+    def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
+        self.space, self.pose, self.enclosing = continuum
+        self.options, self.budget = options, budget
+        self.found: deque[Array] = deque(maxlen=ROUNDS_REMEMBERED)
+        self.guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
 
     def rounds(self) -> Iterator[Evidence]:
-        start, positions_settled = self._first_measure()
-        nodes = self.space.points, self.space.fixed.reshape(-1, len(self.space.axes))
-        found: deque[Array] = deque(maxlen=ROUNDS_REMEMBERED)
-        for _ in range(MOST_ROUNDS):
+        """What would be the answer if time ran out now."""
+        start, is_settled = self._first_measure()
+        unproved = ONLY_SEARCHED if self.options.prove is False else NO_TIME
+        for left in reversed(range(MOST_ROUNDS)):
             iterations = self.budget.iterations
-            solved = self._solve([*nodes, *found], start, self.options.tolerance.times(0.5))
-            positions_settled &= self.budget.iterations == iterations
-            solved = replace(solved, doubts=(BY_SEARCH,), obstacle=UNSETTLED)
-            yield replace(solved, is_complete=False)
+            solved = self._solve_everywhere(start)
+            is_settled &= self.budget.iterations == iterations
+            yield replace(doubting(solved, unproved), is_complete=False)
 
             atoms = self._atoms(solved)
             minima, depths = self._search(atoms)
-            searched = self._over_the_space(solved, depths)
-            yield searched
-            if (searched.suffices and positions_settled) or self.budget.limit_reached:
+            searched = self._over_the_space(atoms, depths)
+            yield doubting(searched, unproved)
+            if self.budget.limit_reached:
                 return
+            self.found.append(minima[depths < 0])
 
-            moved = None if positions_settled else self._moved(atoms.x, atoms.weights, minima)
+            if searched.suffices and (is_settled or left < MOST_ROUNDS / 2):
+                if self.options.prove is False:
+                    return
+                proof = Proof(self.enclosing, self.space, self.options, atoms, searched).outcome()
+                if proof.places is None or proof.radii is None:
+                    yield proof.evidence
+                    return
+                yield doubting(proof.evidence, unproved)
+                self.space = self.space.finer_around(proof.places, proof.radii)
+                start = solved.measure
+                continue
+
+            self.guide = Binding.at(atoms), solved.multipliers
+            moved = None if is_settled else self._moved(atoms, minima[: len(atoms.x)])
             is_better = moved is not None and moved.value <= solved.value + searched.allowed / 10
-            start, positions_settled = (moved if moved and is_better else solved).measure, True
-            found.append(minima[depths < 0])
+            start, is_settled = (moved if moved and is_better else solved).measure, True
+
+    # ---- Solving on finitely many points
 
     def _first_measure(self) -> tuple[Measure | None, bool]:
         """A warm start may need no more than its atoms moved."""
         start = self.options.start
         if not isinstance(start, Measure):
             return None, False
-        x, weights = self._places(start)
-        moved = self._moved(x, weights, x)
+        atoms = self._atoms(no_evidence(start, None))
+        moved = self._moved(atoms, atoms.x)
         return (start, False) if moved is None else (moved.measure, True)
+
+    def _solve_everywhere(self, start: Measure | None) -> Evidence:
+        """With half of the tolerance. The rest of the space gets the other half."""
+        space = self.space
+        parts = [space.points, space.fixed.reshape(-1, len(space.axes)), *self.found]
+        if start is not None and self._are_too_few(atoms := self._atoms(no_evidence(start, None))):
+            # Of the many multipliers that fit the atoms, only the right ones fit points beside them.
+            beside = space.stencils(atoms.x, STEP * space.spacing(atoms.x))
+            parts.append(space.inside(beside.reshape(-1, len(space.axes))))
+        solved = self._solve(parts, start, self.options.tolerance.times(0.5))
+        return replace(solved, obstacle=UNSETTLED)
 
     def _solve(self, parts: list[Array], start: Measure | None, tolerance: Tolerance) -> Evidence:
         """On the atoms of `start` and the points of `parts`."""
         x, weights = (self.space.points[:0], np.empty(0)) if start is None else self._places(start)
-        points, back = np.unique(np.vstack([x, *parts]), axis=0, return_inverse=True)
+        points, back = distinct(np.vstack([x, *parts]))
         warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
         options = self.options.but(start=warm, tolerance=tolerance)
         return solve(self._problem(points), options, self.budget)
 
     def _problem(self, points: Array) -> Problem:
-        return self.pose(points[:, 0] if points.shape[1] == 1 else points)
+        return self.pose(as_posed(points))
 
     def _places(self, measure: Measure) -> tuple[Array, Array]:
-        atoms, space = measure.support(), self.space
-        x = as_coordinates("start", atoms.points, space.points)
-        return x.clip(space.low, space.high), atoms.weights
+        atoms = measure.support()
+        x = as_coordinates("start", atoms.points, self.space.points)
+        return self.space.inside(x), atoms.weights
 
     def _atoms(self, evidence: Evidence) -> Atoms:
         return Atoms(self._problem, evidence, *self._places(evidence.measure))
 
+    def _are_too_few(self, atoms: Atoms) -> bool:
+        return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
+
+    # ---- Searching
+
     def _search(self, atoms: Atoms) -> tuple[Array, Array]:
-        """The local minima of the excess that the atoms, and then the valleys, slide down to."""
+        """The local minima of the excess that the atoms, and then other starts, slide down to."""
         space, solved = self.space, atoms.evidence
         points = solved.measure.points.reshape(len(solved.level), -1)
-        _, back = np.unique(np.vstack([space.points, points]), axis=0, return_inverse=True)
-        excess = (solved.gradient - solved.level)[back[: len(space.points)]]
-        valleys = np.flatnonzero(excess <= excess[space.neighbours].min(axis=1))
-        starts = space.points[valleys[lowest(excess[valleys], MOST_VALLEYS)]]
-        return space.descend(atoms.excess, np.vstack([atoms.x, starts]), atoms.gradient_size)
+        _, back = distinct(np.vstack([space.points, points]))
+        at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
+        x = np.vstack([atoms.x, starts(space, atoms.excess, at_points)])
+        return descend(space, atoms.excess, x, atoms.gradient_size)
 
-    def _over_the_space(self, solved: Evidence, depths: Array) -> Evidence:
-        """The solve had half of the tolerance. The search gets the other half."""
-        gap = solved.gap - solved.measure.mass * np.fmin.reduce(depths, initial=0.0)
-        return replace(solved, gap=float(gap), allowed=2 * solved.allowed)
+    def _over_the_space(self, atoms: Atoms, depths: Array) -> Evidence:
+        solved = atoms.evidence
+        allowed, elsewhere = 2 * solved.allowed, typical_size(solved.gradient) * solved.room
+        is_vanishing = solved.scale < VANISHING * elsewhere and len(atoms.x) > 0
+        if is_vanishing and self.options.tolerance.absolute is None:
+            allowed += solved.room * atoms.rounding(self.space)
+        return replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
 
-    def _moved(self, x: Array, weights: Array, minima: Array) -> Evidence | None:
+    # ---- Moving the atoms
+
+    def _moved(self, atoms: Atoms, minima: Array) -> Evidence | None:
         """The atoms, merged where their `minima` coincide, in their best places."""
-        if x.size + len(x) > MOST_UNKNOWNS:
+        if not 0 < atoms.x.size + len(atoms.x) <= MOST_UNKNOWNS:
             return None
-        now = self._reweighed(x, weights, minima[: len(x)])
+        now = self._reweighed(atoms, minima)
         radius, model, previous_gain = 1.0, None, 0.0
         for _ in range(MOST_MOVES):
             if now is None or self.budget.limit_reached or radius < LEAST_RADIUS:
                 break
-            model = model or PositionModel(self._atoms(now), self.space)
+            model = model or self._model(now)
             trial, gain, length = self._try_step(model, radius)
             is_last = _is_last_gain(gain, previous_gain, now.scale)
             if trial is not None and trial.value <= now.value + _value_noise(now):
@@ -155,6 +198,12 @@ class Refinement:
                 break
         return now
 
+    def _model(self, evidence: Evidence) -> PositionModel:
+        atoms = self._atoms(evidence)
+        if self.guide is not None and self._are_too_few(atoms):
+            atoms = replace(atoms, evidence=replace(evidence, multipliers=self.guide[1]))
+        return PositionModel(atoms, self.space)
+
     def _try_step(
         self, model: PositionModel, radius: float
     ) -> tuple[Evidence | None, float, float]:
@@ -162,19 +211,24 @@ class Refinement:
         x, weights = model.atoms.x, model.atoms.weights
         shifts, moves, gain = model.step(radius)
         places = self.space.snapped(x + moves)
-        trial = self._reweighed(places, np.maximum(weights + shifts, LEAST_KEPT * weights), places)
+        weights = np.maximum(weights + shifts, LEAST_KEPT * weights)
+        trial = self._reweighed(replace(model.atoms, x=places, weights=weights), places)
         return trial, gain, float(np.abs(moves / self.space.spacing(x)).max())
 
-    def _reweighed(self, x: Array, weights: Array, places: Array) -> Evidence | None:
+    def _reweighed(self, atoms: Atoms, places: Array) -> Evidence | None:
         """Merge the atoms whose `places` coincide, and find the best weights for them."""
-        apart = np.column_stack([self.space.ranks(places), self.space.is_fixed(x)])
-        merged = Measure(*barycentres(x, weights, chains(apart, TOGETHER)))
+        apart = np.column_stack([self.space.ranks(places), self.space.is_fixed(atoms.x)])
+        x, weights = barycentres(atoms.x, atoms.weights, chains(apart, TOGETHER))
+        merged = replace(atoms, x=self.space.inside(x), weights=weights)
+        if self.guide is not None and self._are_too_few(merged):
+            merged = self.guide[0].restored(merged, self.space)
         try:
-            solved = self._solve([], merged, REWEIGHING)
+            solved = self._solve([], Measure(merged.x, merged.weights), REWEIGHING)
         except (InfeasibleError, NoStartError):
             return None
         allowed = max(solved.allowed, ROUGH_WEIGHTS * solved.scale)
-        return solved if replace(solved, allowed=allowed).suffices else None
+        is_useful = replace(solved, allowed=allowed).suffices and solved.measure.mass > 0
+        return solved if is_useful else None
 
 
 def _value_noise(evidence: Evidence) -> float:

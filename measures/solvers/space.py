@@ -1,25 +1,41 @@
-"""A continuous space as a solver sees it: points to search, and a way downhill from any place."""
+"""A continuous space as a solver sees it: points to search, and how a place may move."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from ..basics.checks import Array, Index, Mask
 from ..basics.differences import Expansion, expansion, stencils
+from ..basics.positions import distinct
 from ..basics.threads import blocks_of
-from ..measure import Box
+from ..region import Box, Cuts, cuts_of
 
 MOST_NODES = 20_000
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
 TOO_COARSE, FINE = 3e-3, 3e-4
 ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a place off a node
+TOUCHING = 1e-9  # of the box: a place this near to a cut may be pressed against it
 FLAT = 1e-12  # of the function's size: a smaller curvature or gain is rounding
-MOST_STEPS = 40
 MOST_PROBES = 20_000  # places in one call of a function
+
+
+class Freedom(NamedTuple):
+    """How each of k places may move downhill: along its `movable` coordinates, and across none of
+    its `normals`. The `curvature` of the function includes the bend of those cuts."""
+
+    movable: Mask  # (k, d)
+    normals: Array  # (k, cuts, d), with zeros for a cut that does not hold the place
+    curvature: Array  # (k, d, d)
+
+
+def crowded_levels(low: Array, high: Array, count: int) -> list[Array]:
+    """On each axis, closer together towards the ends, as the points of optimal designs are."""
+    shares = (1 + np.sin(np.linspace(-np.pi / 2, np.pi / 2, count))) / 2
+    return [start * (1 - shares) + end * shares for start, end in zip(low, high, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -32,20 +48,46 @@ class Space:
     axes: list[Array]
     points: Array
     fixed: Array = field(default_factory=lambda: np.empty((0, 1)))
+    cuts: Cuts | None = None
 
     @classmethod
     def of(cls, box: Box) -> "Space":
-        """A grid that crowds towards the faces, as optimal designs do; in many dimensions, part."""
+        """A grid. In many dimensions, a sample of its nodes, of which half are corners."""
         d = len(box.low)
         levels = int(np.clip(MOST_NODES ** (1 / d), 3, 401) - 1) // 2 * 2 + 1
-        shares = (1 + np.sin(np.linspace(-np.pi / 2, np.pi / 2, levels))) / 2
-        axes = [
-            low * (1 - shares) + high * shares for low, high in zip(box.low, box.high, strict=True)
-        ]
+        axes = crowded_levels(box.low, box.high, levels)
         if levels**d <= MOST_NODES:
-            return cls(axes, np.array(list(product(*axes))))
-        rng = np.random.default_rng(0)
-        return cls(axes, np.column_stack([rng.choice(axis, MOST_NODES) for axis in axes]))
+            ranks = np.indices([levels] * d).reshape(d, -1)
+        else:
+            ranks = np.random.default_rng(0).integers(3, size=(d, MOST_NODES))
+            ranks[:, ::2] = 2 * np.random.default_rng(1).integers(2, size=(d, MOST_NODES // 2))
+        nodes = np.column_stack([axis[rank] for axis, rank in zip(axes, ranks, strict=True)])
+        return cls(axes, nodes).cut_as(box)
+
+    def cut_as(self, box: Box) -> "Space":
+        """The points that lie outside are pulled in, which puts some on every edge and corner."""
+        if (cuts := cuts_of(box)) is None:
+            return self
+        pulled = cuts.pull_inside(self.points)
+        points = pulled[cuts.contain(pulled)]
+        if len(points) == 0:
+            raise ValueError(f"no point of {box} was found to meet its constraints")
+        _, kinds = distinct(np.rint((points - self.low) / (self.high - self.low) / TOUCHING))
+        points = points[np.unique(kinds, return_index=True)[1]]
+        return replace(
+            self, points=points, fixed=self.fixed[self._meet(cuts, self.fixed)], cuts=cuts
+        )
+
+    def finer_around(self, x: Array, radii: Array) -> "Space":
+        """With nodes as close together as those radii near x, where something narrow was found."""
+        steps = np.where(radii < self.spacing(x) / 4, radii, np.nan)
+        steps = np.maximum(steps, 64 * np.spacing(np.abs(x)))
+        nodes = (x + np.arange(-3, 4)[:, None, None] * steps).reshape(-1, x.shape[1])
+        axes = [
+            np.union1d(axis, new[(new > axis[0]) & (new < axis[-1])])
+            for axis, new in zip(self.axes, nodes.T, strict=True)
+        ]
+        return replace(self, axes=axes, points=distinct(np.vstack([self.points, x]))[0])
 
     @cached_property
     def low(self) -> Array:
@@ -78,19 +120,55 @@ class Space:
             columns.append(local[np.rint(np.interp(column, axis, range(len(axis)))).astype(int)])
         return np.column_stack(columns)
 
+    def contains(self, x: Array) -> Mask:
+        return self._meet(self.cuts, x)
+
+    @staticmethod
+    def _meet(cuts: Cuts | None, x: Array) -> Mask:
+        return np.ones(len(x), bool) if cuts is None or len(x) == 0 else cuts.contain(x)
+
+    def inside(self, x: Array) -> Array:
+        """Each place, or a point of the space near it."""
+        if self.cuts is None or len(x) == 0:
+            return x.clip(self.low, self.high)
+        pulled = self.cuts.pull_inside(x)
+        for lost in np.flatnonzero(~self.cuts.contain(pulled)):
+            offsets = (self.points - x[lost]) / (self.high - self.low)
+            pulled[lost] = self.points[np.sum(offsets**2, axis=1).argmin()]
+        return pulled
+
     def snapped(self, x: Array) -> Array:
-        """Inside the box, and on a node where only rounding says otherwise: 0, not 1e-13."""
+        """Inside the space, and on a node where only rounding says otherwise: 0, not 1e-13."""
         x, ranks = x.clip(self.low, self.high), np.rint(self.ranks(x)).astype(int)
         nodes = np.column_stack([axis[rank] for axis, rank in zip(self.axes, ranks.T, strict=True)])
-        return np.where(np.abs(x - nodes) < ON_NODE * self.spacing(x), nodes, x)
+        return self.inside(np.where(np.abs(x - nodes) < ON_NODE * self.spacing(x), nodes, x))
 
     def is_fixed(self, x: Array) -> Mask:
         return (x[:, None] == self.fixed).all(axis=2).any(axis=1)
 
-    def movable(self, x: Array, slope: Array) -> Mask:
-        """The coordinates that are neither fixed, nor pressed against a face of the box."""
-        pressed = ((x <= self.low) & (slope > 0)) | ((x >= self.high) & (slope < 0))
-        return ~(pressed | self.is_fixed(x)[:, None])
+    def freedom(self, x: Array, local: Expansion) -> Freedom:
+        pressed = ((x <= self.low) & (local.slope > 0)) | ((x >= self.high) & (local.slope < 0))
+        normals, curvature = np.zeros((len(x), 0, x.shape[1])), local.curvature
+        if (cuts := self.cuts) is not None:
+            sizes, normals = self.high - self.low, cuts.normals(x)
+            forces = np.zeros(normals.shape[:2])
+            touches = (cuts.distances(x, normals) > -TOUCHING) | cuts.is_equality
+            for i in np.flatnonzero(touches.any(axis=1)):
+                slope = np.nan_to_num(local.slope[i] * sizes, posinf=0, neginf=0)
+                faces = 1.0 * (x[i] >= self.high) - (x[i] <= self.low)
+                touched = normals[i] * touches[i, :, None]
+                forces[i], pressed[i] = _reactions(slope, touched, cuts.is_equality, faces)
+            normals = normals / sizes * ((forces > 0) | cuts.is_equality)[..., None]
+            if not cuts.are_linear:
+
+                def reaction(probes: Array) -> Array:
+                    return (
+                        cuts.excesses(probes).reshape(len(x), -1, len(forces.T)) @ forces[..., None]
+                    )
+
+                bend = expansion(reaction, x, local.steps, self.low, self.high).curvature
+                curvature = curvature + np.nan_to_num(bend)
+        return Freedom(~(pressed | self.is_fixed(x)[:, None]), normals, curvature)
 
     def stencils(self, x: Array, steps: Array) -> Array:
         return stencils(x, steps, self.low, self.high)
@@ -110,37 +188,13 @@ class Space:
         shorter = local.steps / np.maximum(np.nan_to_num(coarseness / FINE, posinf=1), 1)
         return expansion(function, x, shorter, self.low, self.high)
 
-    def descend(
-        self, function: Callable[[Array], Array], x: Array, size: float
-    ) -> tuple[Array, Array]:
-        """A local minimum from each start, and its value, by Newton's method in a trust region."""
-        x, unit, radius = x.copy(), self.spacing(x), np.ones(len(x))
-        here = self.expand(function, x, size)
-        for _ in range(MOST_STEPS):
-            moves, lengths, gains = _newton_moves(
-                here, unit * self.movable(x, here.slope), radius, size
-            )
-            going = np.flatnonzero(gains > FLAT / 10 * size)
-            if len(going) == 0:
-                break
-            trial = (x + moves)[going].clip(self.low, self.high)
-            there = self.expand(function, trial, size)
-            better = there.value < here.value[going]
-            radius[going] = lengths[going] * np.where(better, 2, 0.25)
-            for old, new in zip((x, *here), (trial, *there), strict=True):
-                old[going[better]] = new[better]
-        return x, here.value
 
+def _reactions(slope: Array, normals: Array, is_equality: Mask, faces: Array) -> tuple[Array, Mask]:
+    """The forces with which cuts push back against a slope, and which faces of the box do."""
+    from scipy.optimize import nnls
 
-def _newton_moves(local: Expansion, unit: Array, radius: Array, size: float) -> tuple[Array, ...]:
-    """Downhill along each direction of the curvature, by at most `radius` units: the moves, their
-    lengths in those units, and the falls that they promise."""
-    curved = local.curvature * unit[:, :, None] * unit[:, None]
-    bends, directions = np.linalg.eigh(np.nan_to_num(curved, posinf=0, neginf=0))
-    slope = np.nan_to_num(local.slope * unit, posinf=0, neginf=0)
-    along = np.einsum("kab,ka->kb", directions, slope)
-    steps = (-along / np.maximum(np.abs(bends), FLAT * size)).clip(
-        -radius[:, None], radius[:, None]
-    )
-    moves = unit * np.einsum("kab,kb->ka", directions, steps)
-    return moves, np.abs(steps).max(axis=1), -np.sum(along * steps, axis=1)
+    pushes = np.vstack([normals, -normals[is_equality], np.diag(faces)])
+    lengths = np.linalg.norm(pushes, axis=1)
+    lengths[lengths == 0] = 1.0
+    forces = nnls(pushes.T / lengths, -slope, maxiter=100 * len(pushes))[0] / lengths
+    return forces[: len(normals)], forces[-len(faces) :] > 0

@@ -1,7 +1,7 @@
 """What a result may say of itself. No other code decides that.
 
-`examine` gathers the evidence at one measure. A front door that knows more amends it: a search of a
-continuum adds to the gap, and to the doubts. `status_of` then gives the verdict.
+`examine` gathers the evidence at one measure. A front door that knows more amends it: the rest of a
+continuum adds to the gap, or to the doubts. `status_of` then gives the verdict.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from ..constraints import Constraints, Nonlinear
 from ..measure import Measure, trusted_measure
 from ..result import Result, Status
 from .budget import Budget
-from .gap import Iterate, complete_multipliers, reassess
+from .gap import Iterate, complete_multipliers, reassess, room_for_mass
 from .options import Problem
 
 
@@ -42,10 +42,16 @@ class Evidence:
     gap: float
     allowed: float  # the gap that the tolerance allows at this measure
     scale: float  # the integral of |gradient|
+    room: float = np.nan  # the most mass that the gap allows a competitor
     broken: tuple[str, ...] = ()  # the constraints that do not hold
     doubts: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
     is_complete: bool = True  # False while a front door has more to do, whatever the gap
     obstacle: Obstacle = NO_PROGRESS
+
+    @property
+    def least_excess(self) -> float:
+        """The gap allows for a gradient this far below its level. With a fixed mass it is zero."""
+        return float(np.fmin.reduce(self.gradient - self.level, initial=0.0))
 
     @property
     def suffices(self) -> bool:
@@ -114,6 +120,7 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
         gap=state.gap,
         allowed=allowed,
         scale=state.scale,
+        room=room_for_mass(polytope, weights),
         broken=tuple(constraints.broken(weights)),
         doubts=tuple(doubt for doubt, applies in doubts.items() if applies),
     )

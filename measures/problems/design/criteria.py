@@ -45,6 +45,11 @@ class Criterion(Regressors):
     value: Callable[[ArrayLike], float]
     gradient: Callable[[ArrayLike], Array]
     hessian: Callable[[ArrayLike, Index], Array]
+    _gradient_matrix: Callable[[ArrayLike], Array | None]
+
+    def effects(self, weights: Array) -> Array:
+        """G, for regressors in the user's basis."""
+        return self._basis @ self._gradient_matrix(weights)
 
     @property
     def degree(self) -> int:
@@ -143,11 +148,14 @@ class Covariance(Criterion):
             return np.inf
 
     def gradient(self, weights: ArrayLike) -> Array:
+        return self._minus_variances(self._gradient_matrix(weights))
+
+    def _gradient_matrix(self, weights: ArrayLike) -> Array | None:
         try:
             whiten, Z = self._factors(weights)
-            return self._minus_variances(whiten @ Z @ self._measure(Z)[1])
+            return whiten @ Z @ self._measure(Z)[1]
         except np.linalg.LinAlgError:
-            return np.full(len(self.points), -np.inf)
+            return None
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         whiten, Z = self._factors(weights)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array, as_finite, as_labels, as_points, as_weights, suggestion
-from ...measure import Box, Measure, coordinate_names
+from ...measure import Measure, coordinate_names
+from ...region import Box
 from ...solvers.space import Space
 from .criteria import Average, Covariance, Criterion, Determinant, Largest
 from .formula import require_columns

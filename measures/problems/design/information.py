@@ -95,8 +95,11 @@ class Regressors:
         root, failed = lapack.dpotrf(M)
         return None if failed or root.diagonal().min() ** 2 < SINGULAR * M.trace() else root
 
-    def _minus_variances(self, matrix: Array) -> Array:
-        """-|row @ matrix|^2 for every row: the form that each criterion's gradient takes."""
+    def _minus_variances(self, matrix: Array | None) -> Array:
+        """-|row @ matrix|^2 for every row: the form that each criterion's gradient takes. A singular
+        design has no such matrix."""
+        if matrix is None:
+            return np.full(len(self.points), -np.inf)
         matrix, gradient = np.ascontiguousarray(matrix), np.empty(len(self.points))
         sum_blocks(
             lambda block: minus_squared_norms(self._rows[block], matrix, gradient[block]),
@@ -119,10 +122,11 @@ class DOptimality(Regressors):
         return np.inf if root is None else self._offset - 2 * float(np.log(root.diagonal()).sum())
 
     def gradient(self, weights: ArrayLike) -> Array:
+        return self._minus_variances(self._gradient_matrix(weights))
+
+    def _gradient_matrix(self, weights: ArrayLike) -> Array | None:
         root = self._root(weights)
-        if root is None:
-            return np.full(len(self.points), -np.inf)
-        return self._minus_variances(inverse(root))
+        return None if root is None else inverse(root)
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         root = self._root(weights)

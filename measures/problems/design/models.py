@@ -75,7 +75,7 @@ class Model:
             F = np.array([self._derivatives(points, theta) for theta in guesses])
             if not self.family:
                 return F
-            return F * self._precision(np.array([self._mean(points, t) for t in guesses]))
+            return F * self.precision(np.array([self._mean(points, t) for t in guesses]))
         if not self.is_matrix and len(points) > MANY_POINTS:
             _require_room((len(points), self._width(points)), 1)
         X = points if self.is_matrix else self.function(without_integers(points))
@@ -98,7 +98,7 @@ class Model:
                 f"a guess has {guesses.shape[1]} values; give one for each of the "
                 f"{X.shape[1]} parameters{listed}"
             )
-        return X * self._precision(guesses @ X.T)
+        return X * self.precision(guesses @ X.T)
 
     def _width(self, points: Any) -> int:
         """The number of regressors, found from two points; 0 if those do not tell."""
@@ -111,7 +111,7 @@ class Model:
             return 0
         return rows.size // 2 if rows.shape[:1] == (2,) else 0
 
-    def _precision(self, predictor: Array) -> Array:
+    def precision(self, predictor: Any) -> Any:
         """The square root of a generalised linear model's weight."""
         from scipy.special import log_expit, log_ndtr
 

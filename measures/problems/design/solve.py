@@ -3,17 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...basics.checks import Array
 from ...constraints import TOLERANCE, Constraint, Nonlinear
+from ...enclosures.enclosure import Cells, Enclosure
+from ...solvers.branching import Enclosed
 from ...solvers.budget import Budget
 from ...solvers.loop import latest, solve
+from ...solvers.moving import Atoms
 from ...solvers.options import Options, Problem
-from ...solvers.refinement import refine, require_continuous
+from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Enclosing, as_posed
+from ...solvers.refinement import Continuum, refine, require_continuous
 from ...solvers.verdict import Evidence, Obstacle
 from .criteria import Average, Largest
+from .enclosed import Factors, regressors
 from .experiment import Experiment
 
 MOST_ROUNDS = 60
@@ -74,7 +80,20 @@ class Solver:
         return [f.on(F, points) for f in self.criteria]
 
     def _rounds(self, budget: Budget) -> Iterator[Evidence]:
+        """On a box, the proof waits until a search has found the centres."""
         options = self.options.but(tolerance=self.options.tolerance.times(SMOOTH_SHARE))
+        is_proof_due = self.experiment.box is not None and options.prove is not False
+        for evidence in self._recentring(options.but(prove=False), SPARE_ROUNDS, budget):
+            doubts = [
+                NO_TIME if is_proof_due and d == ONLY_SEARCHED else d for d in evidence.doubts
+            ]
+            criteria = self.criteria
+            yield replace(evidence, doubts=tuple(doubts))
+        if is_proof_due and evidence.suffices and not budget.limit_reached:
+            self.criteria = criteria
+            yield from self._recentring(options.but(start=evidence.measure), 0, budget)
+
+    def _recentring(self, options: Options, spare: int, budget: Budget) -> Iterator[Evidence]:
         least_shortfall, successes = np.inf, 0
         for _ in range(MOST_ROUNDS):
             smooth = self._smooth_optimum(options, budget)
@@ -86,20 +105,46 @@ class Solver:
             if true.suffices or shortfall <= least_shortfall:
                 least_shortfall, successes = shortfall, successes + true.suffices
                 yield true
-            if budget.limit_reached or successes > SPARE_ROUNDS:
+            if budget.limit_reached or successes > spare:
                 return
             self.criteria = [Average([p.recentred(weights) for p in f.parts]) for f in criteria]
             options = options.but(start=smooth.measure)
 
     def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
         if self.experiment.box:
-            return refine(self._pose, self.experiment.space, options, budget)
+            enclosing = Enclosing(self._enclosed_gradient, self._stand_in)
+            return refine(Continuum(self.experiment.space, self._pose, enclosing), options, budget)
         return solve(self._pose(self.experiment.points), options, budget)
 
     def _pose(self, points: Array) -> Problem:
         f, *others = self.on(points)
         limits = map(_at_most, self.limits, others, self.limits.values())
         return self.options.pose(f, [*self.given(points), *limits])
+
+    def _stand_in(self, point: Enclosure) -> Any:
+        names = self.experiment.names
+        return Factors(point, names) if names else as_posed(point)
+
+    def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Enclosed:
+        """-|F[x] G|^2 for each guess, where G has columns for the criterion and for each limit."""
+        criteria = self.on(as_posed(atoms.x))
+        prices = np.r_[1.0, -multipliers[len(multipliers) - len(self.limits) :]]
+        matrices = [
+            np.hstack(
+                [
+                    np.sqrt(price) * part.effects(atoms.weights)
+                    for price, part in zip(prices, parts, strict=True)
+                ]
+            )
+            for parts in zip(*(f.parts for f in criteria), strict=True)
+        ]
+
+        def gradient(cells: Cells) -> Enclosure:
+            rows = regressors(self.experiment.model, lambda: self._stand_in(cells.point()))
+            effects = np.concatenate([row @ G for row, G in zip(rows, matrices, strict=True)])
+            return np.sum(effects * effects) / -len(matrices)
+
+        return gradient
 
     def _in_true_terms(self, smooth: Evidence, criteria: list[Average]) -> Evidence:
         """The evidence for the criteria without smoothing."""

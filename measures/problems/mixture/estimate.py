@@ -18,22 +18,28 @@ from ...basics.checks import (
     refuse,
     require_length,
 )
-from ...constraints import Moment, Rules, read_one
-from ...measure import Box, Measure
+from ...basics.positions import distinct
+from ...constraints import Moment
+from ...measure import Measure
+from ...region import Box
 from ...result import fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
 from ...solvers.loop import run, solve
 from ...solvers.options import Options, Problem
-from ...solvers.refinement import refine, require_continuous
+from ...solvers.proof import Enclosing, doubting
+from ...solvers.refinement import Continuum, refine, require_continuous
+from ...solvers.space import Space
 from ...solvers.verdict import Evidence
+from .enclosed import enclosed_gradient
 from .families import Custom, Family, as_family, as_whole
 from .fit import Fitted, Mixture
 from .streamed import Sample, SampleLikelihood
-from .support import distinct, search_space
+from .support import search_space
 
 LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
 GRID_ZERO = 1e-15  # of the largest point: a grid's zero may be 1e-17
+MAY_LIE_OUTSIDE = "a constraint binds, so mass far from the observations might help; give a Box"
 
 
 def npmle(
@@ -51,7 +57,7 @@ def npmle(
     family
         Normal, ScaleMixture, MultivariateNormal, Poisson, Binomial, or your own log_density(y, x).
     points
-        Where x may lie. By default anywhere among the observations, off any grid.
+        Where x may lie: points, or a Box. By default anywhere, off any grid.
     counts
         How often each row of y was observed.
     mean, null_mass
@@ -97,24 +103,26 @@ class Estimator:
         if self.is_off_grid:
             require_continuous(options)
         self.landmarks: list[float] = []  # values of x that the space must hold
+        self.has_null_mass = False
         self.pins_zero = bool(options.rules.makers)  # a constraint may single zero out
 
     def hold(self, mean: Any, null_mass: Any) -> None:
         """Add those two constraints, after the user's own."""
-        makers = list(self.options.rules.makers)
+        rules = self.options.rules
         if mean is not None:
             mean = float(as_finite("mean", mean, 0))
-            makers.append(read_one("mean", Moment(np.positive, mean, mean)))
+            rules = rules.adding("mean", Moment(np.positive, mean, mean))
             self.landmarks.append(mean)
         if null_mass is not None:
             if as_positive("null_mass", null_mass, or_zero=True) > 1:
                 raise ValueError(f"null_mass is a share, so it is at most 1; got {null_mass}")
             is_zero = partial(_is_zero, 0.0 if self.is_off_grid else GRID_ZERO)
-            makers.append(read_one("null_mass", Moment(is_zero, lb=null_mass)))
+            rules = rules.adding("null_mass", Moment(is_zero, lb=null_mass))
+            self.has_null_mass = True
         if null_mass:
             self.landmarks.append(0.0)
             self.pins_zero = True
-        self.options = self.options.but(rules=Rules(makers, self.is_off_grid))
+        self.options = self.options.but(rules=rules)
 
     def estimate(self, budget: Budget) -> Evidence:
         if self.grid is not None:
@@ -127,10 +135,14 @@ class Estimator:
         if self.box is not None:
             self._shift_to_peaks(_squeezed(space.points))
         elif options.start is None and (condensed := self._condensed()) is not None:
-            first = refine(partial(self._pose, condensed), space, options, budget)
+            first = refine(self._continuum(condensed, space), options.but(prove=False), budget)
             options = options.but(start=first.measure)
             self.first_fit = first.measure
-        return refine(partial(self._pose, self.sample), space, options, budget)
+        evidence = refine(self._continuum(self.sample, space), options, budget)
+        # Mass at zero is in the default space. Any other constraint may be met from afar.
+        prices = evidence.multipliers[1 : len(evidence.multipliers) - self.has_null_mass]
+        is_open = self.box is None and not np.array_equal([space.low, space.high], self._domain())
+        return doubting(evidence, MAY_LIE_OUTSIDE) if is_open and prices.any() else evidence
 
     def guess(self) -> Array | Measure:
         """What is known without any work: a first fit, or some points of the space."""
@@ -147,6 +159,13 @@ class Estimator:
         """The constraints, without the limits and the callback of this call."""
         given = self.options
         return read_options().but(rules=given.rules, upper=given.upper)
+
+    def _domain(self) -> Array:
+        return np.array(self.sample.family.domain)[:, None]
+
+    def _continuum(self, sample: Sample, space: Space) -> Continuum:
+        enclosing = Enclosing(partial(enclosed_gradient, sample))
+        return Continuum(space, partial(self._pose, sample), enclosing)
 
     def _pose(self, sample: Sample, points: Array) -> Problem:
         return self.options.pose(SampleLikelihood(sample, points))

@@ -164,22 +164,22 @@ class MultivariateNormal(Family):
         return np.c_[rows, np.broadcast_to(self._whiten, (len(rows), self._size**2))]
 
     def log_density(self, data: Array, x: Array) -> Array:
-        y, whiten = self._unpack(data)
+        y, whiten = self.unpack(data)
         offsets = y.T[:, None] - x.reshape(len(x), -1).T[:, :, None]
         return -0.5 * np.sum(np.einsum("nab,bkn->akn", whiten, offsets) ** 2, axis=0)
 
     def constant(self, data: Array) -> Array:
-        diagonals = self._unpack(data)[1].diagonal(axis1=1, axis2=2)
+        diagonals = self.unpack(data)[1].diagonal(axis1=1, axis2=2)
         return np.log(diagonals).sum(axis=1) - self._size * LOG_ROOT_TWO_PI
 
     def locate(self, data: Array) -> tuple[Array, Array]:
-        y, whiten = self._unpack(data)
+        y, whiten = self.unpack(data)
         return y, 1 / np.linalg.norm(whiten, axis=1)
 
     def dimension(self, data: Array) -> int:
         return self._size
 
-    def _unpack(self, data: Array) -> tuple[Array, Array]:
+    def unpack(self, data: Array) -> tuple[Array, Array]:
         return data[:, : self._size], data[:, self._size :].reshape(-1, self._size, self._size)
 
 

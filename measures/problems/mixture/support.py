@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...basics.checks import Array
-from ...measure import Box
+from ...basics.positions import distinct
+from ...region import Box
 from ...solvers.space import Space
 from .families import Custom
 from .streamed import Sample
@@ -63,13 +64,3 @@ def _nodes(sample: Sample, box: Box | None, include: Sequence[float]) -> Array:
             f"is {MOST_NODES:,}. Give points"
         )
     return nodes
-
-
-def distinct(rows: Array) -> tuple[Array, np.ndarray]:
-    """The different rows, and which of them each row is. Much faster than unique along an axis."""
-    order = np.lexsort(rows.T[::-1])
-    ordered = rows[order] + 0.0  # no negative zeros
-    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
-    back = np.empty(len(rows), np.intp)
-    back[order] = np.cumsum(is_new) - 1
-    return ordered[is_new], back

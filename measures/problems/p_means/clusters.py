@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...basics.checks import Array, as_count, as_finite, as_points, as_positive
 from ...basics.drawing import pictures
-from ...measure import Box
+from ...region import Box
 from ...result import Result, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget

@@ -1,0 +1,140 @@
+"""A model's regressors on whole cells of a box, for the proof that a design is optimal there."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+
+from ...basics.checks import Array
+from ...enclosures.dual import Dual, slope_of
+from ...enclosures.stand_in import StandIn, Unsupported, gathered
+from .formula import Formula
+from .models import Model
+
+SPLINES = ("bs", "cr", "cs", "cc")
+
+
+class Factors:
+    """Stands in for a table with one row, and a named column for each coordinate of `point`."""
+
+    def __init__(self, point: Any, names: list[Any]) -> None:
+        self.values, self.columns, self.shape = point, names, point.shape
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list):
+            return Factors(self.values[:, [self.columns.index(one) for one in name]], name)
+        return self.values[:, self.columns.index(name)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.columns:
+            raise Unsupported(f"it asks the table for .{name}")
+        return self[name]
+
+    def __len__(self) -> int:
+        return 1
+
+    def to_numpy(self, dtype: Any = float) -> Any:
+        return self.values.astype(dtype)
+
+
+def regressors(model: Model, points: Callable[[], Any]) -> list[Any]:
+    """A vector for each guess, as `Model` finds them for numbers. `points()` gives the point."""
+    if model.is_mean and model.guesses is not None:
+        return [_derivatives(model, points, theta) for theta in model.guesses]
+    row = _terms(model.formula, points()) if model.formula else _as_row(model.function(points()))
+    if model.guesses is None:
+        return [row]
+    return [row * model.precision(row @ theta) for theta in model.guesses]
+
+
+def _as_row(values: Any) -> Any:
+    """A model may give a list of columns, of which some are plain numbers."""
+    parts = values if isinstance(values, list | tuple) else [values]
+    return np.concatenate([gathered(part).ravel() for part in parts])
+
+
+def _derivatives(model: Model, points: Callable[[], Any], theta: Array) -> Any:
+    means = [model.function(points(), Dual(theta.copy(), unit)) for unit in np.eye(len(theta))]
+    row = _as_row([slope_of(gathered(mean)) for mean in means])
+    return row * model.precision(model.function(points(), theta.copy())[0]) if model.family else row
+
+
+def _terms(formula: Formula, table: Factors) -> Any:
+    """formulaic evaluates each factor, with the coding that it learnt from the search points."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    spec: Any = formula.spec
+    ours = {"poly": _poly, "center": _scale, "scale": _scale, "standardize": _scale}
+    ours |= {name: partial(_spline, TRANSFORMS[name]) for name in SPLINES if name in TRANSFORMS}
+    names = {name: f for name, f in TRANSFORMS.items() if not _is_stateful(f)}
+    names |= {name: _stateful(function) for name, function in ours.items()}
+    names |= {name: table[name] for name in table.columns}
+
+    def columns(factor: Any) -> Any:
+        if factor.expr in table.columns:
+            return table[factor.expr]
+        return _as_row(stateful_eval(factor.expr, dict(names), {}, spec.transform_state, spec))
+
+    terms = [scoped for _, scoped_terms, _ in spec.structure for scoped in scoped_terms]
+    values: dict[str, Any] = {}
+    entries = []
+    for term in terms:
+        blocks = []
+        for part in term.factors:
+            expression = part.factor.expr
+            if expression not in values:
+                values[expression] = list(columns(part.factor))
+            blocks.append(values[expression][part.reduced :])  # less the column of an intercept
+        for choice in product(*reversed(blocks)):  # the first factor's columns vary fastest
+            entry = reduce(np.multiply, choice) if choice else 1.0
+            entries.append(entry if term.scale in (None, 1) else term.scale * entry)
+    return np.stack([gathered(entry) for entry in entries])
+
+
+def _is_stateful(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False)
+
+
+def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    def transform(*args: Any, _state: Any, **kwargs: Any) -> Any:
+        given = {name: value for name, value in kwargs.items() if not name.startswith("_")}
+        return function(_state, *args, **given)
+
+    transform.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return transform
+
+
+def _scale(state: Any, x: Any, *_: Any, **__: Any) -> Any:
+    centre, scale = state.get("center"), state.get("scale")
+    return (x - (0 if centre is None else centre)) / (1 if scale is None else scale)
+
+
+def _poly(state: Any, x: Any, degree: int = 1, raw: bool = False) -> Any:
+    """Orthogonal polynomials, by their recurrence."""
+    if raw:
+        return x[:, None] ** np.arange(1, degree + 1)
+    centres, norms = state["alpha"], state["norms2"]
+    columns = [1.0, x - centres[0]]
+    for k in range(1, degree):
+        columns.append((x - centres[k]) * columns[k] - norms[k] / norms[k - 1] * columns[k - 1])
+    return [columns[k] / np.sqrt(norms[k]) for k in range(1, degree + 1)]
+
+
+def _spline(transform: Any, state: Any, x: StandIn, *args: Any, **kwargs: Any) -> Any:
+    """Between two knots it is a polynomial, which a few of its values determine."""
+    degree = kwargs.get(
+        "degree", args[2] if transform.__name__ == "basis_spline" and len(args) > 2 else 3
+    )
+    knots, shares = np.unique(state["knots"]), np.polynomial.chebyshev.chebpts1(degree + 1)
+    margin, values = 1e-12 * (knots[-1] - knots[0]), np.nan
+    for start, end in pairwise(knots):
+        middle, half = (start + end) / 2, (end - start) / 2
+        samples = transform(middle + half * shares, *args, _state=state, **kwargs)
+        table = np.column_stack(list(samples.values()))
+        coefficients = np.polynomial.polynomial.polyfit(shares, table, degree)
+        piece = ((x[:, None] - middle) / half) ** np.arange(degree + 1) @ coefficients
+        values = np.where(x[:, None] >= start - margin * (start == knots[0]), piece, values)
+    return np.where(x[:, None] <= knots[-1] + margin, values, np.nan)

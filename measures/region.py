@@ -1,0 +1,220 @@
+"""A continuous space: a box, or the part of one that some constraints leave.
+
+>>> from scipy.optimize import LinearConstraint
+>>> triangle = Box((0, 1), (0, 1)).where(LinearConstraint([1, 1], ub=1))
+>>> cuts_of(triangle).pull_inside(np.array([[0.25, 0.5], [1.0, 0.5]])).round(12)
+array([[0.25, 0.5 ],
+       [0.75, 0.25]])
+"""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .basics.checks import EPSILON, Array, Mask, as_finite, as_floats, frozen
+from .basics.clock import check_time
+from .basics.differences import STEP, slopes_by_position
+from .constraints import read_bounds, read_ends
+from .measure import read_interval
+
+ON_CUT = 1e-12  # of the box's size: a point this near to a cut is on it
+MOST_PULLS = 40
+
+
+class Box:
+    """A continuous space, in place of points. Name the intervals to use them in a formula.
+
+    >>> Box((0, 1), (5, 6)), Box(dose=(0, 150))
+    (Box((0.0, 1.0), (5.0, 6.0)), Box(dose=(0.0, 150.0)))
+    """
+
+    _cuts: tuple["Cut", ...] = ()
+
+    def __init__(self, *intervals: ArrayLike, **named: ArrayLike) -> None:
+        if bool(intervals) == bool(named):
+            raise ValueError(
+                "give a Box either intervals, Box((0, 1)), or named ones, Box(x=(0, 1))"
+            )
+        given = named or {f"intervals[{i}]": interval for i, interval in enumerate(intervals)}
+        self.names = tuple(named)
+        self.low, self.high = frozen(np.array([read_interval(*item) for item in given.items()]).T)
+
+    def where(self, *constraints: Any) -> "Box":
+        """The part of the box whose points meet SciPy's LinearConstraint or NonlinearConstraint.
+
+        As in SciPy, each acts on one point: a vector with an entry per interval. A nonlinear one
+        must be an inequality. The problem's functions must still be defined on the whole box.
+        """
+        part, first = copy(self), len(self._cuts)
+        for k, given in enumerate(constraints, first):
+            part._cuts += (_read_cut(f"where's constraint {k}", given, self),)
+        return part
+
+    def __repr__(self) -> str:
+        names = [f"{name}=" for name in self.names] or [""] * len(self.low)
+        ends = zip(names, self.low, self.high, strict=True)
+        text = f"Box({', '.join(f'{name}({low}, {high})' for name, low, high in ends)})"
+        return f"{text}.where({', '.join(cut.kind for cut in self._cuts)})" if self._cuts else text
+
+
+class Cut:
+    """low <= function(point) <= high, where the function is `matrix` @ point if there is one."""
+
+    def __init__(self, name: str, given: Any, box: Box) -> None:
+        self.name, self.kind = name, type(given).__name__
+        self.function: Callable[[Any], Any] = getattr(given, "fun", None)  # type: ignore[assignment]
+        self.matrix = (
+            np.array(as_finite(name, given.A, 1, 2), ndmin=2) if hasattr(given, "A") else None
+        )
+        if self.matrix is not None and self.matrix.shape[1] != len(box.low):
+            raise ValueError(
+                f"{name} has shape {self.matrix.shape}; it acts on one point, so give a column "
+                f"per interval ({len(box.low)})"
+            )
+        trial = box.low + np.random.default_rng(0).random((7, len(box.low))) * (box.high - box.low)
+        self._takes_many = False
+        values = self.values(trial)
+        self._takes_many = self._agrees_on_many(trial, values)
+        _, self.low, self.high = read_bounds(name, *read_ends(name, given), values.shape[1])
+
+    def values(self, x: Array) -> Array:
+        """A row per point."""
+        if self.matrix is not None:
+            return x @ self.matrix.T
+        check_time()
+        with np.errstate(all="ignore"):
+            if self._takes_many:
+                return np.array(self.function(x.T.copy()), float, ndmin=2).T
+            rows = [self.function(point) for point in x.copy()]
+        return as_floats(f"{self.name}.fun(point)", rows, 1, 2).reshape(len(x), -1)
+
+    def _agrees_on_many(self, x: Array, values: Array) -> bool:
+        """x[0]**2 + x[1]**2 works on all points at once, which is far quicker. x @ x does not."""
+        self._takes_many = True
+        try:
+            together = self.values(x)
+        except Exception:
+            return False
+        return together.shape == values.shape and np.allclose(together, values, 1e-13, 0)
+
+
+def _read_cut(name: str, given: Any, box: Box) -> Cut:
+    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+        raise TypeError(
+            f"{name} is a {type(given).__name__}; give a LinearConstraint or a NonlinearConstraint "
+            "from scipy.optimize, which acts on one point"
+        )
+    cut = Cut(name, given, box)
+    if cut.matrix is None and (cut.low == cut.high).any():
+        raise ValueError(
+            f"{name} is a nonlinear equality; describe the curve by coordinates of its own, such "
+            "as an angle"
+        )
+    return cut
+
+
+def cuts_of(box: Box) -> "Cuts | None":
+    return Cuts(box._cuts, box.low, box.high) if box._cuts else None
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """All that cuts a box, as functions of a point that must be at most zero, or else zero."""
+
+    parts: tuple[Cut, ...]
+    low: Array
+    high: Array
+
+    @cached_property
+    def _sides(self) -> tuple[np.ndarray, Array, Array, Mask]:
+        """For each such function: which of the parts' values it is, its sign, its bound, and
+        whether it is an equality."""
+        low, high = (
+            np.concatenate([getattr(p, end) for p in self.parts]) for end in ("low", "high")
+        )
+        above, below = np.flatnonzero(high < np.inf), np.flatnonzero((low > -np.inf) & (low < high))
+        which = np.r_[above, below]
+        signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
+        return which, signs, np.r_[high[above], low[below]], (low == high)[which]
+
+    @property
+    def is_equality(self) -> Mask:
+        return self._sides[3]
+
+    @property
+    def are_linear(self) -> bool:
+        return all(part.matrix is not None for part in self.parts)
+
+    def excesses(self, x: Array) -> Array:
+        """A row per point, and a column per function. A NaN is outside."""
+        return self._signed(np.hstack([part.values(x) for part in self.parts]))
+
+    def excesses_at(self, point: Any) -> Any:
+        """The same for one point, which may be an enclosure."""
+        values = [p.function(point) if p.matrix is None else p.matrix @ point for p in self.parts]
+        pieces = [v if isinstance(v, list | tuple) else [v] for v in values]
+        return self._signed(np.hstack([entry for piece in pieces for entry in piece]))
+
+    def normals(self, x: Array) -> Array:
+        """The functions' slopes, by coordinates in which the box is a unit cube: (point, function,
+        coordinate)."""
+        sizes = self.high - self.low
+        if not self.are_linear:
+            steps = np.broadcast_to(STEP * sizes, x.shape)
+            slopes = slopes_by_position(self.excesses, x, steps, self.low, self.high)
+            return np.nan_to_num(slopes * sizes, posinf=0, neginf=0)
+        which, signs, *_ = self._sides
+        rows = np.vstack([part.matrix for part in self.parts if part.matrix is not None])[which]
+        return np.broadcast_to(signs[:, None] * rows * sizes, (len(x), *rows.shape))
+
+    def distances(self, x: Array, normals: Array) -> Array:
+        """How far outside of each cut the points lie, less what rounding may account for."""
+        lengths = np.linalg.norm(normals, axis=2)
+        rounding = (
+            8
+            * EPSILON
+            * np.einsum("kmd,kd->km", np.abs(normals), np.abs(x) / (self.high - self.low))
+        )
+        excesses = self.excesses(x)
+        beyond = np.sign(excesses) * np.maximum(np.abs(excesses) - rounding, 0)
+        with np.errstate(all="ignore"):
+            return np.where(beyond == 0, 0.0, beyond / lengths)
+
+    def contain(self, x: Array) -> Mask:
+        distances = self.distances(x, self.normals(x))
+        return (np.where(self.is_equality, np.abs(distances), distances) <= ON_CUT).all(axis=1)
+
+    def pull_inside(self, x: Array) -> Array:
+        """Nearby points of the region, by Newton's method on the cuts that each has crossed. A
+        coordinate that crosses a face of the box stays on it. Not every point need arrive."""
+        x, sizes = x.clip(self.low, self.high), self.high - self.low
+        is_free, is_held = np.ones(x.shape, bool), np.tile(self.is_equality, (len(x), 1))
+        going = np.arange(len(x))
+        for _ in range(MOST_PULLS):
+            if len(going) == 0:
+                break
+            normals = self.normals(x[going])
+            distances = np.nan_to_num(self.distances(x[going], normals), posinf=0, neginf=0)
+            misses = np.where(self.is_equality, np.abs(distances), distances)
+            worst = misses.argmax(axis=1)
+            is_held[going, worst] |= misses.max(axis=1) > 0
+            is_out = misses.max(axis=1) > 0
+            going, normals = going[is_out], normals[is_out]
+            if len(going) == 0:
+                break
+            held = normals * is_held[going, :, None] * is_free[going, None]
+            lengths = np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
+            away = np.nan_to_num(self.excesses(x[going])[..., None] / lengths)
+            moved = x[going] - sizes * (np.linalg.pinv(held / lengths, 1e-9) @ away)[..., 0]
+            x[going] = moved.clip(self.low, self.high)
+            is_free[going] &= x[going] == moved
+        return x
+
+    def _signed(self, values: Any) -> Any:
+        which, signs, bounds, _ = self._sides
+        return signs * (values[..., which] - bounds)

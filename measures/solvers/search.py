@@ -1,0 +1,91 @@
+"""The search of a continuous space: from many starts, down to the local minima of a function."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..basics.checks import Array
+from ..basics.differences import Expansion
+from ..basics.positions import distinct, lowest
+from ..basics.threads import blocks_of
+from .space import FLAT, MOST_PROBES, Space, crowded_levels
+
+Function = Callable[[Array], Array]
+
+MOST_STARTS = 200
+MOST_STEPS = 40
+MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
+LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
+
+
+def starts(space: Space, function: Function, at_points: Array) -> Array:
+    """Low places, in different valleys. `at_points` has the function on the space's points."""
+    if len(space.axes) >= MANY_DIMENSIONS:
+        best = space.points[lowest(at_points, MOST_STARTS // 2)]
+        rng = np.random.default_rng(0)
+        anywhere = space.inside(rng.uniform(space.low, space.high, best.shape))
+        return distinct(_by_coordinates(space, function, np.vstack([best, anywhere])))[0]
+    valleys = np.flatnonzero(at_points <= at_points[space.neighbours].min(axis=1))
+    return space.points[valleys[lowest(at_points[valleys], MOST_STARTS)]]
+
+
+def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
+    """Move each coordinate in turn to its best level, which may lie beyond a hill."""
+    values, going = function(x), np.arange(len(x))
+    for _ in range(MOST_SWEEPS):
+        before = values.copy()
+        for axis, levels in enumerate(crowded_levels(space.low, space.high, LEVELS)):
+            for block in blocks_of(len(going), MOST_PROBES // LEVELS):
+                index = going[block]
+                lines = np.repeat(x[index], LEVELS, axis=0)
+                lines[:, axis] = np.tile(levels, len(index))
+                lines = space.inside(lines)
+                found = function(lines)
+                best = found.reshape(-1, LEVELS).argmin(axis=1) + LEVELS * np.arange(len(index))
+                better = found[best] < values[index]
+                x[index[better]], values[index[better]] = lines[best[better]], found[best[better]]
+        going = np.flatnonzero(values < before - 1e-3 * np.abs(values))
+    return x
+
+
+def descend(space: Space, function: Function, x: Array, size: float) -> tuple[Array, Array]:
+    """A local minimum from each start, and its value, by Newton's method in a trust region. The
+    function's values are of order `size`."""
+    x, unit, radius = x.copy(), space.spacing(x), np.ones(len(x))
+    here = space.expand(function, x, size)
+    for _ in range(MOST_STEPS):
+        moves, lengths, gains = _newton_moves(space, x, here, unit, radius, size)
+        going = np.flatnonzero(gains > FLAT / 10 * size)
+        if len(going) == 0:
+            break
+        trial = space.inside((x + moves)[going])
+        there = space.expand(function, trial, size)
+        better = there.value < here.value[going]
+        radius[going] = lengths[going] * np.where(better, 2, 0.25)
+        for old, new in zip((x, *here), (trial, *there), strict=True):
+            old[going[better]] = new[better]
+    return x, here.value
+
+
+def _newton_moves(
+    space: Space, x: Array, local: Expansion, unit: Array, radius: Array, size: float
+) -> tuple[Array, ...]:
+    """Downhill along each direction of the curvature, by at most `radius` units: the moves, their
+    lengths in those units, and the falls that they promise."""
+    freedom = space.freedom(x, local)
+    basis = (unit * freedom.movable)[:, :, None] * np.eye(x.shape[1])
+    if freedom.normals.any():
+        across = freedom.normals @ basis
+        across /= np.maximum(np.linalg.norm(across, axis=2, keepdims=True), 1e-300)
+        basis = basis - basis @ np.linalg.pinv(across, 1e-9) @ across
+    curvature, slope = (
+        np.nan_to_num(a, posinf=0, neginf=0) for a in (freedom.curvature, local.slope)
+    )
+    bends, directions = np.linalg.eigh(np.nan_to_num(basis.swapaxes(1, 2) @ curvature @ basis))
+    directions = basis @ directions
+    along = np.einsum("kab,ka->kb", directions, slope)
+    steps = (-along / np.maximum(np.abs(bends), FLAT * size)).clip(
+        -radius[:, None], radius[:, None]
+    )
+    moves = np.einsum("kab,kb->ka", directions, steps)
+    return moves, np.abs(steps).max(axis=1), -np.sum(along * steps, axis=1)
