@@ -55,6 +55,8 @@ class Result:
     gap
         The integral of the gradient under the measure, less its least value under any feasible
         measure. For a convex functional, value - gap <= minimum <= value.
+    discretisation_error
+        Where a grid stood in for a Box: an estimate of what that changes in the value. Else None.
     status, message
         A Status, and a sentence that explains it.
     converged, certified
@@ -72,6 +74,7 @@ class Result:
     message: str
     iterations: int
     history: np.ndarray
+    discretisation_error: float | None = None
     status: Status = Status.STALLED
     converged: bool = None  # type: ignore[assignment]
     certified: bool = None  # type: ignore[assignment]
@@ -92,10 +95,12 @@ class Result:
         return pictures("measure").plot_result(self, ax)
 
     def _summary(self) -> dict[str, str]:
+        error = self.discretisation_error
+        beside = "" if error is None else f"; discretisation error about {error:.2g}"
         return {
             "status": self.message,
             "value": f"{self.value:.10g}",
-            "gap": f"{self.gap:.2g}",
+            "gap": f"{self.gap:.2g}{beside}",
             "measure": repr(self.measure),
             "multipliers": np.array2string(self.multipliers, precision=6, threshold=8),
             "iterations": str(self.iterations),

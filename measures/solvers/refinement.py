@@ -44,6 +44,12 @@ NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
 UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
 
 
+def is_continuous(options: Options) -> bool:
+    """Whether they make sense on any points."""
+    is_measure = isinstance(options.start, Measure | None)
+    return options.rules.suit_any_points and options.upper is None and is_measure
+
+
 def require_continuous(options: Options) -> None:
     if not options.rules.suit_any_points:
         raise TypeError(

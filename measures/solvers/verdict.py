@@ -45,6 +45,7 @@ class Evidence:
     room: float = np.nan  # the most mass that the gap allows a competitor
     broken: tuple[str, ...] = ()  # the constraints that do not hold
     doubts: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
+    discretisation_error: float | None = None
     is_complete: bool = True  # False while a front door has more to do, whatever the gap
     obstacle: Obstacle = NO_PROGRESS
 
@@ -89,6 +90,7 @@ def result_of(evidence: Evidence, budget: Budget, is_final: bool = True) -> Resu
         multipliers=evidence.multipliers.copy(),
         level=frozen(evidence.level.view()),
         gap=evidence.gap,
+        discretisation_error=evidence.discretisation_error,
         status=status,
         message=message,
         iterations=budget.iterations,

@@ -16,24 +16,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...basics.checks import Array, Mask, as_coordinates, as_points, as_weights
+from ...basics.checks import Array, Index, Mask, as_coordinates, as_points, as_weights
 from ...composite import Composite
 from ...losses import Exp
 from ...measure import closed
 from .grain import Grain
-from .reach import Convolution, make_reach
+from .reach import Convolution, SomeSites, make_reach
 
 FFT_NOISE = 1e-13  # of the largest entry: what a convolution leaves in place of zeros
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where grains may fall, what they are, and what is to be covered."""
+    """Where grains may fall, what they are, and what is to be covered. If the targets are a
+    lattice that holds the points, `nodes` says where."""
 
     points: Array
     targets: Array
     demand: Array
     grain: Grain
+    nodes: Index | None = None
 
 
 def read_region(points: Any, radius: Any, demand_points: Any, demand: Any, reach: Any) -> Region:
@@ -56,7 +58,11 @@ class RegionLeft(Composite):
 
     def __init__(self, region: Region) -> None:
         sites = region.points.reshape(len(region.points), -1)
-        reach = make_reach(sites, region.targets, region.grain)
+        reach = make_reach(
+            sites if region.nodes is None else region.targets, region.targets, region.grain
+        )
+        self._is_noisy = isinstance(reach, Convolution)
+        reach = reach if region.nodes is None else SomeSites(reach, region.nodes)
         super().__init__(region.points, reach, Exp(region.demand))
 
     def _chance_covered(self, weights: Array) -> Array:
@@ -65,7 +71,7 @@ class RegionLeft(Composite):
     def _reached(self, is_open: Mask) -> Mask:
         """The demand points that an open site can cover."""
         exposure = self._integrals(1.0 * is_open)
-        return exposure > FFT_NOISE * exposure.max() * isinstance(self._features, Convolution)
+        return exposure > FFT_NOISE * exposure.max() * self._is_noisy
 
 
 class UncoveredVolume(RegionLeft):

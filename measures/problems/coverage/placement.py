@@ -10,35 +10,43 @@ from numpy.typing import ArrayLike
 from ...basics.checks import Array, Mask, as_finite, as_positive, refuse, require_length
 from ...composite import Composite
 from ...constraints import TOLERANCE, Constraint, Row
+from ...region import Box
 from ...result import InfeasibleError, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
+from ...solvers.grids import until_settled
 from ...solvers.loop import latest, run, solve
 from ...solvers.options import Options
+from ...solvers.refinement import require_continuous
 from ...solvers.verdict import Evidence, Obstacle
 from .functional import Region, RegionLeft, read_region
+from .lattice import Lattices
 from .result import Coverage
 
 MOST_ROUNDS = 50
+SETTLED = 1e-3  # of the value: closer sites that gain less are not worth their time
 OVERSHOOT = 1e-14  # each step goes this share further at least, so that the target is truly met
 SATURATED = 1e6  # this many grains on a site cover all that it reaches
 SHORT_OF_TARGET = Obstacle("the target was not reached; it may be at the limit of what is possible")
 
 
 def optimal_coverage(
-    points: ArrayLike,
+    points: ArrayLike | Box,
     mass: float | None,
     radius: Any,
     demand_points: ArrayLike | None = None,
-    demand: ArrayLike | None = None,
+    demand: Any = None,
     *,
     reach: float | None = None,
-    cost: ArrayLike | None = None,
+    cost: Any = None,
     budget: float | None = None,
     target: float | None = None,
     **options: Any,
 ) -> Coverage:
     """The mean number of grains to drop at each of the `points`, `mass` of them in all.
+
+    On a Box, grains may fall anywhere, and by default the whole box is to be covered. `cost` and
+    `demand`, which is then a density, are functions of the points.
 
     radius, reach, demand_points, demand
         As for UncoveredVolume. Coordinates are planar: project longitudes and latitudes first.
@@ -54,13 +62,29 @@ def optimal_coverage(
     array([0.   , 2.996, 0.   ])
     """
     allowed = Budget(read_options(mass=mass, **options))
-    region = read_region(points, radius, demand_points, demand, reach)
+    given = radius, demand_points, demand, reach
+    lattices = Lattices(points, *given) if isinstance(points, Box) else None
+    regions = lattices.regions() if lattices else [read_region(points, *given)]
     if (cost is None) != (budget is None) and (target is None or cost is None):
         raise ValueError("cost and budget go together; cost may also go with target")
     if target is not None and mass is not None:
         raise ValueError("with a target the mass is what is sought, so give mass=None")
-    planner = Planner(region, allowed.options, cost, budget, target)
-    result = run(lambda: planner.plan(allowed), allowed, lambda: region.points)
+    if lattices:
+        require_continuous(allowed.options)
+        if not (cost is None or callable(cost) or np.ndim(cost) == 0):
+            raise TypeError("on a Box, cost is a function of the points, or one number")
+    planners = [Planner(region, allowed.options, cost, budget, target) for region in regions]
+
+    def work() -> Evidence:
+        return (
+            latest(_on_lattices(lattices, planners, allowed))
+            if lattices
+            else planners[0].plan(allowed)
+        )
+
+    result = run(work, allowed, lambda: regions[0].points)
+    planner = next(p for p in planners if len(p.region.points) == len(result.measure.points))
+    region = planner.region
     unreachable = np.flatnonzero(~planner.reached & (region.demand > 0))
     if len(unreachable):
         share = region.demand[unreachable].sum() / region.demand.sum()
@@ -73,6 +97,43 @@ def optimal_coverage(
     return Coverage(**fields_of(result), unreachable=unreachable, _region=region, _chances=chances)
 
 
+def _on_lattices(
+    lattices: Lattices, planners: list["Planner"], budget: Budget
+) -> Iterator[Evidence]:
+    """The error has two parts: that of the sites, and that of the quadrature."""
+    spent: list[float] = []
+
+    def solves() -> Iterator[Evidence]:
+        start = budget.options.start
+        for planner in planners:
+            planner.options = planner.options.but(start=start)
+            try:
+                evidence = planner.plan(budget)
+            except InfeasibleError:  # closer sites may yet do
+                if planner is planners[-1]:
+                    raise
+                continue
+            start = evidence.measure
+            spent.append(
+                float(np.sum(start.weights * (1 if planner.prices is None else planner.prices)))
+            )
+            yield evidence
+
+    def gain(old: Evidence, new: Evidence) -> float:
+        """With a target, the gain is in what is spent, and its multiplier turns that into value."""
+        saved = 0.0 if planners[0].target is None else spent[-2] - spent[-1]
+        return old.value - new.value - saved * new.multipliers[-1]
+
+    for evidence in until_settled(solves(), SETTLED, budget, gain):
+        yield evidence
+    region = next(p.region for p in planners if len(p.region.points) == len(evidence.level))
+    if region.nodes is not None and evidence.discretisation_error is not None:
+        change = RegionLeft(lattices.finer(region)).value(evidence.measure.weights) - evidence.value
+        yield replace(
+            evidence, discretisation_error=evidence.discretisation_error + 2 * abs(change)
+        )
+
+
 class Planner:
     """The most coverage within the limits, or with a `target` the least that reaches it."""
 
@@ -82,7 +143,7 @@ class Planner:
         self, region: Region, options: Options, cost: Any, budget: Any, target: Any
     ) -> None:
         self.region, self.options, size = region, options, len(region.points)
-        self.prices = None if cost is None else _read_prices(cost, size)
+        self.prices = None if cost is None else _read_prices(cost, region.points)
         self.target = None if target is None else as_positive("target", target)
         self.parts: list[Constraint] = options.rules.on(region.points)
         if self.prices is not None and budget is not None:
@@ -156,8 +217,11 @@ def _newton_step(left: float, goal: float, slope: float) -> float:
     return float(np.log(left / goal) * left / -slope)
 
 
-def _read_prices(cost: Any, size: int) -> Array:
-    prices = as_finite("cost", cost, 0, 1)
+def _read_prices(cost: Any, points: Array) -> Array:
+    size, prices = (
+        len(points),
+        as_finite("cost", cost(points.copy()) if callable(cost) else cost, 0, 1),
+    )
     refuse("cost", prices, prices <= 0, "it must be positive")
     if prices.ndim:
         require_length("cost", prices, size)

@@ -158,6 +158,22 @@ class Convolution(Features):
         return sum_blocks(part, len(curvature), BLOCK // len(index))
 
 
+class SomeSites(Features):
+    """The reach of a whole grid, from some of its `nodes` only."""
+
+    def __init__(self, whole: Features, nodes: Index) -> None:
+        self.whole, self.nodes = whole, nodes
+
+    def spread(self, support: Index, masses: Array) -> Array:
+        return self.whole.spread(self.nodes[support], masses)
+
+    def gather(self, slope: Array) -> Array:
+        return self.whole.gather(slope)[self.nodes]
+
+    def gram(self, curvature: Array, index: Index) -> Array:
+        return self.whole.gram(curvature, self.nodes[index])
+
+
 def _all_pairs(sites: Array, targets: Array, grain: Grain) -> Dense:
     require_memory(_describe(sites, targets), 8.0 * len(sites) * len(targets))
     matrix = np.empty((len(sites), len(targets)))

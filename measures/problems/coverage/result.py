@@ -41,6 +41,11 @@ class Coverage(Result):
             return np.full(len(self._region.demand), np.nan)
         return self._chances.copy()
 
+    @property
+    def demand_points(self) -> Array:
+        """A row each. On a Box they are the nodes of the quadrature."""
+        return self._region.targets.copy()
+
     def simulate(self, seed: int | np.random.Generator | None = None) -> Placement:
         """Drop a Poisson number of grains at each site."""
         region, rng, points = self._region, np.random.default_rng(seed), self.measure.points

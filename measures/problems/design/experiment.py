@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array, as_finite, as_labels, as_points, as_weights, suggestion
+from ...basics.positions import distinct
 from ...measure import Measure, coordinate_names
 from ...region import Box
+from ...solvers.proof import as_posed
 from ...solvers.space import Space
 from .criteria import Average, Covariance, Criterion, Determinant, Largest
 from .formula import require_columns
 from .models import Model
+from .quadrature import quadrature
 
 CRITERIA = ("D", "A", "I", "c", "Ds", "E")
+NODES = 70_000  # of the quadrature for the I-criterion on a box
 
 
 class Experiment:
@@ -26,6 +30,7 @@ class Experiment:
         self.existing = deepcopy(existing)
         self.box = given if isinstance(given, Box) else None
         self.table = _as_table(given)
+        self._regions: dict[int, Array] = {}
         self.names = list(self.box.names) if self.box else []
         if model.is_matrix and self.box:
             raise TypeError("a Box needs a formula or a function as the model, not a matrix")
@@ -35,7 +40,7 @@ class Experiment:
             _ = self.F
         if self.box:
             self.space = Space.of(self.box)
-            self.points = self.space.points if len(self.box.low) > 1 else self.space.points[:, 0]
+            self.points = as_posed(self.space.points)
         elif self.table is not None:
             self._read_table()
         elif model.is_matrix:
@@ -141,25 +146,33 @@ class Experiment:
         part = (Largest if name == "E" else Covariance)(*regressors)
         part.of(self._combinations(name), logarithmic=name == "Ds")
         if name == "I":
-            part.average_over(self._region(guess))
+            part.average_over(self._region(NODES)[guess])
         return part
 
-    def _region(self, guess: int) -> Array:
-        """Rows whose mean outer product is that over the candidates, or over the whole box."""
+    def _region(self, size: int) -> Array:
+        """For each guess, rows whose mean outer product is that over the candidates, or the box."""
         if not self.box:
-            return self.F[guess]
-        from scipy.stats import qmc
+            return self.F
+        if size not in self._regions:
+            nodes, weights = quadrature(self.space, size)
+            if nodes.shape[1] == 1:
+                nodes, back = distinct(nodes)
+                weights = np.bincount(back, weights) * (len(nodes) / len(back))
+            self._regions[size] = (
+                self.model(self.present(as_posed(nodes))) * np.sqrt(weights)[:, None]
+            )
+        return self._regions[size]
 
-        d, box = len(self.box.low), self.box
-        order = min(int(70_000 ** (1 / d)), 200)
-        if order >= 3:
-            nodes, weights = np.polynomial.legendre.leggauss(order)
-            picks = np.indices([order] * d).reshape(d, -1).T
-            shares, weights = (nodes[picks] + 1) / 2, (weights[picks] * order / 2).prod(axis=1)
-        else:
-            shares, weights = qmc.Sobol(d, seed=0).random(2**16), np.ones(2**16)
-        x = (box.low + shares * (box.high - box.low)).reshape(-1, *self.points.shape[1:])
-        return self.model(self.present(x))[guess] * np.sqrt(weights)[:, None]
+    def quadrature_error(self) -> float:
+        """The share by which a finer rule would change the mean variance of a prediction."""
+        errors = []
+        for rows, finer in zip(self._region(NODES), self._region(4 * NODES), strict=True):
+            root = np.linalg.qr(rows, "r") / np.sqrt(len(rows))
+            ratios = np.linalg.svd(
+                np.linalg.solve(root.T, np.linalg.qr(finer, "r").T), compute_uv=False
+            )
+            errors.append(np.abs(ratios**2 / len(finer) - 1).max())
+        return float(max(errors))
 
     def _combinations(self, name: str) -> Array:
         """K, with a column for each combination of the parameters that matters."""

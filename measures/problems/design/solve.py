@@ -1,6 +1,7 @@
 """The optimal measure for an experiment: solve, move the criteria's centres, and repeat."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array
+from ...basics.clock import OutOfTime
 from ...constraints import TOLERANCE, Constraint, Nonlinear
 from ...enclosures.enclosure import Cells, Enclosure
 from ...solvers.branching import Enclosed
@@ -15,7 +17,7 @@ from ...solvers.budget import Budget
 from ...solvers.loop import latest, solve
 from ...solvers.moving import Atoms
 from ...solvers.options import Options, Problem
-from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Enclosing, as_posed
+from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Enclosing, as_posed, doubting
 from ...solvers.refinement import Continuum, refine, require_continuous
 from ...solvers.verdict import Evidence, Obstacle
 from .criteria import Average, Largest
@@ -25,6 +27,7 @@ from .experiment import Experiment
 MOST_ROUNDS = 60
 SPARE_ROUNDS = 2  # the value settles before the weights do, and these clear the last traces of bias
 SMOOTH_SHARE = 0.25  # of the tolerance, for each smoothed problem; the rest is for the smoothing
+EXACT_QUADRATURE = 1e-11  # two rules that differ by less do so by rounding
 NOT_SMOOTH = Obstacle("the criterion is not smooth here; raise tol")
 
 
@@ -63,8 +66,18 @@ class Solver:
             evidence = latest(self._rounds(budget))
         else:
             evidence = self._smooth_optimum(self.options, budget)
+        if self.experiment.box and "I" in (self.name, *self.limits) and not evidence.doubts:
+            evidence = self._allowing_for_quadrature(evidence)
         self.gap_is_bound = not evidence.doubts
         return evidence
+
+    def _allowing_for_quadrature(self, evidence: Evidence) -> Evidence:
+        error = np.inf
+        with suppress(OutOfTime):
+            error = self.experiment.quadrature_error()
+        if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
+            return evidence
+        return doubting(evidence, f"the mean over the region is known only to a share {error:.0e}")
 
     def given(self, points: Array) -> list[Constraint]:
         """The user's constraints on these points."""

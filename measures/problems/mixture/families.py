@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from ...basics.checks import Array, as_finite, as_floats, refuse, require_length
 from ...basics.clock import check_time
+from ...basics.positions import lowest
 from ...basics.threads import vector_kernel
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+MOST_PAIRS, MOST_CROSSINGS = 50_000, 400  # of error ellipses: those tried, and those that get nodes
 
 
 class Family:
@@ -37,6 +39,11 @@ class Family:
     def locate(self, data: Array) -> tuple[Array, Array]:
         """Each observation's own estimate of x, and the scale on which its likelihood changes."""
         raise NotImplementedError
+
+    def crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
+        """If atoms may lie beyond all the estimates: likely places, their widths, and the lower and
+        upper corners of a box that holds every atom."""
+        return None
 
     def informative(self, data: Array) -> np.ndarray:
         return np.ones(len(data), bool)
@@ -175,6 +182,35 @@ class MultivariateNormal(Family):
     def locate(self, data: Array) -> tuple[Array, Array]:
         y, whiten = self.unpack(data)
         return y, 1 / np.linalg.norm(whiten, axis=1)
+
+    def crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
+        """Long error ellipses may cross far from their centres. At the optimum, one observation
+        gives at most n to minus the gradient at its own peak. So where each of the m densities is
+        below 1 / (m + 1) of its peak, their sum is below n, and no atom lies."""
+        y, whiten = self.unpack(data)
+        if (whiten == whiten[0]).all() or not np.tril(whiten, -1).any():
+            return None
+        limit = 2 * np.log(len(y) + 1)
+        reach = np.sqrt(limit) * np.linalg.norm(np.linalg.inv(whiten), axis=2)
+        rng = np.random.default_rng(0)
+        is_few = len(y) ** 2 <= MOST_PAIRS
+        pairs = np.array(
+            np.triu_indices(len(y)) if is_few else rng.integers(len(y), size=(2, MOST_PAIRS))
+        )
+        precisions = (whiten.swapaxes(1, 2) @ whiten)[pairs]
+        both, apart = precisions.sum(axis=0), (y[pairs[1]] - y[pairs[0]])[..., None]
+        shifts = np.linalg.solve(both, precisions[1] @ apart)
+        misfits = np.sum(apart * (precisions[0] @ shifts), axis=(1, 2))
+        places = y[pairs[0]] + shifts[..., 0]
+        # Those that are plausible and far from both observations come first.
+        far = np.minimum(np.abs(shifts), np.abs(apart - shifts))[..., 0] ** 2 * both.diagonal(
+            0, 1, 2
+        )
+        kept = lowest(
+            np.where(misfits <= limit, -far.max(axis=1), np.inf), min(len(y), MOST_CROSSINGS) + 100
+        )
+        widths = 1 / np.sqrt(both.diagonal(0, 1, 2))
+        return places[kept], widths[kept], (y - reach).min(axis=0), (y + reach).max(axis=0)
 
     def dimension(self, data: Array) -> int:
         return self._size

@@ -4,6 +4,9 @@ An atom of the estimate lies within about one standard error of some observation
 observation asks for a few nodes around its own estimate, at its own resolution, and an outlier adds
 an island of nodes without stretching the rest. The nodes lie on lattices whose spacings are powers
 of two, so that observations close together ask for the same ones.
+
+On a line, every likelihood falls beyond the outermost estimates, so no atom lies there. The same
+holds for vectors, unless their errors are correlated in different ways; see `crossings`.
 """
 
 from collections.abc import Sequence
@@ -11,33 +14,72 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...basics.checks import Array
-from ...basics.positions import distinct
+from ...basics.positions import distinct, evenly
 from ...region import Box
 from ...solvers.space import Space
 from .families import Custom
+from .peaks import edges, peaks, unresolved
 from .streamed import Sample
 
 MOST_NODES = 100_000
+FOLLOWED = 128, 1024, 8192  # observations whose peaks are sought, in each round
 
 
 def search_space(
     sample: Sample, box: Box | None, include: Sequence[float], pin_zero: bool
 ) -> Space:
-    """By default, a box just around the observations' own estimates and the values to `include`."""
-    if box is not None and isinstance(sample.family, Custom):
-        space = Space.of(box)
-        axes, nodes = space.axes, space.points
+    """By default, a box that holds every atom that the likelihood could want, and the values to
+    `include`."""
+    family, data = sample.family, sample.data
+    if box is not None and isinstance(family, Custom):
+        nodes, axes = _custom_nodes(family, data, box)
     else:
-        nodes = _nodes(sample, box, include)
+        ends = [box.low, box.high] if box else [np.array([end]) for end in family.domain]
+        nodes = _nodes(*family.locate(data), ends, box is not None, include)
+        if (crossings := family.crossings(data)) is not None:
+            far = _nodes(*crossings[:2], ends if box else crossings[2:], True, ())
+            nodes = distinct(np.vstack([nodes, far]))[0]
+        if len(nodes) > MOST_NODES:
+            raise ValueError(
+                f"the observations are so precise that they call for {len(nodes):,} nodes; the "
+                f"limit is {MOST_NODES:,}. Give points"
+            )
         axes = [np.unique(column) for column in nodes.T]
     fixed = np.zeros((int(pin_zero and all(a[0] <= 0 <= a[-1] for a in axes)), len(axes)))
-    return Space(axes, np.unique(np.vstack([nodes, fixed]), axis=0), fixed)
+    space = Space(axes, distinct(np.vstack([nodes, fixed]))[0], fixed)
+    return space if box is None else space.cut_as(box)
 
 
-def _nodes(sample: Sample, box: Box | None, include: Sequence[float]) -> Array:
-    estimates, widths = (a.reshape(len(a), -1) for a in sample.family.locate(sample.data))
+def _custom_nodes(family: Custom, data: Array, box: Box) -> tuple[Array, list[Array]]:
+    """A grid, and an island around each peak that it does not resolve. The islands of the first few
+    observations often serve the others too."""
+    grid = Space.of(Box(*zip(box.low, box.high, strict=True)))
+    nodes, axes, left = distinct(grid.points)[0], grid.axes, data
+    for count in FOLLOWED:
+        narrow, starts = unresolved(family, left, nodes)
+        if len(narrow) == 0 or len(nodes) > MOST_NODES / 2:
+            break
+        some = evenly(len(narrow), count)
+        located = peaks(family, left[narrow[some]], starts[some], grid)
+        islands = _nodes(*located, [box.low, box.high], True, ())
+        axes = [np.union1d(axis, column) for axis, column in zip(axes, islands.T, strict=True)]
+        nodes, left = (
+            distinct(np.vstack([nodes, islands, located[0]]))[0],
+            np.delete(left[narrow], some, axis=0),
+        )
+    if len(axes) == 1:
+        followed = data[evenly(len(data), FOLLOWED[-1])]
+        nodes = np.vstack([nodes, edges(family, followed, nodes)])
+    return nodes, axes
+
+
+def _nodes(
+    estimates: Array, widths: Array, ends: Sequence[Array], fills: bool, include: Sequence[float]
+) -> Array:
+    """Around the estimates, between those `ends`, and if it `fills` them, out to them too."""
+    estimates, widths = (a.reshape(len(a), -1) for a in (estimates, widths))
     d = estimates.shape[1]
-    low, high = (box.low, box.high) if box else (np.full(d, end) for end in sample.family.domain)
+    low, high = (np.broadcast_to(end, d) for end in ends)
     # Wide observations would push the box out for nothing: all atoms lie among the estimates.
     span = np.ptp(estimates, axis=0) + widths.min(axis=0)
     widths = np.minimum(widths, np.minimum(span, (high - low) / 2))
@@ -52,15 +94,9 @@ def _nodes(sample: Sample, box: Box | None, include: Sequence[float]) -> Array:
     offsets = np.vstack([k * np.eye(d) for k in range(-reach, reach + 1)])
     nodes = (cells[:, None, :d] + offsets * cells[:, None, d:]).reshape(-1, d)
     nodes = np.vstack([nodes, np.outer(include, np.ones(d))]).clip(low, high)
-    if box is None:
+    if not fills:
         low, high = nodes.min(axis=0), nodes.max(axis=0)
     # Constraints can push mass into the gaps between islands, and to the ends.
     coarse = 2.0 ** np.floor(np.log2((high - low) / 16))
     between = (np.rint(np.linspace(low, high, 33) / coarse) * coarse).clip(low, high)
-    nodes = distinct(np.vstack([nodes, between, low, high]))[0]
-    if len(nodes) > MOST_NODES:
-        raise ValueError(
-            f"the observations are so precise that they call for {len(nodes):,} nodes; the limit "
-            f"is {MOST_NODES:,}. Give points"
-        )
-    return nodes
+    return distinct(np.vstack([nodes, between, low, high]))[0]

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array, as_positive
+from ...basics.positions import evenly
 from ...basics.threads import blocks_of
+from ...region import Box, cuts_of
 
 NODES = {1: 401, 2: 2601}  # in a grid, by dimension
-MOST_SEEDS, MOST_NEIGHBOURS = 500, 5000
+MOST_SEEDS, MOST_NEIGHBOURS, MOST_OBSERVATIONS = 500, 5000, 1000
 
 
 def candidates(data: Array, mass: float | None, counts: Array) -> Array:
@@ -31,6 +33,37 @@ def candidates(data: Array, mass: float | None, counts: Array) -> Array:
         )
         nodes = np.unique(np.vstack([nodes[::7], *parts]), axis=0)
     return nodes.reshape(-1, *data.shape[1:])
+
+
+def in_box(box: Box, data: Array, counts: Array) -> tuple[Array, Array]:
+    """The first points of a Box, and the distances along each axis between the closest of them. A
+    large mass gathers on the observations themselves, so those are among the points."""
+    rows = data.reshape(len(data), -1)[counts > 0].clip(box.low, box.high)
+    whole, near = (
+        a.reshape(len(a), -1)
+        for a in (box_grid(box.low, box.high), candidates(rows, None, counts[counts > 0]))
+    )
+    spans = np.minimum(
+        np.ptp(rows, axis=0), 3 * np.ptp(np.quantile(rows, [0.1, 0.9], axis=0), axis=0)
+    )
+    span = spans.max() or np.ptp(rows, axis=0).max() or (box.high - box.low).max()
+    mesh = np.minimum(span, box.high - box.low) / NODES[len(box.low)] ** (1 / len(box.low))
+    parts = [whole[::7], near, rows[evenly(len(rows), MOST_OBSERVATIONS)]]
+    return inside(box, np.vstack(parts)), mesh
+
+
+def around(box: Box, x: Array, mesh: Array) -> Array:
+    """Those places, and their neighbours on a grid with that mesh."""
+    steps = np.indices([3] * len(mesh)).reshape(len(mesh), -1).T - 1
+    return inside(box, (x[:, None] + steps * mesh).reshape(-1, len(mesh)))
+
+
+def inside(box: Box, x: Array) -> Array:
+    x = x.clip(box.low, box.high)
+    if (cuts := cuts_of(box)) is not None:
+        x = cuts.pull_inside(x)
+        x = x[cuts.contain(x)]
+    return x
 
 
 def box_grid(low: Array, high: Array) -> Array:

@@ -1,6 +1,6 @@
 """`p_means`: the P-mean of a data set, a path of them, and centres to start k-means from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +9,24 @@ from numpy.typing import ArrayLike
 
 from ...basics.checks import Array, as_count, as_finite, as_points, as_positive
 from ...basics.drawing import pictures
+from ...basics.positions import distinct, lowest
 from ...region import Box
 from ...result import Result, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
-from ...solvers.loop import run, solve
+from ...solvers.grids import ON_A_GRID, until_settled
+from ...solvers.loop import latest, run, solve
 from ...solvers.options import Options
+from ...solvers.proof import as_posed, doubting
+from ...solvers.refinement import is_continuous
 from ...solvers.verdict import Evidence
-from .candidates import box_grid, candidates
+from .candidates import around, box_grid, candidates, in_box, inside
 from .centres import METHODS, choose_centres
 from .functional import PMeans, read_counts
+
+SETTLED = 1e-4  # of the value
+MOST_HALVINGS = 20
+MOST_ATOMS = 1500  # a finer grid would take minutes
 
 
 def p_means(
@@ -34,18 +42,19 @@ def p_means(
 ) -> "Clusters":
     """The intensity of Poisson centres, `mass` of them on average, that lies closest to the data.
 
-    `points` are the candidates; by default they are chosen from the data, and a Box gets a grid.
-    `weights` say how much each observation counts. `options` are passed on to `minimize`.
+    `points` are the candidates; by default they are chosen from the data. A Box gets a grid, which
+    is refined until the value settles. `weights` say how much each observation counts. `options` are passed on to `minimize`.
 
     >>> p_means([0, 0.1, 0.2, 5, 5.1, 5.2], mass=12).centres(2).round(1)
     array([[0.1],
            [5.1]])
     """
     observed = as_points("data", data)
-    if isinstance(points, Box):
-        points = box_grid(points.low, points.high)
+    box = points if isinstance(points, Box) else None
+    if box is not None:
+        points = as_posed(inside(box, box_grid(box.low, box.high).reshape(-1, len(box.low))))
     grid = None if points is None else as_points("points", points)
-    setting = Setting(observed, read_counts(weights, len(observed)), grid, (beta, cap, norm))
+    setting = Setting(observed, read_counts(weights, len(observed)), grid, (beta, cap, norm), box)
     return _clusters(setting, read_options(mass=mass, **options))
 
 
@@ -57,6 +66,7 @@ class Setting:
     counts: Array
     points: Array | None
     distance: tuple[Any, Any, Any]  # beta, cap and norm
+    box: Box | None = None  # if the points are its grid
     f: PMeans | None = None
 
     @property
@@ -75,10 +85,35 @@ def _clusters(setting: Setting, options: Options) -> "Clusters":
     budget = Budget(options)
 
     def work() -> Evidence:
-        return solve(options.pose(setting.functional(options.mass)), options, budget)
+        if setting.box is not None and is_continuous(options):
+            return latest(until_settled(_finer_solves(setting, options, budget), SETTLED, budget))
+        evidence = solve(options.pose(setting.functional(options.mass)), options, budget)
+        return evidence if setting.box is None else doubting(evidence, ON_A_GRID)
 
     result = run(work, budget, lambda: setting.data if setting.points is None else setting.points)
     return Clusters(**fields_of(result), _setting=setting, _options=options)
+
+
+def _finer_solves(setting: Setting, options: Options, budget: Budget) -> Iterator[Evidence]:
+    """Only the places that have mass, or come nearest to wanting some, get a finer grid."""
+    box, (beta, _, norm) = setting.box, setting.distance
+    assert box is not None
+    cap = setting.functional(options.mass).cap  # the default must not change with the points
+    first, mesh = in_box(box, setting.data, setting.counts)
+    points = first
+    for _ in range(MOST_HALVINGS):
+        # Two ways to one node must not make two points.
+        ranks = np.rint((points - box.low) / mesh * 2**10)
+        points = points[np.unique(distinct(ranks)[1], return_index=True)[1]]
+        f = PMeans(setting.data, as_posed(points), beta, cap, norm, weights=setting.counts)
+        evidence = solve(options.pose(f), options, budget)
+        yield evidence
+        atoms = np.flatnonzero(evidence.measure.weights)
+        if len(atoms) > MOST_ATOMS:
+            return
+        wanted = np.union1d(atoms, lowest(evidence.gradient - evidence.level, 2 * len(atoms)))
+        mesh, options = mesh / 2, options.but(start=evidence.measure)
+        points = np.vstack([points[wanted], first, around(box, points[wanted], mesh)])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -102,7 +137,7 @@ class Clusters(Result):
         return choose_centres(self.measure, setting.rows, setting.counts, int(k), method, rng)
 
     def path(self, masses: Iterable[float]) -> "Path":
-        """The P-mean for each mass, on the same points, each solve starting from the one before."""
+        """The P-mean for each mass, in the same space, each solve starting from the one before."""
         path, last = Path(), self
         for mass in as_finite("masses", list(masses), 1):
             options = self._options.but(mass=as_positive("mass", mass), start=last.measure)
