@@ -23,6 +23,7 @@ from .constraints import read_bounds, read_ends
 from .measure import read_interval
 
 ON_CUT = 1e-12  # of the box's size: a point this near to a cut is on it
+TOUCHING = 1e-9  # and one this near may be pressed against it
 MOST_PULLS = 40
 
 
@@ -172,48 +173,61 @@ class Cuts:
         rows = np.vstack([part.matrix for part in self.parts if part.matrix is not None])[which]
         return np.broadcast_to(signs[:, None] * rows * sizes, (len(x), *rows.shape))
 
-    def distances(self, x: Array, normals: Array) -> Array:
-        """How far outside of each cut the points lie, less what rounding may account for."""
-        lengths = np.linalg.norm(normals, axis=2)
-        rounding = (
-            8
-            * EPSILON
-            * np.einsum("kmd,kd->km", np.abs(normals), np.abs(x) / (self.high - self.low))
-        )
-        excesses = self.excesses(x)
-        beyond = np.sign(excesses) * np.maximum(np.abs(excesses) - rounding, 0)
-        with np.errstate(all="ignore"):
-            return np.where(beyond == 0, 0.0, beyond / lengths)
+    def touch(self, x: Array, normals: Array) -> Mask:
+        """Which cuts each point lies on."""
+        return (self._misses(x, normals, self.excesses(x)) > -TOUCHING) | self.is_equality
 
     def contain(self, x: Array) -> Mask:
-        distances = self.distances(x, self.normals(x))
-        return (np.where(self.is_equality, np.abs(distances), distances) <= ON_CUT).all(axis=1)
+        excesses = self.excesses(x)
+        is_inside = (excesses <= 0).all(axis=1) & ~self.is_equality.any()
+        if not is_inside.all():
+            near, excesses = x[~is_inside], excesses[~is_inside]
+            is_inside[~is_inside] = (
+                self._misses(near, self.normals(near), excesses) <= ON_CUT
+            ).all(axis=1)
+        return is_inside
 
     def pull_inside(self, x: Array) -> Array:
-        """Nearby points of the region, by Newton's method on the cuts that each has crossed. A
-        coordinate that crosses a face of the box stays on it. Not every point need arrive."""
-        x, sizes = x.clip(self.low, self.high), self.high - self.low
-        is_free, is_held = np.ones(x.shape, bool), np.tile(self.is_equality, (len(x), 1))
-        going = np.arange(len(x))
+        """Nearby points of the region. Not every point need arrive."""
+        inside = x.clip(self.low, self.high)
+        pulled = self._pulled(inside, is_free=inside == x)
+        if (again := (inside != x).any(axis=1)).any():
+            again[again] = ~self.contain(pulled[again])
+            pulled[again] = self._pulled(inside[again], np.ones_like(x[again], bool))
+        return pulled
+
+    def _pulled(self, x: Array, is_free: Mask) -> Array:
+        """By Newton's method on the cuts that each point has crossed. A coordinate that crosses a
+        face of the box stays on it."""
+        x, is_held = x.copy(), np.tile(self.is_equality, (len(x), 1))
+        going = (
+            np.flatnonzero(self.is_equality.any() | (self.excesses(x) > 0).any(axis=1))
+            if len(x)
+            else x
+        )
         for _ in range(MOST_PULLS):
             if len(going) == 0:
                 break
-            normals = self.normals(x[going])
-            distances = np.nan_to_num(self.distances(x[going], normals), posinf=0, neginf=0)
-            misses = np.where(self.is_equality, np.abs(distances), distances)
-            worst = misses.argmax(axis=1)
-            is_held[going, worst] |= misses.max(axis=1) > 0
+            here = x[going]
+            normals, excesses = self.normals(here), np.nan_to_num(self.excesses(here), posinf=0)
+            misses = self._misses(here, normals, excesses)
             is_out = misses.max(axis=1) > 0
-            going, normals = going[is_out], normals[is_out]
-            if len(going) == 0:
-                break
-            held = normals * is_held[going, :, None] * is_free[going, None]
-            lengths = np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
-            away = np.nan_to_num(self.excesses(x[going])[..., None] / lengths)
-            moved = x[going] - sizes * (np.linalg.pinv(held / lengths, 1e-9) @ away)[..., 0]
+            is_held[going, misses.argmax(axis=1)] = True
+            lengths = np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-100)
+            held = normals / lengths * is_held[going, :, None] * is_free[going, None]
+            steps = np.linalg.pinv(held, 1e-9) @ (excesses[..., None] / lengths)
+            moved = here - (self.high - self.low) * steps[..., 0] * is_out[:, None]
             x[going] = moved.clip(self.low, self.high)
             is_free[going] &= x[going] == moved
+            going = going[(moved != here).any(axis=1)]
         return x
+
+    def _misses(self, x: Array, normals: Array, excesses: Array) -> Array:
+        """The distance to each cut, as a share of the box, less what rounding may account for. It
+        is negative inside."""
+        rounding = 4 * EPSILON * np.abs(normals) @ (np.abs(x) / (self.high - self.low))[..., None]
+        beyond = np.where(self.is_equality, np.abs(excesses), excesses) - rounding[..., 0]
+        return beyond / np.maximum(np.linalg.norm(normals, axis=2), 1e-100)
 
     def _signed(self, values: Any) -> Any:
         which, signs, bounds, _ = self._sides

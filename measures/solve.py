@@ -21,8 +21,8 @@ from .solvers.face import Method
 from .solvers.loop import run, run_once
 from .solvers.moving import Atoms
 from .solvers.options import Options, Tolerance, read_start
-from .solvers.proof import Enclosing, as_posed
-from .solvers.refinement import Continuum, refine, require_continuous
+from .solvers.proof import Continuum, as_posed
+from .solvers.refinement import refine, require_continuous
 from .solvers.space import Space
 
 
@@ -129,7 +129,7 @@ def _on_a_box(f: Any, budget: Budget) -> Result:
         return lambda cells: anywhere(lambda: as_posed(cells.point()))
 
     space = Space.of(f.points)
-    continuum = Continuum(space, lambda points: options.pose(f._on(points)), Enclosing(gradient))
+    continuum = Continuum(space, lambda points: options.pose(f._on(points)), gradient)
     return run(lambda: refine(continuum, options, budget), budget, lambda: as_posed(space.points))
 
 

@@ -102,7 +102,7 @@ def test_the_table_of_derivatives_agrees_with_differences(function):
     found = [(f(x + 1e-6) - f(x - 1e-6)) / 2e-6 for f in chain]
     np.testing.assert_allclose([f(x) for f in chain[1:]], found[:2], rtol=1e-6, atol=1e-7)
     for start, end in np.sort(np.random.default_rng(0).integers(len(x), size=(200, 2))):
-        *_, third, least, most = smooth.around(x[[start]], x[[start]], x[[end]])[0]
+        *_, third, least, most = smooth.around(x[[start]], x[[start]], x[[end]])[:, 0]
         assert np.abs(found[2][start : end + 1]).max() <= third * (1 + 1e-6) + 1e-7
         values = function(x[start : end + 1])
         assert least - 1e-15 <= values.min() <= values.max() <= most + 1e-15

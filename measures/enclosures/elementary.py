@@ -8,6 +8,7 @@ from scipy import special
 from scipy.special import expit
 
 from ..basics.checks import Array
+from ..basics.threads import kernel
 
 Function = Callable[[Any], Any]
 
@@ -31,29 +32,53 @@ class Smooth(NamedTuple):
             if self.period:
                 turn = turn + self.period * np.ceil((low - turn) / self.period)
             places.append(np.minimum(np.maximum(turn, low), high))
-        stacked = np.array(places)
-        values, third = self.value(stacked), np.abs(self.third(stacked)).max(axis=0)
-        local = self.value(centre), self.slope(centre), self.bend(centre)
-        least, most = values.min(axis=0), values.max(axis=0)
+        stacked, rows = np.array(places), np.empty((6, *centre.shape))
+        values, third = self.value(stacked), np.abs(self.third(stacked))
+        rows[0], rows[1], rows[2] = self.value(centre), self.slope(centre), self.bend(centre)
+        rows[3], rows[4], rows[5] = third.max(axis=0), values.min(axis=0), values.max(axis=0)
         if self.period:  # a whole period, or an infinite end
-            is_short = high - low < self.period
-            least, most = np.where(is_short, least, -1), np.where(is_short, most, 1)
-        return np.stack([*local, third, least, most], axis=-1)
+            is_long = ~(high - low < self.period)
+            rows[4, is_long], rows[5, is_long] = -1, 1
+        return rows.reshape(6, -1)
 
 
 def power_around(exponent: Array, centre: Array, low: Array, high: Array) -> Array:
-    """The same for x ** exponent, which turns, or has a pole, at zero."""
-    from_below = np.where((low < 0) & (high >= 0), -0.0, low)
-    from_above = np.where((low <= 0) & (high > 0), 0.0, high)
-    places = np.array([low, high, from_below, from_above])
+    """The same for x ** exponent."""
+    exponents = np.broadcast_to(exponent, centre.shape)
+    return _powers(*(part.flatten() for part in (exponents, centre, low, high)))
 
-    def derivative(x: Array, factor: Array, order: int) -> Array:
-        return np.where(factor == 0, 0.0, factor * x ** (exponent - order))
 
-    second = exponent * (exponent - 1)
-    values, third = places**exponent, np.abs(derivative(places, second * (exponent - 2), 3))
-    local = centre**exponent, derivative(centre, exponent, 1), derivative(centre, second, 2)
-    return np.stack([*local, third.max(axis=0), values.min(axis=0), values.max(axis=0)], axis=-1)
+@kernel
+def _power(x: float, p: float) -> float:
+    if p == 2:
+        return x * x
+    return x ** int(p) if p == np.floor(p) and 0 <= p < 64 else 1 / x if p == -1 else x**p
+
+
+@kernel
+def _powers(exponents: Array, centre: Array, low: Array, high: Array) -> Array:
+    """A power turns at zero, or has a pole there, which may differ from side to side."""
+    out = np.zeros((6, len(centre)))
+    for i in range(len(centre)):
+        p, x, start, end = exponents[i], centre[i], low[i], high[i]
+        out[0, i] = _power(x, p)
+        if p != 0:
+            out[1, i] = p * _power(x, p - 1)
+        if p != 0 and p != 1:
+            out[2, i] = p * (p - 1) * _power(x, p - 2)
+        if p != 0 and p != 1 and p != 2:
+            extreme = max(-start, end) if p > 3 else max(start, -end, 0.0)
+            out[3, i] = abs(p * (p - 1) * (p - 2) * _power(extreme, p - 3))
+        ends = _power(start, p), _power(end, p)
+        from_below = _power(-0.0, p) if start < 0 <= end else ends[0]
+        from_above = _power(0.0, p) if start <= 0 < end else ends[1]
+        out[4, i], out[5, i] = (
+            min(*ends, from_below, from_above),
+            max(*ends, from_below, from_above),
+        )
+        if np.isnan(p):
+            out[:, i] = np.nan
+    return out
 
 
 def _bell(x: Any) -> Any:

@@ -107,7 +107,7 @@ class Enclosure(StandIn):
     def rearranged(self, parts: list[Any], chosen: Any, is_view: bool) -> "Enclosure":
         lifted = [self.cells.lifted(part) for part in parts]
         tail = len(self.cells), self.models.shape[-1]
-        flat = [np.broadcast_to(p.models, p.shape + tail).reshape(-1, *tail) for p in lifted]
+        flat = [_spread(p.models, p.shape + tail).reshape(-1, *tail) for p in lifted]
         models = (flat[0] if len(flat) == 1 else np.concatenate(flat)).take(chosen, axis=0)
         if is_view:
             self.cells.aliased += [self.models, models]
@@ -163,7 +163,16 @@ def _multiply(cells: Cells, a: Any, b: Any) -> Enclosure:
         taylor.settle(models, cells.d)  # before a sum, to which one wild term would spread
         return cells.made(models.reshape(first.shape))
     varying, factors = (a, b) if isinstance(a, Enclosure) else (b, a)
-    return cells.made(taylor.scaled(varying.models, _real(factors)[..., None]))
+    models, factors = varying.models, _real(factors)
+    if factors.ndim:
+        shape = np.broadcast_shapes(varying.shape, factors.shape)
+        models, factors = _spread(models, shape + models.shape[-2:]), _spread(factors, shape)
+    rows = np.ascontiguousarray(models).reshape(factors.size, -1, models.shape[-1])
+    return cells.made(taylor.scaled(rows, factors.flatten()).reshape(models.shape))
+
+
+def _spread(values: Array, shape: tuple[int, ...]) -> Array:
+    return values if values.shape == shape else np.broadcast_to(values, shape).copy()
 
 
 def _real(values: np.ndarray) -> Array:
@@ -176,11 +185,12 @@ def _composed(
     """A function that is NaN outside of its domain, from `start` to `end`."""
     inner = x.settled(shape)
     low, high = inner[..., LOW], inner[..., HIGH]
-    inner[..., UNDEFINED] += (low < start) | (high > end)
-    low[...], high[...] = low.clip(start, end), high.clip(start, end)
+    if (is_outside := (low < start) | (high > end)).any():
+        inner[..., UNDEFINED] += is_outside
+        low[...], high[...] = low.clip(start, end), high.clip(start, end)
     outer = around(inner[..., CENTRE], low, high)
-    x.cells.work += 20 * outer.size
-    models = taylor.compositions(_rows(inner), _rows(outer), x.cells.d)
+    x.cells.work += 5 * outer.size
+    models = taylor.compositions(_rows(inner), outer, x.cells.d)
     taylor.settle(models, x.cells.d)
     x.cells.calls += 4
     return x.cells.made(models.reshape(inner.shape))
@@ -258,10 +268,10 @@ def _where(cells: Cells, condition: Any, a: Any, b: Any) -> Enclosure:
     is_true, is_false = _certainty(condition)
     a, b = cells.lifted(a), cells.lifted(b)
     models = np.where(is_true[..., None], a.models, b.models)
-    models = np.broadcast_to(models, (*models.shape[:-2], len(cells), models.shape[-1])).copy()
+    models = _spread(models, (*models.shape[:-2], len(cells), models.shape[-1]))
     in_doubt = np.broadcast_to(~is_true & ~is_false, models.shape[:-1])
     first, second = (np.broadcast_to(side.models, models.shape)[in_doubt] for side in (a, b))
-    half = taylor.scaled(first, np.array(0.5)) + taylor.scaled(second, np.array(-0.5))
+    half = taylor.scaled(np.array([first, second]), np.array([0.5, -0.5])).sum(axis=0)
     for rows in (first, second, half):
         taylor.settle(rows, cells.d)
     either = first / 2 + second / 2

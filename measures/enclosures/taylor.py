@@ -126,31 +126,37 @@ def products(first: Array, second: Array, d: int) -> Array:
     return out
 
 
+@kernel
 def scaled(models: Array, factors: Array) -> Array:
-    out = models * factors[..., None]
-    ends = out[..., LOW], out[..., HIGH]
-    out[..., LOW], out[..., HIGH] = np.minimum(*ends), np.maximum(*ends)
-    out[..., ERROR], out[..., UNDEFINED] = np.abs(out[..., ERROR]), models[..., UNDEFINED]
+    """`models` has a row of models for each factor."""
+    out = np.empty(models.shape)
+    for i in range(len(factors)):
+        for j in range(models.shape[1]):
+            for k in range(models.shape[2]):
+                out[i, j, k] = factors[i] * models[i, j, k]
+            if factors[i] < 0:
+                out[i, j, LOW], out[i, j, HIGH] = out[i, j, HIGH], out[i, j, LOW]
+            out[i, j, ERROR], out[i, j, UNDEFINED] = abs(out[i, j, ERROR]), models[i, j, UNDEFINED]
     return out
 
 
 @kernel
 def compositions(inner: Array, outer: Array, d: int) -> Array:
-    """Of settled models and functions of one number. A row of `outer` has the function's value and
+    """Of settled models and functions of one number. A column of `outer` has the function's value and
     first two derivatives at the model's centre; then, over the model's interval, a bound on its
     third derivative, and its least and greatest values."""
     out = np.empty_like(inner)
     for i in range(len(inner)):
         u, fu = inner[i], out[i]
-        value, slope, half_bend = outer[i, 0], outer[i, 1], outer[i, 2] / 2
+        value, slope, half_bend = outer[0, i], outer[1, i], outer[2, i] / 2
         reach = max(u[HIGH] - u[CENTRE], u[CENTRE] - u[LOW])
         linear, quadratic = _sizes(u, d)
         rest = quadratic + u[ERROR]  # (u - centre)**2 is the linear part squared, but for this
         fu[ERROR] = abs(slope) * u[ERROR] + abs(half_bend) * rest * (linear + reach)
-        fu[ERROR] += outer[i, 3] * reach**3 / 6
+        fu[ERROR] += outer[3, i] * reach**3 / 6
         if not u[LOW] <= u[CENTRE] <= u[HIGH]:  # the bound on the third derivative does not reach
             fu[ERROR] = np.inf
-        fu[LOW], fu[HIGH], fu[UNDEFINED], fu[CENTRE] = outer[i, 4], outer[i, 5], u[UNDEFINED], value
+        fu[LOW], fu[HIGH], fu[UNDEFINED], fu[CENTRE] = outer[4, i], outer[5, i], u[UNDEFINED], value
         for k in range(SLOPES, len(u)):
             fu[k] = slope * u[k]
         k = SLOPES + d

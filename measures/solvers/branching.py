@@ -16,7 +16,8 @@ from ..region import Cuts
 
 Enclosed = Callable[[Cells], Enclosure]  # a function of the points, with one value
 
-CALL = 12_000  # the work of calling one operation, in numbers computed
+CALL = 4000  # the work of calling one operation, in numbers computed
+CELLS_FOR_FREE = 200  # however costly each is, as it is with a million observations
 MOST_NUMBERS = 2**20  # in one array
 MOST_COORDINATES = 2**24  # of the cells that wait
 DUAL_STEPS = 60
@@ -36,7 +37,7 @@ def branch_and_bound(
 ) -> Finding:
     """`too_low` lies above `floor`, so a cell that is small enough is either cleared or found."""
     low, high, sizes, d = box.low, box.high, (box.high - box.low)[0], box.d
-    bound, least_batch, most_batch = np.inf, 1, 1
+    bound, least_batch, most_batch, is_first = np.inf, 1, 1, True
     while len(low):
         check_time()
         while 2 * len(low) <= least_batch and (high > low).any():
@@ -58,7 +59,8 @@ def branch_and_bound(
         work_per_cell, overhead = max(cells.work / len(cells), 1), CALL * cells.calls
         most_batch = max(int(MOST_NUMBERS * len(cells) / max(cells.widest, 1)), 2)
         least_batch = min(int(2 * overhead / work_per_cell), most_batch)
-        effort -= cells.work + overhead
+        effort += CELLS_FOR_FREE * cells.work * is_first - cells.work - overhead
+        is_first = False
         if len(low) and (len(low) * work_per_cell > effort or len(low) * d > MOST_COORDINATES):
             return Finding()
     return Finding(bound)
@@ -109,7 +111,8 @@ def _priced(models: Array, sides: Array, is_equality: Array, d: int) -> tuple[Ar
         ahead = (t - step * (slope + np.einsum("mn,mnd->nd", prices, normals))).clip(-1, 1)
         prices += step * (offsets + np.einsum("mnd,nd->mn", normals, 2 * ahead - t))
         t, prices = ahead, np.where(is_equality, prices, np.maximum(prices, 0))
-    terms = taylor.scaled(sides, prices * size / lengths)
+    rows = sides.reshape(prices.size, 1, sides.shape[-1]).copy()
+    terms = taylor.scaled(rows, (prices * size / lengths).ravel()).reshape(sides.shape)
     total = models + np.where(prices[..., None] != 0, terms, 0.0).sum(axis=0)
     taylor.settle(total, d)
     return t, taylor.lowest_points(total, d)[1]

@@ -33,10 +33,7 @@ class Atoms:
     evidence: Evidence
     x: Array
     weights: Array
-
-    @property
-    def gradient_size(self) -> float:
-        return self.evidence.scale / (self.weights.sum() or 1.0) or 1.0
+    gradient_size: float
 
     def with_probes(self, probes: Array) -> tuple[Problem, Array, Index]:
         """The problem on the atoms and on weightless probes, the weights there, and where the

@@ -14,15 +14,16 @@ import numpy as np
 
 from ..basics.checks import Array
 from ..basics.positions import evenly
+from ..constraints import Rules
 from ..enclosures.enclosure import Cells, Enclosure
 from ..enclosures.stand_in import Unsupported
 from .branching import Enclosed, Finding, branch_and_bound
-from .moving import Atoms
+from .moving import Atoms, Pose
 from .options import Options
 from .space import Space
 from .verdict import Evidence
 
-EFFORT = 1e9  # numbers computed, unless prove=True: a second or two
+EFFORT = 5e8  # numbers computed, unless prove=True: a few seconds
 CHECKED_POINTS = 8
 AGREEMENT = 1e-6  # between an enclosure and the function, as a share of the terms' sizes
 MOST_FOUND = 100
@@ -39,12 +40,27 @@ def as_posed(point: Any) -> Any:
     return point[:, 0] if point.shape[1] == 1 else point
 
 
-class Enclosing(NamedTuple):
-    """What a problem brings to the proof. `gradient(atoms, multipliers)` encloses the gradient at
-    that measure, less the terms of any constraints that the problem added after the rules."""
+class Continuum(NamedTuple):
+    """A problem on a continuous space.
 
+    pose(points)
+        The problem on any points of it.
+    gradient(atoms, multipliers)
+        Encloses the gradient at that measure, less the terms of any constraints that the problem
+        adds after the user's rules.
+    present(point)
+        An enclosed point, as those rules take their points.
+    """
+
+    space: Space
+    pose: Pose
     gradient: Callable[[Atoms, Array], Enclosed]
-    present: Callable[[Enclosure], Any] = as_posed  # the points, as the rules take them
+    present: Callable[[Enclosure], Any] = as_posed
+
+
+def enclosed_rows(rules: Rules, present: Callable[[Enclosure], Any], cells: Cells) -> Any:
+    integrands = rules.integrands(lambda: present(cells.point()))
+    return np.concatenate([cells.lifted(part).ravel() for part in integrands])
 
 
 class Outcome(NamedTuple):
@@ -69,8 +85,7 @@ def doubting(evidence: Evidence, doubt: str) -> Evidence:
 class Proof:
     """`atoms.evidence` holds on finitely many points. `searched` adds what a search found."""
 
-    enclosing: Enclosing
-    space: Space
+    continuum: Continuum
     options: Options
     atoms: Atoms
     searched: Evidence
@@ -83,7 +98,8 @@ class Proof:
             return self._failure(f"a function cannot be enclosed, as {error}")
 
     def _attempt(self) -> Outcome:
-        excess = partial(self._excess, self._gradient())
+        gradient = self.continuum.gradient(self.atoms, self.atoms.evidence.multipliers)
+        excess = partial(self._excess, gradient)
         _guarded(self._check, excess)
         solved = self._with_room()
         slack = (self.searched.allowed - solved.gap) / solved.room
@@ -100,9 +116,6 @@ class Proof:
     def _failure(self, reason: str) -> Outcome:
         return Outcome(doubting(self.searched, reason))
 
-    def _gradient(self) -> Enclosed:
-        return self.enclosing.gradient(self.atoms, self.atoms.evidence.multipliers)
-
     def _excess(self, gradient: Enclosed, cells: Cells) -> Enclosure:
         u = self.atoms.evidence.multipliers
         excess = cells.lifted(gradient(cells)) - u[0]
@@ -113,11 +126,10 @@ class Proof:
         return excess
 
     def _rows(self, cells: Cells) -> Enclosure:
-        integrands = self.options.rules.integrands(lambda: self.enclosing.present(cells.point()))
-        return np.concatenate([cells.lifted(part).ravel() for part in integrands])  # type: ignore[return-value]
+        return enclosed_rows(self.options.rules, self.continuum.present, cells)
 
     def _bound(self, function: Enclosed, floor: float, too_low: float) -> Finding:
-        space, effort = self.space, np.inf if self.options.prove else EFFORT
+        space, effort = self.continuum.space, np.inf if self.options.prove else EFFORT
         box = Cells(space.low[None], space.high[None])
         return _guarded(branch_and_bound, function, box, space.cuts, floor, too_low, effort)
 
@@ -157,8 +169,8 @@ class Proof:
     def _confirmed(self, finding: Finding, too_low: float) -> Outcome:
         """By the function itself."""
         assert finding.places is not None and finding.radii is not None
-        places = self.space.inside(finding.places[:MOST_FOUND])
-        is_inside = self.space.contains(places)
+        places = self.continuum.space.inside(finding.places[:MOST_FOUND])
+        is_inside = self.continuum.space.contains(places)
         places, radii = places[is_inside], finding.radii[:MOST_FOUND][is_inside]
         depths = self.atoms.excess(places)
         if not (is_low := depths < too_low).any():

@@ -10,22 +10,22 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..basics.checks import Array, as_coordinates
+from ..basics.checks import Array, Index, as_coordinates
 from ..basics.positions import distinct
 from ..constraints import typical_size
 from ..measure import Measure, barycentres, chains
 from ..result import InfeasibleError
 from .budget import Budget
 from .loop import SAME_VALUE, latest, solve
-from .moving import Atoms, Binding, Pose, PositionModel
+from .meeting import least_miss
+from .moving import Atoms, Binding, PositionModel
 from .options import Options, Problem, Tolerance
-from .proof import NO_TIME, ONLY_SEARCHED, Enclosing, Proof, as_posed, deepened, doubting
+from .proof import NO_TIME, ONLY_SEARCHED, Continuum, Proof, as_posed, deepened, doubting
 from .search import descend, starts
-from .space import STEP, Space
+from .space import STEP
 from .start import NoStartError
 from .verdict import Evidence, Obstacle, no_evidence
 
@@ -34,6 +34,8 @@ ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
 MOST_UNKNOWNS = 1500  # weights and coordinates in a Newton step; beyond that, atoms stay put
 MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
+NEIGHBOURS = 1.5  # and atoms this many spacings apart may be
+DUST = 1e-13  # of the mass
 LEAST_RADIUS = 1e-9  # of a move, in spacings
 LEAST_KEPT = 1e-3  # of its weight, by an atom that moves: the next solve decides if it stays
 REWEIGHING = Tolerance(1e-10)  # positions are compared by value, which needs the best weights
@@ -62,22 +64,15 @@ def require_continuous(options: Options) -> None:
         raise TypeError("on a continuous space, start must be a Measure")
 
 
-class Continuum(NamedTuple):
-    """A problem on a continuous space. In one dimension `pose` gets the points as a vector."""
-
-    space: Space
-    pose: Pose
-    enclosing: Enclosing
-
-
 def refine(continuum: Continuum, options: Options, budget: Budget) -> Evidence:
     return latest(Refinement(continuum, options, budget).rounds())
 
 
 class Refinement:
     def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
-        self.space, self.pose, self.enclosing = continuum
+        self.continuum, self.space = continuum, continuum.space
         self.options, self.budget = options, budget
+        self.least_size = 0.0  # of the gradient
         self.found: deque[Array] = deque(maxlen=ROUNDS_REMEMBERED)
         self.guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
 
@@ -87,10 +82,12 @@ class Refinement:
         unproved = ONLY_SEARCHED if self.options.prove is False else NO_TIME
         for left in reversed(range(MOST_ROUNDS)):
             iterations = self.budget.iterations
-            solved = self._solve_everywhere(start)
+            solved = self._solve_everywhere(start) if self.found else self._first_solve(start)
             is_settled &= self.budget.iterations == iterations
             yield replace(doubting(solved, unproved), is_complete=False)
 
+            if self.options.mass is None:  # then the gradient may be zero at every atom
+                self.least_size = typical_size(solved.gradient)
             atoms = self._atoms(solved)
             minima, depths = self._search(atoms)
             searched = self._over_the_space(atoms, depths)
@@ -102,7 +99,7 @@ class Refinement:
             if searched.suffices and (is_settled or left < MOST_ROUNDS / 2):
                 if self.options.prove is False:
                     return
-                proof = Proof(self.enclosing, self.space, self.options, atoms, searched).outcome()
+                proof = Proof(self.continuum, self.options, atoms, searched).outcome()
                 if proof.places is None or proof.radii is None:
                     yield proof.evidence
                     return
@@ -112,9 +109,9 @@ class Refinement:
                 continue
 
             self.guide = Binding.at(atoms), solved.multipliers
-            moved = None if is_settled else self._moved(atoms, minima[: len(atoms.x)])
-            is_better = moved is not None and moved.value <= solved.value + searched.allowed / 10
-            start, is_settled = (moved if moved and is_better else solved).measure, True
+            is_settled |= len(atoms.x) == 0
+            best = solved if is_settled else self._improved(atoms, minima[: len(atoms.x)], searched)
+            start, is_settled = best.measure, True
 
     # ---- Solving on finitely many points
 
@@ -124,8 +121,32 @@ class Refinement:
         if not isinstance(start, Measure):
             return None, False
         atoms = self._atoms(no_evidence(start, None))
-        moved = self._moved(atoms, atoms.x)
+        moved = self._moved(atoms, self._groups(atoms, atoms.x, TOGETHER))
         return (start, False) if moved is None else (moved.measure, True)
+
+    def _first_solve(self, start: Measure | None) -> Evidence:
+        try:
+            return self._solve_everywhere(start)
+        except InfeasibleError as error:
+            if (problem := least_miss(self.continuum, self.options)) is None:
+                raise
+            quiet = self.options.but(start=None, max_iter=None, callback=None, progress=False)
+            quiet = quiet.but(tolerance=REWEIGHING)
+            nearest = refine(problem, quiet, Budget(quiet))
+            x, _ = self._places(nearest.measure)
+            if len(x) == 0:
+                raise
+            self.space = self.space.finer_around(np.vstack([x, self._beside(x)]), np.inf)
+            try:
+                return self._solve_everywhere(start)
+            except InfeasibleError:
+                if nearest.suffices and not nearest.doubts and nearest.value > nearest.gap:
+                    raise error from None
+                raise InfeasibleError(f"{error} (as far as a search of the space shows)") from None
+
+    def _beside(self, x: Array) -> Array:
+        beside = self.space.stencils(x, STEP * self.space.spacing(x))
+        return self.space.inside(beside.reshape(-1, x.shape[1]))
 
     def _solve_everywhere(self, start: Measure | None) -> Evidence:
         """With half of the tolerance. The rest of the space gets the other half."""
@@ -133,8 +154,7 @@ class Refinement:
         parts = [space.points, space.fixed.reshape(-1, len(space.axes)), *self.found]
         if start is not None and self._are_too_few(atoms := self._atoms(no_evidence(start, None))):
             # Of the many multipliers that fit the atoms, only the right ones fit points beside them.
-            beside = space.stencils(atoms.x, STEP * space.spacing(atoms.x))
-            parts.append(space.inside(beside.reshape(-1, len(space.axes))))
+            parts.append(self._beside(atoms.x))
         solved = self._solve(parts, start, self.options.tolerance.times(0.5))
         return replace(solved, obstacle=UNSETTLED)
 
@@ -147,15 +167,19 @@ class Refinement:
         return solve(self._problem(points), options, self.budget)
 
     def _problem(self, points: Array) -> Problem:
-        return self.pose(as_posed(points))
+        return self.continuum.pose(as_posed(points))
 
     def _places(self, measure: Measure) -> tuple[Array, Array]:
         atoms = measure.support()
+        if atoms.mass == 0:
+            return self.space.points[:0], atoms.weights
         x = as_coordinates("start", atoms.points, self.space.points)
         return self.space.inside(x), atoms.weights
 
     def _atoms(self, evidence: Evidence) -> Atoms:
-        return Atoms(self._problem, evidence, *self._places(evidence.measure))
+        x, weights = self._places(evidence.measure)
+        size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
+        return Atoms(self._problem, evidence, x, weights, float(size) or 1.0)
 
     def _are_too_few(self, atoms: Atoms) -> bool:
         return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
@@ -181,11 +205,27 @@ class Refinement:
 
     # ---- Moving the atoms
 
-    def _moved(self, atoms: Atoms, minima: Array) -> Evidence | None:
-        """The atoms, merged where their `minima` coincide, in their best places."""
-        if not 0 < atoms.x.size + len(atoms.x) <= MOST_UNKNOWNS:
+    def _improved(self, atoms: Atoms, minima: Array, searched: Evidence) -> Evidence:
+        """Atoms whose `minima` coincide are one. So, most often, are those on neighbouring nodes,
+        which Newton's method would be slow to bring together."""
+        sure = self._groups(atoms, minima, TOGETHER)
+        likely = self._groups(atoms, barycentres(atoms.x, atoms.weights, sure)[0][sure], NEIGHBOURS)
+        for groups in [likely, sure] if likely.max() < sure.max() else [sure]:
+            moved = self._moved(atoms, groups)
+            if moved is not None and moved.value <= searched.value + searched.allowed / 10:
+                return moved
+        return atoms.evidence
+
+    def _groups(self, atoms: Atoms, places: Array, spacings: float) -> Index:
+        is_fixed = self.space.is_fixed(atoms.x)
+        apart = np.column_stack([self.space.ranks(places) / spacings, 2 * is_fixed])
+        return chains(apart, 1.0)
+
+    def _moved(self, atoms: Atoms, groups: Index) -> Evidence | None:
+        """One atom for each group, in its best place."""
+        if atoms.x.size + len(atoms.x) > MOST_UNKNOWNS:
             return None
-        now = self._reweighed(atoms, minima)
+        now = self._reweighed(atoms, groups)
         radius, model, previous_gain = 1.0, None, 0.0
         for _ in range(MOST_MOVES):
             if now is None or self.budget.limit_reached or radius < LEAST_RADIUS:
@@ -202,7 +242,19 @@ class Refinement:
                 radius, previous_gain = length / 4, 0.0
             if is_last:
                 break
-        return now
+        return now and self._tidied(now)
+
+    def _tidied(self, now: Evidence) -> Evidence:
+        """Without dust, and on a face in place of just beside it, if that is no worse."""
+        atoms, low, high = self._atoms(now), self.space.low, self.space.high
+        near, kept = TOGETHER * self.space.spacing(atoms.x), atoms.weights > DUST * now.measure.mass
+        x = np.where(atoms.x - low < near, low, np.where(high - atoms.x < near, high, atoms.x))
+        if kept.all() and np.array_equal(x, atoms.x):
+            return now
+        tidy = self._reweighed(
+            replace(atoms, x=x[kept], weights=atoms.weights[kept]), np.arange(kept.sum())
+        )
+        return tidy if tidy and tidy.value <= now.value + _value_noise(now) + now.gap else now
 
     def _model(self, evidence: Evidence) -> PositionModel:
         atoms = self._atoms(evidence)
@@ -218,13 +270,13 @@ class Refinement:
         shifts, moves, gain = model.step(radius)
         places = self.space.snapped(x + moves)
         weights = np.maximum(weights + shifts, LEAST_KEPT * weights)
-        trial = self._reweighed(replace(model.atoms, x=places, weights=weights), places)
+        moved = replace(model.atoms, x=places, weights=weights)
+        trial = self._reweighed(moved, self._groups(moved, places, TOGETHER))
         return trial, gain, float(np.abs(moves / self.space.spacing(x)).max())
 
-    def _reweighed(self, atoms: Atoms, places: Array) -> Evidence | None:
-        """Merge the atoms whose `places` coincide, and find the best weights for them."""
-        apart = np.column_stack([self.space.ranks(places), self.space.is_fixed(atoms.x)])
-        x, weights = barycentres(atoms.x, atoms.weights, chains(apart, TOGETHER))
+    def _reweighed(self, atoms: Atoms, groups: Index) -> Evidence | None:
+        """Merge each group of atoms, and find the best weights for them."""
+        x, weights = barycentres(atoms.x, atoms.weights, groups)
         merged = replace(atoms, x=self.space.inside(x), weights=weights)
         if self.guide is not None and self._are_too_few(merged):
             merged = self.guide[0].restored(merged, self.space)

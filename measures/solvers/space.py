@@ -11,14 +11,13 @@ from ..basics.checks import Array, Index, Mask
 from ..basics.differences import Expansion, expansion, stencils
 from ..basics.positions import distinct
 from ..basics.threads import blocks_of
-from ..region import Box, Cuts, cuts_of
+from ..region import TOUCHING, Box, Cuts, cuts_of
 
 MOST_NODES = 20_000
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
 TOO_COARSE, FINE = 3e-3, 3e-4
 ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a place off a node
-TOUCHING = 1e-9  # of the box: a place this near to a cut may be pressed against it
 FLAT = 1e-12  # of the function's size: a smaller curvature or gain is rounding
 MOST_PROBES = 20_000  # places in one call of a function
 
@@ -78,7 +77,7 @@ class Space:
             self, points=points, fixed=self.fixed[self._meet(cuts, self.fixed)], cuts=cuts
         )
 
-    def finer_around(self, x: Array, radii: Array) -> "Space":
+    def finer_around(self, x: Array, radii: Array | float) -> "Space":
         """With nodes as close together as those radii near x, where something narrow was found."""
         steps = np.where(radii < self.spacing(x) / 4, radii, np.nan)
         steps = np.maximum(steps, 64 * np.spacing(np.abs(x)))
@@ -152,7 +151,7 @@ class Space:
         if (cuts := self.cuts) is not None:
             sizes, normals = self.high - self.low, cuts.normals(x)
             forces = np.zeros(normals.shape[:2])
-            touches = (cuts.distances(x, normals) > -TOUCHING) | cuts.is_equality
+            touches = cuts.touch(x, normals)
             for i in np.flatnonzero(touches.any(axis=1)):
                 slope = np.nan_to_num(local.slope[i] * sizes, posinf=0, neginf=0)
                 faces = 1.0 * (x[i] >= self.high) - (x[i] <= self.low)

@@ -15,7 +15,7 @@ from ..constraints import Constraints, Nonlinear
 from ..measure import Measure, trusted_measure
 from ..result import Result, Status
 from .budget import Budget
-from .gap import Iterate, complete_multipliers, reassess, room_for_mass
+from .gap import Iterate, complete_multipliers, reassess, room_for_mass, tighten
 from .options import Problem
 
 
@@ -101,7 +101,7 @@ def result_of(evidence: Evidence, budget: Budget, is_final: bool = True) -> Resu
 def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     """Check each constraint as the user gave it, and find the gap again from the multipliers."""
     constraints, polytope, weights = problem.constraints, state.polytope, state.weights
-    state = _without_idle_multipliers(state, allowed)
+    state = _without_idle_multipliers(_with_price_of_mass(state, allowed), allowed)
     if polytope.slivers:
         given = replace(polytope, cap=constraints.cap, slivers=[])
         state = reassess(state._replace(polytope=given), complete_multipliers(state))
@@ -134,6 +134,18 @@ def no_evidence(guess: Measure | Array, mass: float | None) -> Evidence:
         guess = Measure(guess, np.full(len(guess), (mass or 1.0) / len(guess)))
     unknown = np.full(len(guess.weights), np.nan)
     return Evidence(guess, np.nan, unknown, unknown, unknown[:1], np.inf, 0.0, np.nan)
+
+
+def _with_price_of_mass(state: Iterate, allowed: float) -> Iterate:
+    """The gap knows the limit that a row sets to a free mass, and so may be small without that
+    row's multiplier. The user needs it all the same."""
+    polytope = state.polytope
+    if polytope.fixed_mass or polytope.cap is not None or not state.gap <= allowed:
+        return state
+    if -state.reduced.min() * room_for_mass(polytope, state.weights) <= allowed:
+        return state
+    priced, _ = tighten(state._replace(gap=np.inf))
+    return priced if priced.gap <= allowed else state
 
 
 def _without_idle_multipliers(state: Iterate, allowed: float) -> Iterate:

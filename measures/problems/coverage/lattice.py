@@ -17,6 +17,7 @@ from .grain import Grain
 CELLS_FOR_BALLS, CELLS_FOR_OTHERS = {1: 2**15, 2: 2**18, 3: 2**18}, {1: 2**11, 2: 2**14, 3: 2**15}
 FIRST_SITES = {1: 2**6, 2: 2**8, 3: 2**6}
 MOST_SITES = 5000
+MOST_SITES_FOR_POINTS = 70_000  # finitely many demand points need few atoms
 
 
 @dataclass
@@ -46,7 +47,8 @@ class Lattices:
     def regions(self) -> list[Region]:
         """With sites ever closer together."""
         splits = 2 ** np.arange(int(np.log2(self.stride)) + 1)
-        kept = [s for s in splits if np.prod(self.first_cells * s + 1) <= MOST_SITES or s <= 4]
+        most = MOST_SITES if self.demand_points is None else MOST_SITES_FOR_POINTS
+        kept = [s for s in splits if np.prod(self.first_cells * s + 1) <= most or s <= 4]
         return [self._region(self.stride, split, self._quadrature) for split in kept]
 
     def finer(self, region: Region) -> Region:

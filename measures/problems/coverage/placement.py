@@ -24,7 +24,7 @@ from .lattice import Lattices
 from .result import Coverage
 
 MOST_ROUNDS = 50
-SETTLED = 1e-3  # of the value: closer sites that gain less are not worth their time
+SETTLED = {1: 1e-3, 2: 5e-3, 3: 2e-2}  # of the value, by dimension
 OVERSHOOT = 1e-14  # each step goes this share further at least, so that the target is truly met
 SATURATED = 1e6  # this many grains on a site cover all that it reaches
 SHORT_OF_TARGET = Obstacle("the target was not reached; it may be at the limit of what is possible")
@@ -124,7 +124,7 @@ def _on_lattices(
         saved = 0.0 if planners[0].target is None else spent[-2] - spent[-1]
         return old.value - new.value - saved * new.multipliers[-1]
 
-    for evidence in until_settled(solves(), SETTLED, budget, gain):
+    for evidence in until_settled(solves(), SETTLED[lattices.d], budget, gain):
         yield evidence
     region = next(p.region for p in planners if len(p.region.points) == len(evidence.level))
     if region.nodes is not None and evidence.discretisation_error is not None:

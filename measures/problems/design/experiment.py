@@ -164,14 +164,12 @@ class Experiment:
         return self._regions[size]
 
     def quadrature_error(self) -> float:
-        """The share by which a finer rule would change the mean variance of a prediction."""
+        """The largest share by which a coarser rule would change the mean variance of a prediction."""
         errors = []
-        for rows, finer in zip(self._region(NODES), self._region(4 * NODES), strict=True):
-            root = np.linalg.qr(rows, "r") / np.sqrt(len(rows))
-            ratios = np.linalg.svd(
-                np.linalg.solve(root.T, np.linalg.qr(finer, "r").T), compute_uv=False
-            )
-            errors.append(np.abs(ratios**2 / len(finer) - 1).max())
+        for rules in zip(self._region(NODES), self._region(NODES // 8), strict=True):
+            fine, coarse = (np.linalg.qr(rows, "r") / np.sqrt(len(rows)) for rows in rules)
+            ratios = np.linalg.svd(np.linalg.lstsq(fine.T, coarse.T)[0], compute_uv=False)
+            errors.append(np.abs(ratios**2 - 1).max() if len(rules[1]) < len(rules[0]) else 1.0)
         return float(max(errors))
 
     def _combinations(self, name: str) -> Array:

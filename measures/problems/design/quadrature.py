@@ -8,7 +8,6 @@ from ...basics.checks import Array
 from ...region import Cuts
 from ...solvers.space import Space
 
-MOST_PER_AXIS = 0.003  # of the nodes asked for
 FLAT = 1e-8  # of the box: a region this thin in some direction has one dimension less
 SEGMENTS, PER_SEGMENT, BISECTIONS = 16, 4, 48  # along a ray
 
@@ -38,7 +37,7 @@ def _cube(d: int, size: int) -> tuple[Array, Array]:
 
     if d == 0:
         return np.empty((1, 0)), np.ones(1)
-    order = int(min(size ** (1 / d), max(MOST_PER_AXIS * size, 200)))
+    order = int(size ** (1 / max(d, 2)))
     if order < 3:
         shares = qmc.Sobol(d, seed=0).random_base2(int(np.log2(size)))
         return shares, np.ones(len(shares))
@@ -75,7 +74,7 @@ def _polytope(cuts: Cuts, origin: Array, basis: Array, size: int) -> tuple[Array
             np.c_[walls, -np.ones(len(walls))], np.zeros(k)
         ).intersections
         facets = corners[ConvexHull(corners, qhull_options="QJ").simplices]
-    order = int(np.clip((size / len(facets)) ** (1 / k), 3, MOST_PER_AXIS * size))
+    order = max(int((size / len(facets)) ** (1 / max(k, 2))), 3)
     t, weights = _product([_gauss(order, power) for power in reversed(range(k))])
     mixtures = -np.diff(np.cumprod(t, axis=1), append=0)
     volumes = np.abs(np.linalg.det(facets))

@@ -17,8 +17,8 @@ from ...solvers.budget import Budget
 from ...solvers.loop import latest, solve
 from ...solvers.moving import Atoms
 from ...solvers.options import Options, Problem
-from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Enclosing, as_posed, doubting
-from ...solvers.refinement import Continuum, refine, require_continuous
+from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Continuum, as_posed, doubting
+from ...solvers.refinement import refine, require_continuous
 from ...solvers.verdict import Evidence, Obstacle
 from .criteria import Average, Largest
 from .enclosed import Factors, regressors
@@ -72,12 +72,12 @@ class Solver:
         return evidence
 
     def _allowing_for_quadrature(self, evidence: Evidence) -> Evidence:
-        error = np.inf
+        error = 1.0
         with suppress(OutOfTime):
             error = self.experiment.quadrature_error()
         if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
             return evidence
-        return doubting(evidence, f"the mean over the region is known only to a share {error:.0e}")
+        return doubting(evidence, f"the mean over the region may be out by a share of {error:.0e}")
 
     def given(self, points: Array) -> list[Constraint]:
         """The user's constraints on these points."""
@@ -125,8 +125,8 @@ class Solver:
 
     def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
         if self.experiment.box:
-            enclosing = Enclosing(self._enclosed_gradient, self._stand_in)
-            return refine(Continuum(self.experiment.space, self._pose, enclosing), options, budget)
+            space, gradient = self.experiment.space, self._enclosed_gradient
+            return refine(Continuum(space, self._pose, gradient, self._stand_in), options, budget)
         return solve(self._pose(self.experiment.points), options, budget)
 
     def _pose(self, points: Array) -> Problem:

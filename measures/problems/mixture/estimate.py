@@ -27,8 +27,8 @@ from ...solve import read_options
 from ...solvers.budget import Budget
 from ...solvers.loop import run, solve
 from ...solvers.options import Options, Problem
-from ...solvers.proof import Enclosing, doubting
-from ...solvers.refinement import Continuum, refine, require_continuous
+from ...solvers.proof import Continuum, doubting
+from ...solvers.refinement import refine, require_continuous
 from ...solvers.space import Space
 from ...solvers.verdict import Evidence
 from .enclosed import enclosed_gradient
@@ -164,8 +164,7 @@ class Estimator:
         return np.array(self.sample.family.domain)[:, None]
 
     def _continuum(self, sample: Sample, space: Space) -> Continuum:
-        enclosing = Enclosing(partial(enclosed_gradient, sample))
-        return Continuum(space, partial(self._pose, sample), enclosing)
+        return Continuum(space, partial(self._pose, sample), partial(enclosed_gradient, sample))
 
     def _pose(self, sample: Sample, points: Array) -> Problem:
         return self.options.pose(SampleLikelihood(sample, points))

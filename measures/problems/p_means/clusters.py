@@ -24,7 +24,7 @@ from .candidates import around, box_grid, candidates, in_box, inside
 from .centres import METHODS, choose_centres
 from .functional import PMeans, read_counts
 
-SETTLED = 1e-4  # of the value
+SETTLED = {1: 1e-4, 2: 1e-3}  # of the value, by dimension
 MOST_HALVINGS = 20
 MOST_ATOMS = 1500  # a finer grid would take minutes
 
@@ -86,7 +86,8 @@ def _clusters(setting: Setting, options: Options) -> "Clusters":
 
     def work() -> Evidence:
         if setting.box is not None and is_continuous(options):
-            return latest(until_settled(_finer_solves(setting, options, budget), SETTLED, budget))
+            solves = _finer_solves(setting, options, budget)
+            return latest(until_settled(solves, SETTLED[len(setting.box.low)], budget))
         evidence = solve(options.pose(setting.functional(options.mass)), options, budget)
         return evidence if setting.box is None else doubting(evidence, ON_A_GRID)
 
