@@ -190,8 +190,9 @@ class Cuts:
     def pull_inside(self, x: Array) -> Array:
         """Nearby points of the region. Not every point need arrive."""
         inside = x.clip(self.low, self.high)
-        pulled = self._pulled(inside, is_free=inside == x)
-        if (again := (inside != x).any(axis=1)).any():
+        is_free = (self.low < x) & (x < self.high)  # a point on a face keeps to it, if it can
+        pulled = self._pulled(inside, is_free.copy())
+        if (again := ~is_free.all(axis=1)).any():
             again[again] = ~self.contain(pulled[again])
             pulled[again] = self._pulled(inside[again], np.ones_like(x[again], bool))
         return pulled

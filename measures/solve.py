@@ -124,8 +124,9 @@ def _on_a_box(f: Any, budget: Budget) -> Result:
     options = budget.options
     require_continuous(options)
 
-    def gradient(atoms: Atoms, _: Any) -> Enclosed:
-        anywhere = gradient_function(f, Measure(as_posed(atoms.x), atoms.weights))
+    def gradient(atoms: Atoms, multipliers: Any) -> Enclosed:
+        problem, weights, _ = atoms.with_probes(space.points[:1])  # there may be no atom
+        anywhere = gradient_function(f, Measure(problem.f.points, weights))
         return lambda cells: anywhere(lambda: as_posed(cells.point()))
 
     space = Space.of(f.points)

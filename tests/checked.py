@@ -6,6 +6,7 @@ the same arguments. A test's own functional is its own twin.
 
 import functools
 import inspect
+import itertools
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
@@ -165,6 +166,20 @@ def twin_of(f):
     return f.twin() if hasattr(f, "twin") else f
 
 
+def elsewhere(box, x, atoms, count=300):
+    """Random points of a box, or around all of x; and some at every distance from the atoms."""
+    rng, span = np.random.default_rng(0), np.ptp(x, axis=0)
+    low, high = (x.min(axis=0) - span, x.max(axis=0) + span) if box is None else (box.low, box.high)
+    shape = (count, *x.shape[1:])
+    offsets = span * rng.normal(size=shape) * 10 ** rng.uniform(-7, -1, shape)
+    beside = rng.choice(atoms if len(atoms) else x, count) + offsets
+    points = np.r_[rng.uniform(low, high, shape), beside].clip(low, high)
+    for cut in getattr(box, "_cuts", ()):
+        values = cut.values(rows_of(points))
+        points = points[((cut.low <= values) & (values <= cut.high)).all(axis=1)]
+    return points
+
+
 def listed(constraints, points):
     given = constraints(points) if callable(constraints) else constraints
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
@@ -172,7 +187,14 @@ def listed(constraints, points):
 
 @checking(measures.minimize)
 def minimize(result, f, **options):
-    assert_true(result, twin_of(f), **options)
+    if not isinstance(f.points, measures.Box):
+        return assert_true(result, twin_of(f), **options)
+    if result.certified:  # then the gap must hold on other points too
+        x, weights = result.measure.points, result.measure.weights
+        x = np.r_[x, elsewhere(f.points, x, x[weights > 0])]
+        wider = measures.Measure(x, np.r_[weights, np.zeros(len(x) - len(weights))])
+        result = replace(result, measure=wider, level=np.zeros(len(x)))
+    return assert_true(result, composite_twin(result.measure.points, *f._functions), **options)
 
 
 @checking(measures.go_steep)
@@ -189,12 +211,19 @@ def go_renorm(result, f, h, a, tol, **others):
 
 @checking(measures.p_means)
 def p_means(result, data, points, beta, cap, norm, weights, **options):
+    if isinstance(points, measures.Box):
+        assert not result.certified
+        corners = np.array(list(itertools.product(*zip(points.low, points.high, strict=True))))
+        cap = cap or cdist(rows_of(data), corners, "m", p=norm).max()
     twin = p_means_twin(data, result.measure.points, beta, cap, norm, weights)
     assert_true(result, twin, **options)
 
 
 @checking(measures.optimal_coverage)
 def optimal_coverage(result, points, mass, cost, budget, target, constraints=(), **options):
+    if isinstance(points, measures.Box):  # test_grids.py checks these against the true areas
+        assert not result.certified
+        return
     names = ("radius", "demand_points", "demand", "reach")
     twin = coverage_twin(points, *(options.pop(name) for name in names))
     weights, sides = result.measure.weights, listed(constraints, result.measure.points)
@@ -240,7 +269,19 @@ def npmle(result, y, family, points, counts, mean, null_mass, constraints=(), **
     if isinstance(family, measures.Poisson):  # SciPy subtracts terms of the size of the counts
         twin.accuracy += 1e-14 * np.max(y)
     assert_true(result, twin, 1.0, sides, **options)
-    assert not (result.certified and (points is None or isinstance(points, measures.Box)))
+    if result.certified and (points is None or isinstance(points, measures.Box)) and not sides:
+        weights, counts = (
+            result.measure.weights,
+            np.ones(len(np.atleast_1d(y))) if counts is None else counts,
+        )
+        wider = np.r_[x, elsewhere(points, x, result.measure.support().points)]
+        wider = wider.clip(*family.domain) if hasattr(family, "domain") else wider
+        twin = mixture_twin(log_densities(y, family, wider), counts=counts, log=True)
+        gradient = twin.gradient(np.r_[weights, np.zeros(len(wider) - len(x))])
+        rounding = (1e-9 + 1e-14 * np.max(y) * isinstance(family, measures.Poisson)) * np.sum(
+            counts
+        )
+        assert gradient.min() >= -np.sum(counts) - result.gap - rounding
 
 
 def regressors(model, points, family, theta):
@@ -269,7 +310,6 @@ def optimal_design(result, model, points, criterion, constraints=(), at_most=Non
         x = pd.DataFrame(rows_of(x), columns=points.names)
     elif hasattr(points, "keys"):
         x = pd.DataFrame(points)
-    assert not (result.certified and is_box)
     is_mean = callable(model) and len(inspect.signature(model).parameters) == 2
     is_plain = not is_mean and options["existing"] is None and criterion in ("D", "A")
     twin = Twin(lambda weights: (result.value, result.gradient))

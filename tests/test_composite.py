@@ -172,7 +172,9 @@ squares, flat = ms.losses.Squares(0), ms.Composite(x, linear=x)
     [
         (lambda: ms.Composite(x), "give a loss"),
         (lambda: ms.Composite(x, bumps, linear=x), "give a loss"),
-        (lambda: ms.Composite(ms.Box((0, 1)), linear=np.exp), "finitely many points"),
+        (lambda: ms.Composite(ms.Box((0, 1)), linear=x), "linear must be a function"),
+        (lambda: ms.Composite(ms.Box((0, 1)), loss=squares), "features must be a function"),
+        (lambda: ms.Composite(ms.Box((0, 1)), linear=np.exp).gradient([1]), "Box has no weights"),
         (lambda: ms.Composite(x, bumps(x).T, squares), r"shape \(12, 300\); give a row per point"),
         (lambda: ms.Composite(x, sparse.eye_array(3), squares), "give a row per point"),
         (lambda: ms.Composite(x, sparse.diags_array(x * np.nan), squares), "stored entries"),

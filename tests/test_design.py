@@ -39,7 +39,7 @@ def emax(dose, theta):
 def test_known_designs_for_a_parabola(points, criterion, options, value, masses):
     design = ms.optimal_design(parabola, points, criterion, **options)
     atoms, masses = design.measure.support(), np.array(masses) / sum(masses)
-    assert design.converged and design.certified == (points is x)
+    assert design.certified
     assert design.value == pytest.approx(value, abs=1e-6) and design.efficiency_bound > 1 - 1e-7
     assert_allclose(atoms.points, np.array([-1, 0, 1])[masses > 0], atol=1e-6)
     assert_allclose(atoms.weights, masses[masses > 0], atol=2e-6)
@@ -128,7 +128,7 @@ legendre = (1 + np.array([-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1])) / 2
 )
 def test_closed_forms_on_a_continuum(model, box, options, atoms):
     design = ms.optimal_design(model, box, **options)
-    assert design.converged and not design.certified and "search" in design.message
+    assert design.certified
     assert_allclose(design.measure.support().points, atoms, rtol=1e-9, atol=1e-6)
     assert_allclose(design.measure.support().weights, 1 / len(atoms), atol=1e-7)
 

@@ -3,14 +3,20 @@
 import operator
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
+import measures as ms
 from measures.enclosures import taylor
 from measures.enclosures.dual import Dual, slope_of
 from measures.enclosures.elementary import SMOOTH
 from measures.enclosures.enclosure import Cells
 from measures.enclosures.stand_in import Unsupported, gathered
+from measures.problems.design.enclosed import Factors, regressors
+from measures.problems.design.models import Model
+from measures.problems.mixture.enclosed import minus_sum
+from measures.problems.mixture.streamed import Sample
 
 UNARY = [
     *SMOOTH,
@@ -212,3 +218,70 @@ def test_derivatives_by_a_parameter_agree_with_a_complex_step(mean):
             rng,
             lambda x, unit=unit: slope_of(gathered(mean(x, Dual(guess, unit)))),
         )
+
+
+def random_family(name, rng, n):
+    sd, counts = 10 ** rng.uniform(-1.5, 0.5, n), rng.poisson(10 ** rng.uniform(-1, 2, n))
+    if name.startswith("vectors"):
+        d = int(name[-1])
+        roots = rng.normal(size=(n, d, d))
+        return ms.MultivariateNormal(roots @ roots.mT + 0.01 * np.eye(d)), rng.normal(size=(n, d))
+    return {
+        "normal": (ms.Normal(sd), rng.normal(size=n)),
+        "scale": (ms.ScaleMixture(sd), rng.normal(size=n)),
+        "poisson": (ms.Poisson(20 * sd), counts),
+        "binomial": (ms.Binomial(counts + 1), rng.binomial(counts + 1, rng.random(n))),
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name", ["normal", "scale", "poisson", "binomial", "vectors 1", "vectors 2", "vectors 3"]
+)
+def test_the_sums_of_each_built_in_family(name):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        n = rng.choice([1, 1, 3, 20])
+        family, y = random_family(name, rng, n)
+        data, logs = family.pack(y), rng.normal(size=n)
+        enclosed = minus_sum(Sample(family, data, np.ones(n)), logs)
+
+        def true(x, family=family, data=data, logs=logs):
+            x = x.clip(*family.domain)
+            return -np.exp(family.log_density(data, x[:, 0] if x.shape[1] == 1 else x) + logs).sum(
+                1
+            )
+
+        wide = random_cells(rng, family.dimension(data), 60)
+        wide = Cells(wide.low.clip(*family.domain), wide.high.clip(*family.domain))
+        part = Cells(wide.centres, wide.centres + wide.radii / 3)  # these may reuse a series
+        for cells in (wide, part):
+            assert_encloses(true, cells, rng, lambda x, f=enclosed: f(x.cells)[None])
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("a * b + I(a**2) + np.sin(b)", None),
+        ("0 + a:b + {a / (1 + b**2)} + 2:b", None),
+        ("poly(a, 4):poly(b, 2) + poly(a * b, 2, raw=True)", None),
+        ("center(a) * scale(b) + standardize(a**2)", "poisson"),
+        ("bs(a, df=6) + bs(b, knots=[0.5], degree=1)", "logistic"),
+        ("bs(a, df=5, include_intercept=True):b + b", None),
+        ("0 + cr(a, df=4) + cc(b, df=3):a", "probit"),
+        ("exp(a) + log(b + 3) + np.abs(a) + np.maximum(b, 0) + I(a > 0.5)", None),
+    ],
+)
+def test_the_regressors_of_a_formula(formula, family):
+    rng, table = np.random.default_rng(0), pd.DataFrame(ms.grid((-2, 2), (-2, 2), mesh=0.1))
+    table.columns = names = ["a", "b"]
+    count = Model(formula, None, None, None)(table).shape[2]
+    model = Model(formula, family, family and rng.normal(size=count), None)
+    model(table)
+    cells = random_cells(rng, 2, 100)
+    cells = Cells(cells.low.clip(-2, 2), cells.high.clip(-2, 2))
+    assert_encloses(
+        lambda x: model(pd.DataFrame(x.clip(-2, 2), columns=names))[0],
+        cells,
+        rng,
+        lambda x: regressors(model, lambda: Factors(x, names))[0][None],
+    )

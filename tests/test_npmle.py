@@ -89,7 +89,7 @@ def test_each_family_reaches_the_maximum_and_applies_bayes_rule(name):
     fit = ms.npmle(y, family, points)
     chances, marginal = assert_optimal(fit, log_density, probes)
     atoms = fit.measure.support().points
-    assert fit.certified == (name == "on a grid")
+    assert fit.certified == (name != "own")
     assert_allclose(fit.density(), np.exp(marginal))
     if name != "on a grid":
         assert len(fit.measure.merged(1e-3).weights) == len(atoms)

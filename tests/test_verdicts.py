@@ -402,9 +402,11 @@ assert warnings.filters == before, [f for f in warnings.filters if f not in befo
 
 
 def test_at_least_stands_only_beside_a_true_bound():
-    on_grid, in_box = (ms.optimal_design(lambda x: [1, x], s) for s in (z, ms.Box((-1, 1))))
-    assert "at least 100.00%" in repr(on_grid) and "at least 100.00%" in repr(on_grid.exact(2))
-    assert "at least" not in repr(in_box) + repr(in_box.exact(2))
+    for space in (z, ms.Box((-1, 1))):
+        proved = ms.optimal_design(lambda x: [1, x], space)
+        assert "at least 100.00%" in repr(proved) and "at least 100.00%" in repr(proved.exact(2))
+    searched = ms.optimal_design(lambda x: [1, x], ms.Box((-1, 1)), prove=False)
+    assert "at least" not in repr(searched) + repr(searched.exact(2))
 
 
 # ---- Discrete radii

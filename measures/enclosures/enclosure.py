@@ -99,7 +99,7 @@ class Enclosure(StandIn):
             shape = (*np.broadcast_shapes(args[0]), len(self.cells))
             return self.cells.made(taylor.constants(np.zeros(shape), self.cells.d))
         if function in SMOOTH:
-            return _composed(self, SMOOTH[function].around, *SMOOTH[function].domain)
+            return composed(self, SMOOTH[function].around, *SMOOTH[function].domain)
         if function not in _OPERATIONS:
             raise Unsupported(f"it calls {function.__name__}")
         return _OPERATIONS[function](self.cells, *args, **kwargs)
@@ -179,10 +179,11 @@ def _real(values: np.ndarray) -> Array:
     return values.astype(float, casting="same_kind", copy=False)
 
 
-def _composed(
+def composed(
     x: Enclosure, around: Callable[..., Array], start: Any, end: Any, shape: Any = None
 ) -> Enclosure:
-    """A function that is NaN outside of its domain, from `start` to `end`."""
+    """A function of one number, which is NaN outside of its domain, from `start` to `end`.
+    around(centre, low, high) gives what `taylor.compositions` needs to know of it."""
     inner = x.settled(shape)
     low, high = inner[..., LOW], inner[..., HIGH]
     if (is_outside := (low < start) | (high > end)).any():
@@ -201,7 +202,7 @@ def _power(cells: Cells, base: Any, exponent: Any) -> Enclosure:
         return np.where(base < 0, np.nan, np.exp(exponent * np.log(cells.lifted(base))))
     shape, exponent = np.broadcast_shapes(base.shape, exponent.shape), _real(exponent)[..., None]
     start = np.where(exponent % 1 == 0, -np.inf, 0.0)
-    return _composed(base, partial(power_around, exponent), start, np.inf, shape)
+    return composed(base, partial(power_around, exponent), start, np.inf, shape)
 
 
 def _sum(cells: Cells, x: Enclosure, axis: Any = None, keepdims: bool = False) -> Enclosure:

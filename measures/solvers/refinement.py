@@ -89,6 +89,7 @@ class Refinement:
             if self.options.mass is None:  # then the gradient may be zero at every atom
                 self.least_size = typical_size(solved.gradient)
             atoms = self._atoms(solved)
+            is_settled |= len(atoms.x) == 0
             minima, depths = self._search(atoms)
             searched = self._over_the_space(atoms, depths)
             yield doubting(searched, unproved)
@@ -108,8 +109,7 @@ class Refinement:
                 start = solved.measure
                 continue
 
-            self.guide = Binding.at(atoms), solved.multipliers
-            is_settled |= len(atoms.x) == 0
+            self.guide = (Binding.at(atoms), solved.multipliers) if len(atoms.x) else None
             best = solved if is_settled else self._improved(atoms, minima[: len(atoms.x)], searched)
             start, is_settled = best.measure, True
 

@@ -1,7 +1,7 @@
 """The gradient of a mixture's likelihood on whole cells, for the proof that a fit is optimal.
 
 It is minus a sum of densities, each with the weight counts[i] / p[i]. Any family's can be enclosed
-term by term. Normal densities have known derivatives, which is far cheaper.
+term by term. The built-in families have known derivatives, which is far cheaper.
 """
 
 from functools import partial
@@ -9,32 +9,39 @@ from functools import partial
 import numpy as np
 
 from ...basics.checks import Array
-from ...basics.threads import blocks_of, kernel, sum_blocks, vector_kernel
-from ...enclosures import taylor
-from ...enclosures.enclosure import Cells, Enclosure
+from ...basics.threads import blocks_of, kernel, sum_blocks
+from ...enclosures.enclosure import Cells, Enclosure, composed
 from ...enclosures.stand_in import gathered
 from ...solvers.branching import Enclosed
 from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
-from .families import Custom, MultivariateNormal, Normal
+from .families import Binomial, Custom, MultivariateNormal, Normal, Poisson, ScaleMixture
+from .normal_sums import PAIRS, NormalSum, vector_normal_sum
 from .streamed import Sample, StreamedDensities
 
 ROWS = 4096  # observations in one block
-ORDER = 20  # of the series of a sum of normal densities on a line
 EXACT = 1e-13  # of the number of observations: a series this good serves all cells within its own
-CRAMER = 1.0865  # |He_k(z)| exp(-z²/4) <= CRAMER sqrt(k!), by Cramér's inequality
-NEGLIGIBLE = -40.0  # a term whose logarithm is lower is only bounded, by exp of this
 
 
 def enclosed_gradient(sample: Sample, atoms: Atoms, _: Array) -> Enclosed:
     densities = StreamedDensities(sample, as_posed(atoms.x))
     marginals = densities.spread(np.arange(len(atoms.x)), atoms.weights)
     logs = np.log(sample.counts / marginals) - (0.0 if sample.shift is None else sample.shift)
-    if type(sample.family) is Normal:
-        return NormalSum(*sample.data.T.copy(), logs, EXACT * sample.counts.sum())
-    if type(sample.family) is MultivariateNormal:
-        y, whiten = (np.ascontiguousarray(part) for part in sample.family.unpack(sample.data))
-        return partial(_vector_normal_sum, y, whiten, logs)
+    return minus_sum(sample, logs)
+
+
+def minus_sum(sample: Sample, logs: Array) -> Enclosed:
+    """`logs` has the logarithm of each density's weight. A subclass may have another density."""
+    family = sample.family
+    if type(family) is Normal:
+        y, sd = sample.data.T.copy()
+        return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
+    if type(family) is MultivariateNormal:
+        return partial(
+            vector_normal_sum, *map(np.ascontiguousarray, family.unpack(sample.data)), logs
+        )
+    if type(family) in (Poisson, Binomial, ScaleMixture):
+        return PeakedSum(sample, logs)
     return partial(_any_sum, sample, logs)
 
 
@@ -50,147 +57,72 @@ def _any_sum(sample: Sample, logs: Array, cells: Cells) -> Enclosure:
     return total
 
 
-class NormalSum:
-    """One pass over the observations gives a series of high order on a panel about as wide as a
-    standard error. The many small cells within that panel then need no pass at all."""
+class PeakedSum:
+    """Three families have log densities with one peak, of the form
 
-    def __init__(self, y: Array, sd: Array, logs: Array, exact: float) -> None:
-        self.y, self.sd, self.logs, self.exact = y, sd, logs, exact
-        self.panels = np.array([[-np.inf, -np.inf, *np.zeros(ORDER + 2)]])  # ends, then _series
+        a log v + b log(1 - v) - c v - d / v + a constant,    v = u + e,
+
+    where u is x, or for a scale x². Each term of each derivative is monotone, so it is extreme at
+    the ends of a cell.
+    """
+
+    def __init__(self, sample: Sample, logs: Array) -> None:
+        self.sample, self.logs = sample, logs
+        self.power = 2 if isinstance(sample.family, ScaleMixture) else 1
+        y, known = sample.data.T
+        forms: dict[type, tuple[Array | float, ...]] = {
+            Poisson: (y, 0.0, known, 0.0, 0.0),
+            Binomial: (y, known - y, 0.0, 0.0, 0.0),
+            ScaleMixture: (-0.5, 0.0, 0.0, y**2 / 2, known**2),
+        }
+        peaks = sample.family.locate(sample.data)[0] ** self.power
+        self.forms = np.column_stack(np.broadcast_arrays(*forms[type(sample.family)], peaks))
 
     def __call__(self, cells: Cells) -> Enclosure:
-        low, high = cells.low[:, 0], cells.high[:, 0]
-        panels = self.panels[np.searchsorted(self.panels[:, 0], low, "right") - 1]
-        if (is_new := high > panels[:, 1]).any():
-            panels[is_new] = new = self._expanded(low[is_new], high[is_new])
-            cells.work += 10 * len(self.y) * len(new)
-            kept = np.r_[self.panels, new[(new[:, -2] <= self.exact) & (new[:, 0] < new[:, 1])]]
-            self.panels = kept[kept[:, 0].argsort()]
-        cells.work += ORDER**2 * len(cells) / 4
-        value, slope, bend, error = _within(panels, low, high).T
-        models = taylor.quadratics(-value, -slope[:, None], -2 * bend[:, None, None], error)
-        models[:, taylor.LOW], models[:, taylor.HIGH] = -panels[:, -1], 0.0
-        return cells.made(models)
+        cells.work += 15 * len(self.logs) * len(cells)
+        return -composed(cells.point()[0, 0] ** self.power, self._around, 0.0, np.inf)
 
-    def _expanded(self, low: Array, high: Array) -> Array:
+    def _around(self, centre: Array, low: Array, high: Array) -> Array:
+        family, u = self.sample.family, np.array([low, centre.clip(low, high), high])
+
         def part(rows: slice) -> Array:
-            return _series(self.y[rows], self.sd[rows], self.logs[rows], low, high)
+            logs = family.log_density(self.sample.data[rows], u.ravel() ** (1 / self.power))
+            return _peaked(self.forms[rows], self.logs[rows], u, logs.reshape(*u.shape, -1))
 
-        return np.c_[low, high, sum_blocks(part, len(self.y), 64 * ROWS // len(low) + 256)]
-
-
-@vector_kernel
-def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array) -> Array:
-    """For each panel: the Taylor coefficients in its own coordinate, a bound on the rest, and one
-    on the whole sum. The coefficients of a normal density follow Hermite's recurrence."""
-    out = np.zeros((len(low), ORDER + 2))
-    terms, before, rates, squares = np.empty((4, len(y)))
-    rest = CRAMER / np.sqrt(np.prod(np.arange(1.0, ORDER + 1)))
-    for j in range(len(low)):
-        radius, count = (high[j] - low[j]) / 2, 0
-        error = most = len(y) * np.exp(NEGLIGIBLE)
-        for i in range(len(y)):
-            z, reach = (y[i] - (low[j] + radius)) / sd[i], radius / sd[i]
-            nearest = max(abs(z) - reach, 0.0) ** 2
-            if logs[i] - nearest / 2 < NEGLIGIBLE:
-                continue
-            top = np.exp(logs[i] - nearest / 2)
-            most += top
-            remainder = rest * reach**ORDER * np.exp(logs[i] - nearest / 4)
-            if remainder < top:
-                terms[count], before[count] = np.exp(logs[i] - z * z / 2), 0.0
-                rates[count], squares[count] = z * reach, reach * reach
-                count, error = count + 1, error + remainder
-            else:
-                error += top
-        for k in range(ORDER):
-            total, share = 0.0, 1 / (k + 1)
-            for i in range(count):
-                total += terms[i]
-                following = (rates[i] * terms[i] - squares[i] * before[i]) * share
-                before[i], terms[i] = terms[i], following
-            out[j, k] = total
-        out[j, ORDER], out[j, ORDER + 1] = error, most
-    return out
+        return sum_blocks(part, len(self.logs), PAIRS // u.size + 16)
 
 
 @kernel
-def _within(panels: Array, low: Array, high: Array) -> Array:
-    """The series again, about each cell's centre: its first three terms, and a bound on the rest."""
-    out = np.empty((len(low), 4))
-    for j in range(len(low)):
-        series, width = panels[j, 2 : 2 + ORDER].copy(), panels[j, 1] - panels[j, 0]
-        share = (high[j] - low[j]) / width if width else 0.0
-        centre = 2 * (low[j] - panels[j, 0]) / width + share - 1 if width else 0.0
-        out[j, 3], power = panels[j, -2], 1.0
-        for k in range(ORDER):
-            for i in range(ORDER - 2, k - 1, -1):
-                series[i] += centre * series[i + 1]
-            if k < 3:
-                out[j, k] = series[k] * power
-            else:
-                out[j, 3] += abs(series[k]) * power
-            power *= share
-    return out
-
-
-def _vector_normal_sum(y: Array, whiten: Array, logs: Array, cells: Cells) -> Enclosure:
-    centres, radii, d = cells.centres, cells.radii, cells.d
-
-    def part(rows: slice) -> Array:
-        return _derivatives(y[rows], whiten[rows], logs[rows], centres, radii)
-
-    sums = sum_blocks(part, len(y), 256 * ROWS // len(cells) + 16)
-    cells.work += 4 * d * d * len(y) * len(cells)
-    value, slopes, hessian, error, most = np.split(sums, np.cumsum([1, d, d * d, 1]), axis=1)
-    models = taylor.quadratics(-value[:, 0], -slopes, -hessian.reshape(-1, d, d), error[:, 0])
-    models[:, taylor.LOW], models[:, taylor.HIGH] = -most[:, 0], 0.0
-    return cells.made(models)
-
-
-@kernel
-def _derivatives(y: Array, whiten: Array, logs: Array, centres: Array, radii: Array) -> Array:
-    """For each cell, in its coordinates: the sum, its slopes, its Hessian, a bound on the rest, and
-    one on the whole sum."""
-    count, d = centres.shape
-    out, pull = np.zeros((count, 3 + d + d * d)), np.empty(d)
-    for j in range(count):
-        sums, radius = out[j], radii[j]
-        sums[-2] = sums[-1] = len(y) * np.exp(NEGLIGIBLE)
-        for i in range(len(y)):
-            pull[:], square, reach = 0.0, 0.0, 0.0  # whitened: the distance, and the cell's radius
-            for a in range(d):
-                z = extent = 0.0
-                for b in range(a + 1):
-                    z += whiten[i, a, b] * (y[i, b] - centres[j, b])
-                    extent += abs(whiten[i, a, b]) * radius[b]
-                square, reach = square + z * z, reach + extent * extent
-                for b in range(a + 1):
-                    pull[b] += z * whiten[i, a, b] * radius[b]
-            closer = 0.0
-            for a in range(d):
-                closer += 2 * abs(pull[a])
-            nearest = max(max(np.sqrt(square) - np.sqrt(reach), 0.0) ** 2, square - closer)
-            if logs[i] - nearest / 2 < NEGLIGIBLE:
+def _peaked(forms: Array, weights: Array, u: Array, logs: Array) -> Array:
+    """What `taylor.compositions` takes. A term that is better known by its range counts as constant,
+    and the third derivative is raised to cover it."""
+    out = np.zeros((6, u.shape[1]))
+    for j in range(u.shape[1]):
+        reach = max(u[1, j] - u[0, j], u[2, j] - u[1, j])
+        for i in range(len(forms)):
+            a, b, c, d, e, peak = forms[i]
+            holds_peak = u[0, j] <= peak <= u[2, j]
+            top = np.exp(weights[i] + (0.0 if holds_peak else max(logs[0, j, i], logs[2, j, i])))
+            bottom = np.exp(weights[i] + min(logs[0, j, i], logs[2, j, i]))
+            near, far = 1 / (u[0, j] + e), 1 / (u[2, j] + e)
+            near = near if a or d else 0.0
+            right = 1 / (1 - u[2, j]) if b else 0.0
+            left = 1 / (1 - u[0, j]) if b else 0.0
+            most = max(a * near, a * far) - b * left - c + d * near**2
+            least = min(a * near, a * far) - b * right - c + d * far**2
+            first = max(most, -least)
+            second = abs(a) * near**2 + b * right**2 + 2 * d * near**3
+            third = 2 * abs(a) * near**3 + 2 * b * right**3 + 6 * d * near**4
+            third = top * (third + 3 * first * second + first**3)
+            out[4, j], out[5, j] = out[4, j] + bottom, out[5, j] + top
+            if not third * reach**3 / 6 < (top - bottom) / 2:
+                out[0, j] += (top + bottom) / 2
+                out[3, j] += 3 * (top - bottom) / reach**3 if reach else 0.0
                 continue
-            top = np.exp(logs[i] - nearest / 2)
-            sums[-1] += top
-            # At a distance z, a third derivative is at most max(2, z³ - 3z) exp(-z²/2). So it is
-            # below max(2, z³ - z) exp(-z²/2) for any nearer z too.
-            third = max(2.0, (nearest - 1) * np.sqrt(nearest))
-            remainder = top * third * reach * np.sqrt(reach) / 6
-            if not remainder < top:
-                sums[-2] += top
-                continue
-            term = np.exp(logs[i] - square / 2)
-            sums[0], sums[-2] = sums[0] + term, sums[-2] + remainder
-            for a in range(d):
-                sums[1 + a] += term * pull[a]
-                for b in range(a, d):
-                    own = 0.0
-                    for c in range(b, d):
-                        own += whiten[i, c, a] * whiten[i, c, b]
-                    sums[1 + d + a * d + b] += term * (
-                        pull[a] * pull[b] - own * radius[a] * radius[b]
-                    )
+            near, right = 1 / (u[1, j] + e) if a or d else 0.0, 1 / (1 - u[1, j]) if b else 0.0
+            slope = a * near - b * right - c + d * near**2
+            bend = slope**2 - a * near**2 - b * right**2 - 2 * d * near**3
+            term = np.exp(weights[i] + logs[1, j, i])
+            out[0, j], out[1, j] = out[0, j] + term, out[1, j] + term * slope
+            out[2, j], out[3, j] = out[2, j] + term * bend, out[3, j] + third
     return out

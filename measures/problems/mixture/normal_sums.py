@@ -1,0 +1,162 @@
+"""Weighted sums of normal densities, enclosed on cells by their known derivatives.
+
+`logs` has the logarithm of each density's weight. What is enclosed is minus the sum.
+"""
+
+import numpy as np
+
+from ...basics.checks import Array
+from ...basics.threads import kernel, sum_blocks, vector_kernel
+from ...enclosures import taylor
+from ...enclosures.enclosure import Cells, Enclosure
+
+PAIRS = 2**18  # of an observation and a cell, in one block
+ORDER = 20  # of the series on a line
+CRAMER = 1.0865  # |He_k(z)| exp(-z²/4) <= CRAMER sqrt(k!), by Cramér's inequality
+NEGLIGIBLE = -40.0  # a term whose logarithm is lower is only bounded, by exp of this
+
+
+class NormalSum:
+    """One pass over the observations gives a series of high order on a panel about as wide as a
+    standard error. The many small cells within that panel then need no pass at all."""
+
+    def __init__(self, y: Array, sd: Array, logs: Array, exact: float) -> None:
+        self.y, self.sd, self.logs, self.exact = y, sd, logs, exact
+        self.panels = np.array([[-np.inf, -np.inf, *np.zeros(ORDER + 2)]])  # ends, then _series
+
+    def __call__(self, cells: Cells) -> Enclosure:
+        low, high = cells.low[:, 0], cells.high[:, 0]
+        panels = self.panels[np.searchsorted(self.panels[:, 0], low, "right") - 1]
+        if (is_new := high > panels[:, 1]).any():
+            panels[is_new] = new = self._expanded(low[is_new], high[is_new])
+            cells.work += 10 * len(self.y) * len(new)
+            kept = np.r_[self.panels, new[(new[:, -2] <= self.exact) & (new[:, 0] < new[:, 1])]]
+            self.panels = kept[kept[:, 0].argsort()]
+        cells.work += ORDER**2 * len(cells) / 4
+        value, slope, bend, error = _within(panels, low, high).T
+        models = taylor.quadratics(-value, -slope[:, None], -2 * bend[:, None, None], error)
+        models[:, taylor.LOW], models[:, taylor.HIGH] = -panels[:, -1], 0.0
+        return cells.made(models)
+
+    def _expanded(self, low: Array, high: Array) -> Array:
+        def part(rows: slice) -> Array:
+            return _series(self.y[rows], self.sd[rows], self.logs[rows], low, high)
+
+        return np.c_[low, high, sum_blocks(part, len(self.y), PAIRS // len(low) + 256)]
+
+
+@vector_kernel
+def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array) -> Array:
+    """For each panel: the Taylor coefficients in its own coordinate, a bound on the rest, and one
+    on the whole sum. The coefficients of a normal density follow Hermite's recurrence."""
+    out = np.zeros((len(low), ORDER + 2))
+    terms, before, rates, squares = np.empty((4, len(y)))
+    rest = CRAMER / np.sqrt(np.prod(np.arange(1.0, ORDER + 1)))
+    for j in range(len(low)):
+        radius, count = (high[j] - low[j]) / 2, 0
+        error = most = len(y) * np.exp(NEGLIGIBLE)
+        for i in range(len(y)):
+            z, reach = (y[i] - (low[j] + radius)) / sd[i], radius / sd[i]
+            nearest = max(abs(z) - reach, 0.0) ** 2
+            if logs[i] - nearest / 2 < NEGLIGIBLE:
+                continue
+            top = np.exp(logs[i] - nearest / 2)
+            most += top
+            remainder = rest * reach**ORDER * np.exp(logs[i] - nearest / 4)
+            if remainder < top:
+                terms[count], before[count] = np.exp(logs[i] - z * z / 2), 0.0
+                rates[count], squares[count] = z * reach, reach * reach
+                count, error = count + 1, error + remainder
+            else:
+                error += top
+        for k in range(ORDER):
+            total, share = 0.0, 1 / (k + 1)
+            for i in range(count):
+                total += terms[i]
+                following = (rates[i] * terms[i] - squares[i] * before[i]) * share
+                before[i], terms[i] = terms[i], following
+            out[j, k] = total
+        out[j, ORDER], out[j, ORDER + 1] = error, most
+    return out
+
+
+@kernel
+def _within(panels: Array, low: Array, high: Array) -> Array:
+    """The series again, about each cell's centre: its first three terms, and a bound on the rest."""
+    out = np.empty((len(low), 4))
+    for j in range(len(low)):
+        series, width = panels[j, 2 : 2 + ORDER].copy(), panels[j, 1] - panels[j, 0]
+        share = (high[j] - low[j]) / width if width else 0.0
+        centre = 2 * (low[j] - panels[j, 0]) / width + share - 1 if width else 0.0
+        out[j, 3], power = panels[j, -2], 1.0
+        for k in range(ORDER):
+            for i in range(ORDER - 2, k - 1, -1):
+                series[i] += centre * series[i + 1]
+            if k < 3:
+                out[j, k] = series[k] * power
+            else:
+                out[j, 3] += abs(series[k]) * power
+            power *= share
+    return out
+
+
+def vector_normal_sum(y: Array, whiten: Array, logs: Array, cells: Cells) -> Enclosure:
+    centres, radii, d = cells.centres, cells.radii, cells.d
+
+    def part(rows: slice) -> Array:
+        return _derivatives(y[rows], whiten[rows], logs[rows], centres, radii)
+
+    sums = sum_blocks(part, len(y), 4 * PAIRS // len(cells) + 16)
+    cells.work += 4 * d * d * len(y) * len(cells)
+    value, slopes, hessian, error, most = np.split(sums, np.cumsum([1, d, d * d, 1]), axis=1)
+    models = taylor.quadratics(-value[:, 0], -slopes, -hessian.reshape(-1, d, d), error[:, 0])
+    models[:, taylor.LOW], models[:, taylor.HIGH] = -most[:, 0], 0.0
+    return cells.made(models)
+
+
+@kernel
+def _derivatives(y: Array, whiten: Array, logs: Array, centres: Array, radii: Array) -> Array:
+    """For each cell, in its coordinates: the sum, its slopes, its Hessian, a bound on the rest, and
+    one on the whole sum."""
+    count, d = centres.shape
+    out, pull = np.zeros((count, 3 + d + d * d)), np.empty(d)
+    for j in range(count):
+        sums, radius = out[j], radii[j]
+        sums[-2] = sums[-1] = len(y) * np.exp(NEGLIGIBLE)
+        for i in range(len(y)):
+            pull[:], square, reach = 0.0, 0.0, 0.0  # whitened: the distance, and the cell's radius
+            for a in range(d):
+                z = extent = 0.0
+                for b in range(a + 1):
+                    z += whiten[i, a, b] * (y[i, b] - centres[j, b])
+                    extent += abs(whiten[i, a, b]) * radius[b]
+                square, reach = square + z * z, reach + extent * extent
+                for b in range(a + 1):
+                    pull[b] += z * whiten[i, a, b] * radius[b]
+            closer = 0.0
+            for a in range(d):
+                closer += 2 * abs(pull[a])
+            nearest = max(max(np.sqrt(square) - np.sqrt(reach), 0.0) ** 2, square - closer)
+            if logs[i] - nearest / 2 < NEGLIGIBLE:
+                continue
+            top = np.exp(logs[i] - nearest / 2)
+            sums[-1] += top
+            # At a distance z, a third derivative is at most max(2, z³ - 3z) exp(-z²/2). So it is
+            # below max(2, z³ - z) exp(-z²/2) for any nearer z too.
+            third = max(2.0, (nearest - 1) * np.sqrt(nearest))
+            remainder = top * third * reach * np.sqrt(reach) / 6
+            if not remainder < top:
+                sums[-2] += top
+                continue
+            term = np.exp(logs[i] - square / 2)
+            sums[0], sums[-2] = sums[0] + term, sums[-2] + remainder
+            for a in range(d):
+                sums[1 + a] += term * pull[a]
+                for b in range(a, d):
+                    own = 0.0
+                    for c in range(b, d):
+                        own += whiten[i, c, a] * whiten[i, c, b]
+                    sums[1 + d + a * d + b] += term * (
+                        pull[a] * pull[b] - own * radius[a] * radius[b]
+                    )
+    return out
