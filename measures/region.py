@@ -211,7 +211,7 @@ class Cuts:
                 break
             here = x[going]
             normals, excesses = self.normals(here), np.nan_to_num(self.excesses(here), posinf=0)
-            misses = self._misses(here, normals, excesses)
+            misses = self._misses(here, normals, np.where(is_held[going], abs(excesses), excesses))
             is_out = misses.max(axis=1) > 0
             is_held[going, misses.argmax(axis=1)] = True
             lengths = np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-100)

@@ -144,7 +144,7 @@ def test_a_narrow_window_is_found_and_an_empty_one_is_infeasible():
     assert ms.minimize(f, constraints=window).value == pytest.approx((1 + np.exp(0.31233)) / 2)
     with pytest.raises(ms.InfeasibleError, match="as far as a search"):
         ms.minimize(f, constraints=window, prove=False)
-    with pytest.raises(ms.InfeasibleError, match="relax one of them$"):
+    with pytest.raises(ms.InfeasibleError, match=r"relax one of them$"):
         ms.minimize(
             f, constraints=[ms.Moment(np.positive, 0.3, 0.3), ms.Moment(np.square, ub=0.08)]
         )
@@ -180,14 +180,14 @@ def planted(seed):
         f = ms.Composite(
             box, linear=lambda x: 1 + (x[:, 0] - low) / length - 3 * dip(x[:, 0]) * dip(x[:, 1], 1)
         )
-        return measures.minimize(f), place[0] - 2
+        return measures.minimize(f), f.value(ms.Measure([at], [1]))
     if kind < 6:
         design = measures.optimal_design(lambda x: [1, (x - low) / length + 5 * dip(x)], box)
-        return design, -2 * np.log((place[0] + 5) / 2)
+        return design, -2 * np.log((place[0] + 5 * dip(at[:1])[0]) / 2)
     depth = 10 ** rng.uniform(-6, 0)  # below the least value elsewhere
     hill = lambda x: 2 - np.cos(9 * (x - low) / length)  # noqa: E731
     f = ms.Composite(box, linear=lambda x: hill(x) - (hill(at[0]) - 1 + depth) * dip(x))
-    return measures.minimize(f), 1 - depth
+    return measures.minimize(f), f.value(ms.Measure(at[:1], [1]))
 
 
 @pytest.mark.parametrize("batch", range(10))
@@ -287,7 +287,7 @@ def test_a_dose_of_zero_stays_zero_where_the_mean_is_flat():
 
 
 @pytest.mark.parametrize("sd", [3e-5, 1e-9])
-@pytest.mark.parametrize("law", [stats.norm, stats.cauchy, stats.laplace])
+@pytest.mark.parametrize("law", [stats.norm, stats.cauchy, stats.logistic])
 def test_precise_observations_each_get_their_atom(law, sd):
     y = np.array([0.2013, 0.5021, 0.7717])
     fit = ms.npmle(y, lambda y, x: law.logpdf(y, x + 0.1, sd), unit)

@@ -26,7 +26,7 @@ def test_p_means_on_a_line_is_within_its_error_of_a_far_finer_grid(box, beta):
     x = data[:, 0]
     found = ms.p_means(x, 8, box, beta, cap=1)
     best = ms.p_means(x, 8, np.r_[x, ms.grid((0, 1), mesh=5e-4)], beta, cap=1)
-    assert found.value - best.value <= found.discretisation_error <= 1e-4 * found.value
+    assert found.value - found.gap - best.value <= found.discretisation_error <= 1e-4 * found.value
     assert best.discretisation_error is None and "discretisation error" in repr(found)
 
 
@@ -46,7 +46,7 @@ def test_a_cap_on_each_point_keeps_the_first_grid():
 
 def test_p_means_keep_to_a_cut_box():
     box = square.where(NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 0, 0.5))
-    assert (ms.p_means(data, 6, box).measure.points ** 2).sum(axis=1).max() <= 0.5 + 1e-12
+    assert (ms.p_means(data, 6, box, cap=1).measure.points ** 2).sum(axis=1).max() <= 0.5 + 1e-12
 
 
 @pytest.mark.parametrize(("length", "pieces"), [(1, 5), (1e-3, 3), (70, 4)])

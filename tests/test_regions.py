@@ -113,7 +113,7 @@ def test_means_over_other_regions():
     [
         (lambda x: x[0] < 0, "give a LinearConstraint"),
         (LinearConstraint([1, 1, 1], ub=1), "a column per interval"),
-        (LinearConstraint([1, np.nan], ub=1), "nan"),
+        (LinearConstraint([1, np.nan], ub=1), "NaN"),
         (NonlinearConstraint(np.linalg.norm, 1, 1), "nonlinear equality"),
         (LinearConstraint([1, 1], lb=3), "no point of"),
     ],

@@ -20,6 +20,7 @@ CALL = 4000  # the work of calling one operation, in numbers computed
 CELLS_FOR_FREE = 200  # however costly each is, as it is with a million observations
 MOST_NUMBERS = 2**20  # in one array
 MOST_COORDINATES = 2**24  # of the cells that wait
+MOST_FOUND = 100
 DUAL_STEPS = 60
 
 
@@ -44,10 +45,11 @@ def branch_and_bound(
             low, high = _halves(low, high, sizes)
         cells = Cells(low[:most_batch], high[:most_batch])
         t, below, above = _bounds(function, cells, cuts)
-        if (found := above < too_low).any():
-            places = (cells.centres + t * cells.radii).clip(cells.low, cells.high)
-            order = np.flatnonzero(found)[np.argsort(above[found])]
-            return Finding(places=places[order], radii=cells.radii[order])
+        if (above < too_low).any():
+            found = np.argsort(above)[: min(np.sum(above < too_low), MOST_FOUND)]
+            places, radii = _places(Cells(cells.low[found], cells.high[found]), t[found], cuts)
+            if len(places):
+                return Finding(places=places, radii=radii)
         is_clear = below >= floor
         bound = min(bound, below[is_clear].min(initial=np.inf))
         if (~is_clear & (cells.high == cells.low).all(axis=1)).any():
@@ -64,6 +66,16 @@ def branch_and_bound(
         if len(low) and (len(low) * work_per_cell > effort or len(low) * d > MOST_COORDINATES):
             return Finding()
     return Finding(bound)
+
+
+def _places(cells: Cells, t: Array, cuts: Cuts | None) -> tuple[Array, Array]:
+    """And the radii of their cells. A cell that two cuts cross may have no point in the region."""
+    places = (cells.centres + t * cells.radii).clip(cells.low, cells.high)
+    if cuts is None:
+        return places, cells.radii
+    places = cuts.pull_inside(places)
+    kept = cuts.contain(places) & (places == places.clip(cells.low, cells.high)).all(axis=1)
+    return places[kept], cells.radii[kept]
 
 
 def _halves(low: Array, high: Array, sizes: Array) -> tuple[Array, Array]:

@@ -59,8 +59,8 @@ class Atoms:
         return problem.constraints.gradients(weights).T[at[len(self.x) :]]
 
     def rounding(self, space: Space) -> float:
-        """Of the excess beside the atoms: its noise, and the last bit of its change to the next
-        node. A median and a minimum keep a true jump from counting."""
+        """Of the excess beside the atoms: its noise, from the last bits of the places and of the
+        weights, and the last bit of its change to the next node. A median and a minimum keep a true jump from counting."""
         k, d = self.x.shape
         spacing = space.spacing(self.x)
         inward = np.where(self.x - space.low < space.high - self.x, spacing, -spacing)
@@ -69,6 +69,8 @@ class Atoms:
         with np.errstate(all="ignore"):
             noise = np.median(np.abs(np.diff(values[:-2], 3, axis=0)), axis=0)
             errors = 4 * noise + 16 * EPSILON * np.abs(values[-2:]).min(axis=0)
+            heavier = replace(self, weights=self.weights * (1 + 8 * EPSILON))
+            errors += 8 * np.abs(heavier.excess(self.x) - self.excess(self.x))
         return float(errors[np.isfinite(errors)].max(initial=0.0))
 
 

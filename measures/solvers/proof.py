@@ -26,7 +26,6 @@ from .verdict import Evidence
 EFFORT = 5e8  # numbers computed, unless prove=True: a few seconds
 CHECKED_POINTS = 8
 AGREEMENT = 1e-6  # between an enclosure and the function, as a share of the terms' sizes
-MOST_FOUND = 100
 
 ONLY_SEARCHED = "the space was only searched, as prove=False asks"
 NO_TIME = "the proof did not finish within the limits of the call"
@@ -168,10 +167,8 @@ class Proof:
 
     def _confirmed(self, finding: Finding, too_low: float) -> Outcome:
         """By the function itself."""
-        assert finding.places is not None and finding.radii is not None
-        places = self.continuum.space.inside(finding.places[:MOST_FOUND])
-        is_inside = self.continuum.space.contains(places)
-        places, radii = places[is_inside], finding.radii[:MOST_FOUND][is_inside]
+        places, radii = finding.places, finding.radii
+        assert places is not None and radii is not None
         depths = self.atoms.excess(places)
         if not (is_low := depths < too_low).any():
             return self._failure(TOO_HARD)

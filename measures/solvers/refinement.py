@@ -198,7 +198,7 @@ class Refinement:
     def _over_the_space(self, atoms: Atoms, depths: Array) -> Evidence:
         solved = atoms.evidence
         allowed, elsewhere = 2 * solved.allowed, typical_size(solved.gradient) * solved.room
-        is_vanishing = solved.scale < VANISHING * elsewhere and len(atoms.x) > 0
+        is_vanishing = solved.scale <= VANISHING * elsewhere and len(atoms.x) > 0
         if is_vanishing and self.options.tolerance.absolute is None:
             allowed += solved.room * atoms.rounding(self.space)
         return replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)

@@ -80,8 +80,11 @@ class Space:
     def finer_around(self, x: Array, radii: Array | float) -> "Space":
         """With nodes as close together as those radii near x, where something narrow was found."""
         steps = np.where(radii < self.spacing(x) / 4, radii, np.nan)
-        steps = np.maximum(steps, 64 * np.spacing(np.abs(x)))
-        nodes = (x + np.arange(-3, 4)[:, None, None] * steps).reshape(-1, x.shape[1])
+        # On lattices of powers of two, so that places close together ask for the same nodes.
+        steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x)))))
+        nodes = ((np.rint(x / steps) + np.arange(-3, 4)[:, None, None]) * steps).reshape(
+            -1, x.shape[1]
+        )
         axes = [
             np.union1d(axis, new[(new > axis[0]) & (new < axis[-1])])
             for axis, new in zip(self.axes, nodes.T, strict=True)

@@ -17,7 +17,7 @@ def quadrature(space: Space, size: int) -> tuple[Array, Array]:
     its own length, area or volume."""
     low, sizes, cuts = space.low, space.high - space.low, space.cuts
     if cuts is None:
-        shares, weights = _cube(len(low), size)
+        shares, weights = _cube(len(low), size if len(low) > 1 else int(size**0.5))
     else:
         known = (space.points - low) / sizes
         origin = known.mean(axis=0)
@@ -37,7 +37,7 @@ def _cube(d: int, size: int) -> tuple[Array, Array]:
 
     if d == 0:
         return np.empty((1, 0)), np.ones(1)
-    order = int(size ** (1 / max(d, 2)))
+    order = int(size ** (1 / d))
     if order < 3:
         shares = qmc.Sobol(d, seed=0).random_base2(int(np.log2(size)))
         return shares, np.ones(len(shares))
