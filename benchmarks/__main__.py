@@ -18,6 +18,7 @@ SUITES = [
     "peers",
     "designs",
     "mixtures",
+    "proof",
     "clusters",
     "scale",
     "limits",

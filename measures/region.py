@@ -81,7 +81,8 @@ class Cut:
         self._takes_many = False
         values = self.values(trial)
         self._takes_many = self._agrees_on_many(trial, values)
-        _, self.low, self.high = read_bounds(name, *read_ends(name, given), values.shape[1])
+        low, high = read_ends(name, given)
+        _, self.low, self.high = read_bounds(name, low, high, values.shape[1])
 
     def values(self, x: Array) -> Array:
         """A row per point."""
@@ -179,7 +180,7 @@ class Cuts:
 
     def contain(self, x: Array) -> Mask:
         excesses = self.excesses(x)
-        is_inside = (excesses <= 0).all(axis=1) & ~self.is_equality.any()
+        is_inside = np.all((excesses <= 0) & ~self.is_equality, axis=1)
         if not is_inside.all():
             near, excesses = x[~is_inside], excesses[~is_inside]
             is_inside[~is_inside] = (
@@ -192,8 +193,8 @@ class Cuts:
         inside = x.clip(self.low, self.high)
         is_free = (self.low < x) & (x < self.high)  # a point on a face keeps to it, if it can
         pulled = self._pulled(inside, is_free.copy())
-        if (again := ~is_free.all(axis=1)).any():
-            again[again] = ~self.contain(pulled[again])
+        if len(again := np.flatnonzero(~is_free.all(axis=1))):
+            again = again[~self.contain(pulled[again])]
             pulled[again] = self._pulled(inside[again], np.ones_like(x[again], bool))
         return pulled
 
@@ -201,11 +202,9 @@ class Cuts:
         """By Newton's method on the cuts that each point has crossed. A coordinate that crosses a
         face of the box stays on it."""
         x, is_held = x.copy(), np.tile(self.is_equality, (len(x), 1))
-        going = (
-            np.flatnonzero(self.is_equality.any() | (self.excesses(x) > 0).any(axis=1))
-            if len(x)
-            else x
-        )
+        if len(x) == 0:
+            return x
+        going = np.flatnonzero(((self.excesses(x) > 0) | self.is_equality).any(axis=1))
         for _ in range(MOST_PULLS):
             if len(going) == 0:
                 break

@@ -107,13 +107,14 @@ def emax(table, theta):
 doses = ms.Box(dose=(0, 150))
 local = ms.optimal_design(emax, doses, theta=[0, 1, ed50])
 assert np.allclose(local.table().dose, [0, 150 * ed50 / (150 + 2 * ed50), 150], atol=1e-6)
+assert local.certified
 print("doses:", local.table().dose.to_numpy(), "shares:", local.table().weight.to_numpy())
 local.plot()
 plt.show()
 
 # %% [markdown]
-# The middle dose matches the closed form. Off a grid, the gap rests on a search for the peaks of
-# the variance function, so the result is converged but not certified.
+# The middle dose matches the closed form. The result is certified with no grid: the library has
+# bounded the variance function over every dose from 0 to 150.
 #
 # A guess can be wrong. Given a sample from a prior, the design does well on average over it. We
 # compare both designs with the textbook's five evenly spaced doses, as the truth varies.

@@ -29,9 +29,8 @@ class Smooth(NamedTuple):
         """The rows that `taylor.compositions` takes."""
         places = [low, high]
         for turn in self.turns:
-            if self.period:
-                turn = turn + self.period * np.ceil((low - turn) / self.period)
-            places.append(np.minimum(np.maximum(turn, low), high))
+            shift = self.period * np.ceil((low - turn) / self.period) if self.period else 0.0
+            places.append(np.minimum(np.maximum(turn + shift, low), high))
         stacked, rows = np.array(places), np.empty((6, *centre.shape))
         values, third = self.value(stacked), np.abs(self.third(stacked))
         rows[0], rows[1], rows[2] = self.value(centre), self.slope(centre), self.bend(centre)

@@ -197,7 +197,7 @@ def composed(
     return x.cells.made(models.reshape(inner.shape))
 
 
-def _power(cells: Cells, base: Any, exponent: Any) -> Enclosure:
+def _power(cells: Cells, base: Any, exponent: Any) -> Any:
     if isinstance(exponent, Enclosure):  # a negative base has a power at whole exponents only
         return np.where(base < 0, np.nan, np.exp(exponent * np.log(cells.lifted(base))))
     shape, exponent = np.broadcast_shapes(base.shape, exponent.shape), _real(exponent)[..., None]

@@ -142,9 +142,9 @@ def scaled(models: Array, factors: Array) -> Array:
 
 @kernel
 def compositions(inner: Array, outer: Array, d: int) -> Array:
-    """Of settled models and functions of one number. A column of `outer` has the function's value and
-    first two derivatives at the model's centre; then, over the model's interval, a bound on its
-    third derivative, and its least and greatest values."""
+    """Of settled models and functions of one number. A column of `outer` has the function's value
+    and first two derivatives at the model's centre; then, over the model's interval, a bound on
+    its third derivative, and its least and greatest values."""
     out = np.empty_like(inner)
     for i in range(len(inner)):
         u, fu = inner[i], out[i]

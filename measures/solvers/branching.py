@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..basics.checks import Array
+from ..basics.checks import Array, Mask
 from ..basics.clock import check_time
 from ..enclosures import taylor
 from ..enclosures.enclosure import Cells, Enclosure
@@ -111,7 +111,7 @@ def _bounds(function: Enclosed, cells: Cells, cuts: Cuts | None) -> tuple[Array,
     return t, below, above
 
 
-def _priced(models: Array, sides: Array, is_equality: Array, d: int) -> tuple[Array, Array]:
+def _priced(models: Array, sides: Array, is_equality: Mask, d: int) -> tuple[Array, Array]:
     """Inside the region, adding any positive multiple of a cut only lowers the function. The best
     multiples for the linear parts solve a small linear program, here by primal and dual steps."""
     linear = slice(taylor.SLOPES, taylor.SLOPES + d)

@@ -30,7 +30,7 @@ class Miss:
         return z - z.clip(self.low, self.high)
 
     def hessian(self, z: Array) -> Array:
-        return 1.0 * ((z <= self.low) | (z >= self.high))
+        return ((z <= self.low) | (z >= self.high)).astype(float)
 
 
 def least_miss(continuum: Continuum, options: Options) -> Continuum | None:

@@ -60,7 +60,8 @@ class Atoms:
 
     def rounding(self, space: Space) -> float:
         """Of the excess beside the atoms: its noise, from the last bits of the places and of the
-        weights, and the last bit of its change to the next node. A median and a minimum keep a true jump from counting."""
+        weights, and the last bit of its change to the next node. A median and a minimum keep a
+        true jump from counting."""
         k, d = self.x.shape
         spacing = space.spacing(self.x)
         inward = np.where(self.x - space.low < space.high - self.x, spacing, -spacing)

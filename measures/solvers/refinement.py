@@ -153,7 +153,7 @@ class Refinement:
         space = self.space
         parts = [space.points, space.fixed.reshape(-1, len(space.axes)), *self.found]
         if start is not None and self._are_too_few(atoms := self._atoms(no_evidence(start, None))):
-            # Of the many multipliers that fit the atoms, only the right ones fit points beside them.
+            # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
             parts.append(self._beside(atoms.x))
         solved = self._solve(parts, start, self.options.tolerance.times(0.5))
         return replace(solved, obstacle=UNSETTLED)

@@ -46,7 +46,7 @@ class Lattices:
 
     def regions(self) -> list[Region]:
         """With sites ever closer together."""
-        splits = 2 ** np.arange(int(np.log2(self.stride)) + 1)
+        splits = [2**k for k in range(self.stride.bit_length())]
         most = MOST_SITES if self.demand_points is None else MOST_SITES_FOR_POINTS
         kept = [s for s in splits if np.prod(self.first_cells * s + 1) <= most or s <= 4]
         return [self._region(self.stride, split, self._quadrature) for split in kept]
@@ -69,7 +69,7 @@ class Lattices:
             sites = as_posed(sites[self._inside(sites)])
             return read_region(sites, self.radius, self.demand_points, self.demand, self.reach)
         ranks = np.indices(self.first_cells * split + 1).reshape(self.d, -1) * (stride // split)
-        nodes = np.ravel_multi_index(tuple(ranks), self.first_cells * stride + 1)
+        nodes: Any = np.ravel_multi_index(tuple(ranks), self.first_cells * stride + 1)
         nodes = nodes[self._inside(quadrature[0][nodes])]
         return Region(as_posed(quadrature[0][nodes]), *quadrature, self.grain, nodes)
 

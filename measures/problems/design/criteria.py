@@ -49,7 +49,9 @@ class Criterion(Regressors):
 
     def effects(self, weights: Array) -> Array:
         """G, for regressors in the user's basis."""
-        return self._basis @ self._gradient_matrix(weights)
+        matrix = self._gradient_matrix(weights)
+        assert matrix is not None, "the design is singular"
+        return self._basis @ matrix
 
     @property
     def degree(self) -> int:

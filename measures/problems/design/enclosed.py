@@ -129,7 +129,8 @@ def _spline(transform: Any, state: Any, x: StandIn, *args: Any, **kwargs: Any) -
         "degree", args[2] if transform.__name__ == "basis_spline" and len(args) > 2 else 3
     )
     knots, shares = np.unique(state["knots"]), np.polynomial.chebyshev.chebpts1(degree + 1)
-    margin, values = 1e-12 * (knots[-1] - knots[0]), np.nan
+    margin = 1e-12 * (knots[-1] - knots[0])  # for rounding at the ends
+    values: Any = np.nan
     for start, end in pairwise(knots):
         middle, half = (start + end) / 2, (end - start) / 2
         samples = transform(middle + half * shares, *args, _state=state, **kwargs)

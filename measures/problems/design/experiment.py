@@ -157,14 +157,14 @@ class Experiment:
             nodes, weights = quadrature(self.space, size)
             if nodes.shape[1] == 1:
                 nodes, back = distinct(nodes)
-                weights = np.bincount(back, weights) * (len(nodes) / len(back))
+                weights = np.bincount(back, weights * (len(nodes) / len(back))).astype(float)
             self._regions[size] = (
                 self.model(self.present(as_posed(nodes))) * np.sqrt(weights)[:, None]
             )
         return self._regions[size]
 
     def quadrature_error(self) -> float:
-        """The largest share by which a coarser rule would change the mean variance of a prediction."""
+        """The most that a coarser rule would change the I-criterion, as a share."""
         errors = []
         for rules in zip(self._region(NODES), self._region(NODES // 8), strict=True):
             fine, coarse = (np.linalg.qr(rows, "r") / np.sqrt(len(rows)) for rows in rules)

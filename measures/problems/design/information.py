@@ -96,8 +96,8 @@ class Regressors:
         return None if failed or root.diagonal().min() ** 2 < SINGULAR * M.trace() else root
 
     def _minus_variances(self, matrix: Array | None) -> Array:
-        """-|row @ matrix|^2 for every row: the form that each criterion's gradient takes. A singular
-        design has no such matrix."""
+        """-|row @ matrix|^2 for every row: the form that each criterion's gradient takes. A
+        singular design has no such matrix."""
         if matrix is None:
             return np.full(len(self.points), -np.inf)
         matrix, gradient = np.ascontiguousarray(matrix), np.empty(len(self.points))

@@ -37,9 +37,8 @@ def minus_sum(sample: Sample, logs: Array) -> Enclosed:
         y, sd = sample.data.T.copy()
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
     if type(family) is MultivariateNormal:
-        return partial(
-            vector_normal_sum, *map(np.ascontiguousarray, family.unpack(sample.data)), logs
-        )
+        y, whiten = family.unpack(sample.data)
+        return partial(vector_normal_sum, y.copy(), whiten.copy(), logs)
     if type(family) in (Poisson, Binomial, ScaleMixture):
         return PeakedSum(sample, logs)
     return partial(_any_sum, sample, logs)
@@ -94,8 +93,8 @@ class PeakedSum:
 
 @kernel
 def _peaked(forms: Array, weights: Array, u: Array, logs: Array) -> Array:
-    """What `taylor.compositions` takes. A term that is better known by its range counts as constant,
-    and the third derivative is raised to cover it."""
+    """What `taylor.compositions` takes. A term that is better known by its range counts as a
+    constant, and the third derivative is raised to cover it."""
     out = np.zeros((6, u.shape[1]))
     for j in range(u.shape[1]):
         reach = max(u[1, j] - u[0, j], u[2, j] - u[1, j])

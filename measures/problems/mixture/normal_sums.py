@@ -82,7 +82,7 @@ def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array) -> Array:
 
 @kernel
 def _within(panels: Array, low: Array, high: Array) -> Array:
-    """The series again, about each cell's centre: its first three terms, and a bound on the rest."""
+    """The series about each cell's centre: its first three terms, and a bound on the rest."""
     out = np.empty((len(low), 4))
     for j in range(len(low)):
         series, width = panels[j, 2 : 2 + ORDER].copy(), panels[j, 1] - panels[j, 0]

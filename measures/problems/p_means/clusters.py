@@ -43,7 +43,8 @@ def p_means(
     """The intensity of Poisson centres, `mass` of them on average, that lies closest to the data.
 
     `points` are the candidates; by default they are chosen from the data. A Box gets a grid, which
-    is refined until the value settles. `weights` say how much each observation counts. `options` are passed on to `minimize`.
+    is refined until the value settles. `weights` say how much each observation counts. `options`
+    are passed on to `minimize`.
 
     >>> p_means([0, 0.1, 0.2, 5, 5.1, 5.2], mass=12).centres(2).round(1)
     array([[0.1],
