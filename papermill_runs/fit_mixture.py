@@ -97,10 +97,9 @@ plt.show()
 
 # %%
 say(
-    f"A search of the data's whole range found no distribution that could raise the log-likelihood "
-    f"by more than {at_most(fit)}."
-    if fit.converged
-    else f"The fit is unfinished: {fit.message}."
+    f"It is proved that no distribution raises the log-likelihood by more than {at_most(fit)}."
+    if fit.certified
+    else f"The fit is not proved to be the best: {fit.message}."
 )
 say(
     "The hidden values and shares are much less certain than the estimates for the rows: quite "

@@ -8,6 +8,7 @@ np.float64(3.0)
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,18 @@ class Dual(StandIn):
         if function in SMOOTH:
             return Dual(value, SMOOTH[function].slope(self.value) * self.slope)
         slope = _SLOPES[function](*args)
-        return Dual(value, slope + np.zeros(value.shape))  # of the full shape, and its own array
+        if function is np.add or slope.shape != value.shape:  # a whole array of its own
+            slope = slope + np.zeros(value.shape)
+        return Dual(value, slope)
 
     def rearranged(self, parts: list[Any], chosen: Any, is_view: bool) -> "Dual":
         both = [value_of(part) for part in parts], [slope_of(part) for part in parts]
         return Dual(*(_rearranged(own, chosen, is_view) for own in both))
 
-    def __getitem__(self, key: Any) -> "Dual":
-        return Dual(self.value[key], self.slope[key])
+    def __getitem__(self, key: Any) -> Any:
+        value, slope = self.value[key], self.slope[key]
+        is_constant = isinstance(slope, float) and slope == 0  # one of the other parameters
+        return value if is_constant else Dual(value, slope)
 
     def __setitem__(self, key: Any, values: Any) -> None:
         values = gathered(values)
@@ -71,8 +76,10 @@ def _rearranged(parts: list[Any], chosen: Any, is_view: bool) -> Any:
 
 
 def _product_rule(times: Any, a: Any, b: Any) -> Any:
-    first = times(a.slope, value_of(b)) if isinstance(a, Dual) else 0.0
-    return first + times(value_of(a), b.slope) if isinstance(b, Dual) else first
+    if not isinstance(a, Dual):
+        return times(a, b.slope)
+    first = times(a.slope, value_of(b))
+    return first + times(a.value, b.slope) if isinstance(b, Dual) else first
 
 
 def _power_rule(base: Any, exponent: Any) -> Any:
@@ -87,7 +94,7 @@ def _power_rule(base: Any, exponent: Any) -> Any:
 
 _STEPS = {np.less, np.less_equal, np.logical_and, np.logical_not}
 _SLOPES: dict[Any, Callable[..., Any]] = {
-    np.add: lambda a, b: slope_of(a) + slope_of(b),
+    np.add: lambda *terms: reduce(np.add, (t.slope for t in terms if isinstance(t, Dual))),
     np.multiply: lambda a, b: _product_rule(np.multiply, a, b),
     np.matmul: lambda a, b: _product_rule(np.matmul, a, b),
     np.power: _power_rule,

@@ -16,7 +16,7 @@ from ...solvers.branching import Enclosed
 from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
 from .families import Binomial, Custom, MultivariateNormal, Normal, Poisson, ScaleMixture
-from .normal_sums import PAIRS, NormalSum, vector_normal_sum
+from .normal_sums import NEGLIGIBLE, PAIRS, NormalSum, vector_normal_sum
 from .streamed import Sample, StreamedDensities
 
 ROWS = 4096  # observations in one block
@@ -78,17 +78,31 @@ class PeakedSum:
         self.forms = np.column_stack(np.broadcast_arrays(*forms[type(sample.family)], peaks))
 
     def __call__(self, cells: Cells) -> Enclosure:
-        cells.work += 15 * len(self.logs) * len(cells)
+        cells.work += 8 * len(self.logs) * len(cells)
         return -composed(cells.point()[0, 0] ** self.power, self._around, 0.0, np.inf)
 
     def _around(self, centre: Array, low: Array, high: Array) -> Array:
         family, u = self.sample.family, np.array([low, centre.clip(low, high), high])
 
         def part(rows: slice) -> Array:
-            logs = family.log_density(self.sample.data[rows], u.ravel() ** (1 / self.power))
-            return _peaked(self.forms[rows], self.logs[rows], u, logs.reshape(*u.shape, -1))
+            logs = family.log_density(self.sample.data[rows], u[1] ** (1 / self.power))
+            return _peaked(self.forms[rows], self.logs[rows], u, logs)
 
-        return sum_blocks(part, len(self.logs), PAIRS // u.size + 16)
+        return sum_blocks(part, len(self.logs), PAIRS // len(low) + 16)
+
+
+@kernel
+def _log_ratios(v: float, step: float) -> tuple[float, float]:
+    """The changes in log v and in log(1 - v)."""
+    return (np.log1p(step / v), np.log1p(-step / (1 - v))) if step else (0.0, 0.0)
+
+
+@kernel
+def _change(
+    a: float, b: float, c: float, d: float, v: float, step: float, ratios: tuple[float, float]
+) -> float:
+    change = (a * ratios[0] if a else 0.0) + (b * ratios[1] if b else 0.0) - c * step
+    return change + d * step / (v * (v + step)) if d else change
 
 
 @kernel
@@ -98,11 +112,27 @@ def _peaked(forms: Array, weights: Array, u: Array, logs: Array) -> Array:
     out = np.zeros((6, u.shape[1]))
     for j in range(u.shape[1]):
         reach = max(u[1, j] - u[0, j], u[2, j] - u[1, j])
+        down, up = u[0, j] - u[1, j], u[2, j] - u[1, j]
+        below, above = _log_ratios(u[1, j], down), _log_ratios(u[1, j], up)
+        missed = len(forms) * np.exp(NEGLIGIBLE)
+        out[5, j], out[3, j] = missed, 6 * missed / reach**3 if reach else 0.0
         for i in range(len(forms)):
-            a, b, c, d, e, peak = forms[i]
-            holds_peak = u[0, j] <= peak <= u[2, j]
-            top = np.exp(weights[i] + (0.0 if holds_peak else max(logs[0, j, i], logs[2, j, i])))
-            bottom = np.exp(weights[i] + min(logs[0, j, i], logs[2, j, i]))
+            a, b, c, d, e, peak = (
+                forms[i, 0],
+                forms[i, 1],
+                forms[i, 2],
+                forms[i, 3],
+                forms[i, 4],
+                forms[i, 5],
+            )
+            if e:
+                below, above = _log_ratios(u[1, j] + e, down), _log_ratios(u[1, j] + e, up)
+            start = logs[j, i] + _change(a, b, c, d, u[1, j] + e, down, below)
+            end = logs[j, i] + _change(a, b, c, d, u[1, j] + e, up, above)
+            highest = weights[i] + (0.0 if u[0, j] <= peak <= u[2, j] else max(start, end))
+            if highest < NEGLIGIBLE:
+                continue
+            top, bottom = np.exp(highest), np.exp(weights[i] + min(start, end))
             near, far = 1 / (u[0, j] + e), 1 / (u[2, j] + e)
             near = near if a or d else 0.0
             right = 1 / (1 - u[2, j]) if b else 0.0
@@ -121,7 +151,7 @@ def _peaked(forms: Array, weights: Array, u: Array, logs: Array) -> Array:
             near, right = 1 / (u[1, j] + e) if a or d else 0.0, 1 / (1 - u[1, j]) if b else 0.0
             slope = a * near - b * right - c + d * near**2
             bend = slope**2 - a * near**2 - b * right**2 - 2 * d * near**3
-            term = np.exp(weights[i] + logs[1, j, i])
+            term = np.exp(weights[i] + logs[j, i])
             out[0, j], out[1, j] = out[0, j] + term, out[1, j] + term * slope
             out[2, j], out[3, j] = out[2, j] + term * bend, out[3, j] + third
     return out
