@@ -237,7 +237,7 @@ def _integrands(given: Any, point: Callable[[], Any]) -> list[Any]:
     if callable(given):
         return [part for item in _listed(given(point())) for part in _integrands(item, point)]
     if not hasattr(given, "A"):
-        raise Unsupported("it is a nonlinear constraint")
+        raise Unsupported("it belongs to a nonlinear constraint")
     return [given.A]
 
 

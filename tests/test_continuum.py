@@ -283,6 +283,14 @@ def test_a_dose_of_zero_stays_zero_where_the_mean_is_flat():
     assert design.certified and design.table().dose.iloc[[0, -1]].tolist() == [0, 150]
 
 
+def test_a_box_that_is_far_too_wide():
+    decay = ms.optimal_design(lambda t, b: b[0] * np.exp(-b[1] * t), ms.Box((0, 1e6)), theta=[1, 2])
+    assert_atoms(decay, [0, 0.5])
+    logistic = measures.optimal_design("x", ms.Box(x=(-1e4, 1e4)), family="logistic", theta=[0, 1])
+    assert_atoms(logistic, [-1.5434046, 1.5434046])
+    assert decay.certified and logistic.certified
+
+
 # ---- The search, where nothing can be enclosed
 
 

@@ -62,6 +62,12 @@ class Experiment:
         """The regressors of the runs already made."""
         return self.F[:, :0] if self.existing is None else self.rows_of(self.existing, "existing")
 
+    def include(self, points: Array) -> None:
+        """Among the first points of a box."""
+        self.space = self.space.finer_around(points.reshape(len(points), -1), np.inf)
+        self.points = as_posed(self.space.points)
+        del self.F
+
     def _read_table(self) -> None:
         formula, table = self.model.formula, self.table
         self.names = list(table.columns)

@@ -25,6 +25,7 @@ from .enclosed import Factors, regressors
 from .experiment import Experiment
 
 MOST_ROUNDS = 60
+MOST_BASES, FAR_LARGER = 5, 1e3
 SPARE_ROUNDS = 2  # the value settles before the weights do, and these clear the last traces of bias
 SMOOTH_SHARE = 0.25  # of the tolerance, for each smoothed problem; the rest is for the smoothing
 EXACT_QUADRATURE = 1e-11  # two rules that differ by less do so by rounding
@@ -62,14 +63,30 @@ class Solver:
         return [Average([part.smoothed(even) for part in f.parts]) for f in criteria]
 
     def optimum(self, budget: Budget) -> Evidence:
-        if self.is_smoothed:
-            evidence = latest(self._rounds(budget))
-        else:
-            evidence = self._smooth_optimum(self.options, budget)
+        evidence = latest(self._attempts(budget))
         if self.experiment.box and "I" in (self.name, *self.limits) and not evidence.doubts:
             evidence = self._allowing_for_quadrature(evidence)
         self.gap_is_bound = not evidence.doubts
         return evidence
+
+    def _attempts(self, budget: Budget) -> Iterator[Evidence]:
+        """The regressors' basis is chosen on the first points. In a box that is far too wide, those
+        may miss all that matters, and then it must be chosen again."""
+        for _ in range(MOST_BASES):
+            if self.is_smoothed:
+                evidence = latest(self._rounds(budget))
+            else:
+                evidence = self._smooth_optimum(self.options, budget)
+            yield evidence
+            is_missed = evidence.gradient < -FAR_LARGER * evidence.scale / evidence.measure.mass
+            if (
+                evidence.suffices
+                or budget.limit_reached
+                or not (self.experiment.box and is_missed.any())
+            ):
+                return
+            self.experiment.include(evidence.measure.points[is_missed])
+            del self.criteria
 
     def _allowing_for_quadrature(self, evidence: Evidence) -> Evidence:
         error = 1.0
