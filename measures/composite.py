@@ -58,6 +58,7 @@ class Composite:
         self.points = as_points("space", space)
         self._linear = None if linear is None else _read_linear(linear, self.points)
         self._features = read_features(features, self.points)
+        self._pass_work = self._features.work
         self._spread = Recent(self._features.spread, count=2)  # a measure, and a step's target
         if self._loss is not None and not self._loss.has_hessian:
             self.hessian = None  # type: ignore[assignment, method-assign]
@@ -103,6 +104,13 @@ class Composite:
         if self._loss is None or not self._loss.has_max_step:
             return 1.0
         return self._loss.max_step(self._integrals(weights), self._integrals(target))
+
+    def _value_and_gradient(self, weights: Array) -> tuple[float, Array]:
+        """Without checks, and without listing the atoms, of which there are many."""
+        if self._loss is None or self._linear is not None:
+            return self.value(weights), self.gradient(weights)
+        z = self._features.spread_all(weights)
+        return self._constant + self._loss.value(z), self._gather(self._loss.gradient(z))
 
     def _integrals(self, weights: ArrayLike) -> Array:
         atoms = self._atoms(weights)

@@ -13,6 +13,7 @@ import numpy as np
 from .basics.checks import Array, Index, as_finite, as_floats, require_length
 from .basics.clock import check_time
 from .basics.memory import require_memory
+from .basics.positions import support_of
 from .basics.threads import blocks_of, sum_blocks
 
 BLOCK = 2**20  # entries of the matrix per task
@@ -21,9 +22,15 @@ SAMPLE = 256  # points on which a function is tried first, to learn its size
 
 
 class Features(ABC):
+    work: float | None = None  # multiplications in a spread and a gather, if that is known
+
     @abstractmethod
     def spread(self, support: Index, masses: Array) -> Array:
         """masses @ matrix[support]."""
+
+    def spread_all(self, weights: Array) -> Array:
+        support = support_of(weights)
+        return self.spread(support, weights[support])
 
     @abstractmethod
     def gather(self, slope: Array) -> Array:
@@ -38,7 +45,7 @@ class Identity(Features):
     """The integrals are the weights themselves."""
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size, self.work = size, size
 
     def spread(self, support: Index, masses: Array) -> Array:
         return scattered(support, masses, self.size)
@@ -53,6 +60,7 @@ class Identity(Features):
 class Dense(Features):
     def __init__(self, matrix: Array) -> None:
         self.matrix, self._rows = matrix, BLOCK // matrix.shape[1]
+        self.work = 2 * matrix.size
 
     def spread(self, support: Index, masses: Array) -> Array:
         if 4 * len(support) < len(self.matrix):
@@ -83,10 +91,14 @@ class Sparse(Features):
     """`matrix` is one of SciPy's, in compressed rows."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+        self.matrix, self.work = matrix, 4 * matrix.nnz
+        self._transposed = matrix.T  # a view
 
     def spread(self, support: Index, masses: Array) -> Array:
-        return scattered(support, masses, self.matrix.shape[0]) @ self.matrix
+        return self.spread_all(scattered(support, masses, self.matrix.shape[0]))
+
+    def spread_all(self, weights: Array) -> Array:
+        return self._transposed @ weights
 
     def gather(self, slope: Array) -> Array:
         return self.matrix @ slope
@@ -103,7 +115,7 @@ class Operator(Features):
     """SciPy's LinearOperator, which may be anything that multiplies."""
 
     def __init__(self, operator: Any) -> None:
-        self.operator = operator
+        self.operator, self.work = operator, 50 * sum(operator.shape)  # as for a transform
         try:
             self.spread(np.zeros(1, np.intp), np.ones(1))
         except NotImplementedError:
@@ -128,6 +140,7 @@ class Computed(Features):
 
     def __init__(self, function: Callable[[Array], Any], points: Array, width: int) -> None:
         self.function, self.points, self.width = function, points, width
+        self.work = 20 * len(points) * width
 
     def spread(self, support: Index, masses: Array) -> Array:
         blocks = blocks_of(len(support), BLOCK // self.width)

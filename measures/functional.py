@@ -104,16 +104,27 @@ class Objective:
         self.convex = as_truth("f.convex", declared(f, "convex"))
         self.has_hessian = callable(declared(f, "hessian"))
         self.can_restrict = callable(declared(f, "restrict"))
+        # What only our own functionals can say: see Architecture in the manual.
+        self.pass_work: float | None = getattr(f, "_pass_work", None) if self.built_in else None
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:
         value = _ask(self.f.value, self.built_in, weights)
         return value if type(value) is float else float(as_floats("f.value(weights)", value, 0))
 
+    def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
+        if self.built_in and hasattr(self.f, "_value_and_gradient"):
+            return self._ask("_value_and_gradient", weights)
+        value = self.value(weights)
+        return value, self.gradient(weights) if np.isfinite(value) else np.full(self.size, np.nan)
+
     def hessian(self, weights: Array, index: Index) -> Array:
         if not self.has_hessian:
             return difference_hessian(lambda w: self.gradient(w)[index], weights, index)
-        hessian = as_floats("f.hessian(weights, index)", self._ask("hessian", weights, index), 2)
+        method = (
+            "_rough_hessian" if self.built_in and hasattr(self.f, "_rough_hessian") else "hessian"
+        )
+        hessian = as_floats("f.hessian(weights, index)", self._ask(method, weights, index), 2)
         if hessian.shape != (len(index), len(index)):
             raise ValueError(
                 f"f.hessian(weights, index) has shape {hessian.shape}; give a row and a column "
@@ -126,6 +137,11 @@ class Objective:
             return None
         guess = self._ask("start")
         return None if guess is None else as_weights("f.start()", guess, self.size)
+
+    def rough(self) -> "Objective | None":
+        """A like functional that is several times cheaper, such as that of a part of the data."""
+        rough = self._ask("_rough") if self.built_in and hasattr(self.f, "_rough") else None
+        return None if rough is None else Objective(rough)
 
     def max_step(self, weights: Array, target: Array) -> float:
         if not callable(getattr(self.f, "max_step", None)):

@@ -90,6 +90,23 @@ def _forward_step(
     return max(share, FORWARD_STEP), noise
 
 
+@np.errstate(all="ignore")
+def separable_curvature(
+    gradient: Callable[[Array], Array], weights: Array, caps: Array
+) -> Array | None:
+    """The Hessian's diagonal, if two random changes of all the weights show that little else
+    matters."""
+    rng, centre = np.random.default_rng(0), gradient(weights)
+    size = np.minimum(typical_weight(weights), np.where(caps > 0, caps, np.inf)) * LONGEST_STEP
+    size = np.where(weights + size > caps, -np.minimum(size, weights), size)
+    steps = size * np.where(rng.random(len(weights)) < 0.5, [[1.0], [0.1]], [[0.1], [1.0]])
+    first, second = ((gradient(weights + step) - centre) / step for step in steps)
+    agree = (first > 0) & (np.abs(first - second) < first / 2)
+    if agree.mean() < 0.9:
+        return None
+    return np.where(agree, first, np.median(first[agree]))
+
+
 def rate_in_logs(
     function: Callable[[Array], Array], weights: Array, direction: Array, centre: Array
 ) -> Array:

@@ -3,11 +3,15 @@
 - Optimal measures mostly have few atoms, so the usual step is Newton's on a working set.
 - When the points are very many and the functional can restrict itself, a step is a whole descent
   on a pool of promising points. That leaves only a handful of passes over all of them.
+- When the atoms are very many, a Hessian costs too much, and the steps are quasi-Newton ones.
 - When every point must keep some mass, there is no small set to work on. The step is then
   multiplicative, for as long as that makes progress.
+
+A functional of much data may offer a rough version of itself, whose optimum is then the start.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -15,20 +19,25 @@ import numpy as np
 from ..basics.checks import Array, Index
 from ..functional import Objective
 from .gap import Iterate, assess, tighten
+from .many_atoms import ManyAtoms
 from .multiplicative import keeps_mass_everywhere, multiplicative_step
 from .newton import NewtonStep
 from .polytope import Polytope
-from .start import first_point
+from .start import NoStartError, first_point
 from .working_set import MOST_POINTS, pool
 
 POOL = 2000  # promising points in a pool; problems under four times this size use none
 POOL_ITERATIONS = 50
+ROUGH = 1e-2  # a rough functional is not worth a smaller relative gap
 PATIENCE = 8  # iterations without progress before a run counts as stalled
 RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
 VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
 
 
 def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
+    if start is None and (rough := f.rough()) is not None:
+        with suppress(NoStartError):
+            start = _solved(descent(rough, polytope, None, ROUGH), ROUGH, POOL_ITERATIONS).weights
     first = assess(*first_point(f, polytope, start), polytope, np.zeros(len(polytope.rows)))
     return descend_from(f, first, tol)
 
@@ -38,7 +47,7 @@ def descend_from(
 ) -> Iterator[Iterate]:
     """The iterates, until they stall. The caller tests for convergence."""
     uses_pools = may_pool and f.can_restrict and f.size > 4 * POOL
-    newton, progress = NewtonStep(f), Progress()
+    newton, many_atoms, progress = NewtonStep(f), ManyAtoms(f, tol), Progress()
     is_multiplicative = None
     while progress.idle < PATIENCE and _is_bounded(state):
         competitor = None
@@ -51,6 +60,8 @@ def descend_from(
             is_multiplicative = False
         if is_multiplicative:
             state = multiplicative_step(f, state)
+        elif many_atoms.is_due(state):
+            state = many_atoms(state)
         elif uses_pools:
             state = _pool_step(f, state, _differences(state, competitor), tol)
         else:
@@ -84,6 +95,14 @@ def _differences(state: Iterate, competitor: Array | None) -> Index:
     return np.flatnonzero(~np.isclose(competitor, state.weights, rtol=1e-12, atol=0))
 
 
+def _solved(iterates: Iterator[Iterate], tol: float, most: int) -> Iterate:
+    """After at least one step."""
+    for count, last in enumerate(islice(iterates, most)):
+        if count and last.gap <= tol * last.scale:
+            break
+    return last
+
+
 def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate:
     """Solve the problem on a pool, as closely as the present gap makes worthwhile."""
     index = np.union1d(pool(state, POOL), also)
@@ -91,9 +110,7 @@ def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate
     inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol, may_pool=False)
     relative_gap = state.gap / state.scale if state.scale else 1.0
     goal = max(tol / 2, 0.01 * min(relative_gap**2, 1))  # what a Newton step would reach
-    for count, last in enumerate(islice(inner, POOL_ITERATIONS)):
-        if count and last.gap <= goal * last.scale:
-            break
+    last = _solved(inner, goal, POOL_ITERATIONS)
     weights = np.zeros(f.size)
     weights[index] = last.weights
     gradient = f.gradient(weights)

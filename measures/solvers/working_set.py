@@ -8,7 +8,7 @@ from ..basics.positions import lowest, support_of
 from .gap import Iterate
 
 LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
-MOST_POINTS = 8000  # the dense Hessian and its factor then take about 2 GB
+MOST_POINTS = 4000  # in a dense Hessian, which with its factor then takes about 0.5 GB
 
 
 def loose_atoms(state: Iterate) -> tuple[Index, Index]:
@@ -33,12 +33,6 @@ def mass_price(state: Iterate, loose: Index) -> float:
 def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
     """The loose atoms, the empty points that most want mass, and full ones that most want less."""
     loose, full = loose_atoms(state)
-    if len(loose) > MOST_POINTS:
-        raise ValueError(
-            f"the working set has {len(loose):,} points, and its dense Hessian would need "
-            f"{8e-9 * len(loose) ** 2:.1f} GB; the limit is {MOST_POINTS:,} points. "
-            "Use fewer points or a larger tol"
-        )
     require_memory(f"the Hessian of {len(loose):,} atoms", 32.0 * len(loose) ** 2)
     excess = _excess(state, mass_price(state, loose))
     count = min(max(LEAST_NEW, len(loose) + len(full)), MOST_NEW)

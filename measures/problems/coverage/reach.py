@@ -12,7 +12,7 @@ import numpy as np
 from ...basics.checks import Array, Index
 from ...basics.memory import require_memory
 from ...basics.positions import evenly
-from ...basics.threads import blocks_of, sum_blocks, vector_kernel
+from ...basics.threads import blocks_of, kernel, sum_blocks, vector_kernel
 from ...features import Dense, Features, Sparse, scattered
 from ...measure import closed, grid_axes
 from .grain import Grain
@@ -47,22 +47,37 @@ class Stencil(Features):
         # half[i, j] is the half-length of the ball's row at that offset, or -1 if it has none.
         half = (np.count_nonzero(table, axis=2) - 1) // 2
         self.half = np.ascontiguousarray(half[np.ix_(half.max(1) >= 0, half.max(0) >= 0)])
+        self.work = self.size * (self.half.size + 10)
+        # With margins as wide as the ball, each of its rows is two fixed offsets in a flat array.
+        margins = np.array([*(np.array(self.half.shape) // 2), self.half.max()])
+        self._padded = tuple(self.shape + 2 * margins + [0, 0, 1])
+        self._margins, (_, rows, length) = tuple(margins), self._padded
+        i, j = np.nonzero(self.half >= 0)
+        middles = ((i - margins[0]) * rows + j - margins[1]) * length
+        self._offsets = np.c_[middles - self.half[i, j], middles + self.half[i, j] + 1]
 
     def spread(self, support: Index, masses: Array) -> Array:
-        return self.gather(scattered(support, masses, self.size))  # a ball is symmetric
+        return self.gather(scattered(support, masses, self.size))
+
+    def spread_all(self, weights: Array) -> Array:
+        return self.gather(weights)  # a ball is symmetric
 
     def gather(self, slope: Array) -> Array:
-        totals, sums = self._totals(slope), np.zeros(self.shape)
+        totals, sums = self._totals(slope), np.empty(self.shape)
         rows, cost = self.shape[0] * self.shape[1], self.half.size * self.shape[2]
         sum_blocks(
-            lambda block: ball_sums(totals, self.half, block.start, block.stop, sums),
+            lambda b: ball_sums(totals, self._margins, self._offsets, b.start, b.stop, sums),
             rows,
             4 * BLOCK // cost,
         )
         return sums.ravel()
 
     def gram(self, curvature: Array, index: Index) -> Array:
-        totals, gram = self._totals(curvature), np.zeros((len(index), len(index)))
+        inside = tuple(
+            slice(m, m + n)
+            for m, n in zip(self._margins, np.add(self.shape, [0, 0, 1]), strict=True)
+        )
+        totals, gram = self._totals(curvature)[inside].copy(), np.zeros((len(index), len(index)))
         nodes = np.column_stack(np.unravel_index(index, self.shape))
         sum_blocks(
             lambda block: lens_sums(totals, self.half, nodes, block.start, block.stop, gram),
@@ -72,32 +87,51 @@ class Stencil(Features):
         return gram
 
     def _totals(self, values: Array) -> Array:
-        totals = np.zeros((*self.shape[:2], self.shape[2] + 1))
-        np.cumsum(values.reshape(self.shape), axis=2, out=totals[:, :, 1:])
-        return totals
+        return running_totals(values.reshape(self.shape), self._margins, self._padded)
+
+
+@kernel
+def running_totals(values: Array, margins: tuple[int, ...], shape: tuple[int, int, int]) -> Array:
+    """Of all that comes before each place in its row, with margins on every side."""
+    totals = np.zeros(shape)
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            line, out, total = (
+                values[i, j],
+                totals[i + margins[0], j + margins[1], margins[2] + 1 :],
+                0.0,
+            )
+            for k in range(len(line)):
+                total += line[k]
+                out[k] = total
+            out[len(line) :] = total
+    return totals
 
 
 @vector_kernel
-def ball_sums(totals: Array, half: np.ndarray, first: int, last: int, sums: Array) -> None:
-    """The sum over the ball around each node, for the grid's rows from `first` to `last`."""
-    planes, rows, length = sums.shape
-    ri, rj = half.shape[0] // 2, half.shape[1] // 2
-    for row in range(first, last):
-        i, j = row // rows, row % rows
-        out = sums[i, j]
-        for zi in range(max(i - ri, 0), min(i + ri + 1, planes)):
-            for zj in range(max(j - rj, 0), min(j + rj + 1, rows)):
-                h, line = half[zi - i + ri, zj - j + rj], totals[zi, zj]
-                if h < 0:
-                    continue
-                # out[k] += line[min(k + h + 1, length)] - line[max(k - h, 0)], in straight loops.
-                ahead, edge, later = line[h + 1 :], out[length - h :], out[h:]
-                for k in range(length - h):
-                    out[k] += ahead[k]
-                for k in range(h):
-                    edge[k] += line[length]
-                for k in range(length - h):
-                    later[k] -= line[k]
+def ball_sums(
+    totals: Array, margins: tuple[int, ...], offsets: Index, first: int, last: int, sums: Array
+) -> None:
+    """The sum over the ball around each node, for the grid's rows from `first` to `last`. Several
+    rows at once make loops long enough for vector instructions."""
+    flat, (_, rows, length), width = totals.ravel(), sums.shape, totals.shape[2]
+    together = 2048 // width + 1
+    space = np.empty(together * width)
+    while first < last:
+        i, j = first // rows, first % rows
+        count = min(together, rows - j, last - first)
+        start = ((i + margins[0]) * totals.shape[1] + j + margins[1]) * width + margins[2]
+        out = space[: (count - 1) * width + length]
+        out[:] = 0.0
+        for row in range(len(offsets)):
+            before, after = flat[start + offsets[row, 0] :], flat[start + offsets[row, 1] :]
+            for k in range(len(out)):
+                out[k] += after[k] - before[k]
+        for row in range(count):
+            line, found = sums[i, j + row], out[row * width :]
+            for k in range(length):
+                line[k] = found[k]
+        first += count
 
 
 @vector_kernel
@@ -132,7 +166,7 @@ class Convolution(Features):
         self.table = table
         self.shape = tuple((length + 1) // 2 for length in table.shape)
         self.padded = [fft.next_fast_len(length, real=True) for length in table.shape]
-        self.spectrum = fft.rfftn(table, self.padded)
+        self.spectrum, self.work = fft.rfftn(table, self.padded), 50 * table.size
 
     def spread(self, support: Index, masses: Array) -> Array:
         return self._convolved(scattered(support, masses, math.prod(self.shape)))
@@ -162,7 +196,7 @@ class SomeSites(Features):
     """The reach of a whole grid, from some of its `nodes` only."""
 
     def __init__(self, whole: Features, nodes: Index) -> None:
-        self.whole, self.nodes = whole, nodes
+        self.whole, self.nodes, self.work = whole, nodes, whole.work
 
     def spread(self, support: Index, masses: Array) -> Array:
         return self.whole.spread(self.nodes[support], masses)

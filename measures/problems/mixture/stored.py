@@ -22,6 +22,7 @@ class StoredDensities(Features):
 
     def __init__(self, columns: Array, tops: Array | None = None) -> None:
         self.columns, self._starts = columns, np.arange(0, columns.shape[1], PIECE)
+        self.work = 2 * columns.size
         self.tops = np.maximum.reduceat(columns, self._starts, axis=1) if tops is None else tops
 
     def spread(self, support: Index, masses: Array) -> Array:

@@ -1,0 +1,291 @@
+"""Limited-memory BFGS under bounds and a few linear rows: the step for many unknowns.
+
+It stores no Hessian. The last few steps, and what they did to the gradient, stand in for one. Each
+step moves only the unknowns that are off their bounds or want to leave them, and is projected back
+onto the constraints, so that thousands of weights can reach zero at once.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basics.checks import EPSILON, Array, Mask
+from ..basics.clock import check_time
+from ..basics.threads import vector_kernel
+
+MEMORY = 5  # more steps than this hardly help
+SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
+MOST_TRIES, SHORTER = 30, 0.3
+MOST_CORRECTIONS = 60  # of the multipliers, in one projection
+NOISE = 1e-13  # of the value's terms: a smaller change may be rounding, and then slopes decide
+
+
+class Domain(NamedTuple):
+    """least <= z <= most, and low <= rows @ z <= high. `metric` is in proportion to the inverse of
+    each unknown's own curvature, as far as that is known."""
+
+    least: Array
+    most: Array
+    rows: Array
+    low: Array
+    high: Array
+    metric: Array
+
+
+class Point(NamedTuple):
+    z: Array
+    value: float
+    gradient: Array
+    multipliers: Array
+
+
+def quasi_newton(
+    evaluate: Callable[[Array], tuple[float, Array]], domain: Domain, point: Point
+) -> Iterator[Point]:
+    """From a feasible point, for as long as some step leads downhill."""
+    steps, changes = np.zeros((2, MEMORY, len(point.z)))
+    products, length = np.zeros(MEMORY), 0.0  # of each step with its change; zero if there is none
+    is_held = _is_on_bound(domain, point.z)
+    for turn in range(np.iinfo(np.intp).max):
+        check_time()
+        u, mobility, slope = _reduced(domain, point, is_held)
+        point = point._replace(multipliers=u)
+        length = length or _first_length(point.z, mobility, slope)
+        direction = _direction(slope, mobility, steps, changes, products, turn, length)
+        found = _search(evaluate, domain, point, direction, mobility, slope, is_held)
+        if found is None and not products.any():
+            return
+        if found is None:
+            products[:] = length = 0.0
+            continue
+        slot = turn % MEMORY
+        products[slot], size = _remember(
+            point, found, mobility, domain.rows, is_held, steps[slot], changes[slot]
+        )
+        length = products[slot] / size if products[slot] > 0 else 2 * length
+        point = found
+        yield point
+
+
+def _is_on_bound(domain: Domain, z: Array) -> Mask:
+    totals, margin = domain.rows @ z, 1e-9 * (np.abs(domain.rows) @ np.abs(z))
+    return (
+        (totals <= domain.low + margin)
+        | (totals >= domain.high - margin)
+        | (domain.low == domain.high)
+    )
+
+
+def _reduced(domain: Domain, point: Point, is_held: Mask) -> tuple[Array, Array, Array]:
+    """Multipliers that balance the free unknowns; the metric of those, and zero for the others; and
+    the slope that is left. A row that would rather leave its bound is let go."""
+    z, gradient, u = point.z, point.gradient, point.multipliers * is_held
+    while True:
+        u, mobility, slope = _balanced(
+            z, gradient, u, is_held, domain.rows, domain.least, domain.most, domain.metric
+        )
+        if (domain.low == domain.high)[is_held].all():
+            return u, mobility, slope
+        totals = domain.rows @ z
+        is_at_low = totals - domain.low < domain.high - totals
+        is_wrong = is_held & (domain.low < domain.high) & ((u > 0) != is_at_low)
+        if not is_wrong.any():
+            return u, mobility, slope
+        is_held[is_wrong.argmax()], u[is_wrong.argmax()] = False, 0.0
+
+
+def _first_length(z: Array, mobility: Array, slope: Array) -> float:
+    """That changes the unknowns by a small share of their size."""
+    return 0.1 * (np.abs(z).sum() or 1.0) / (np.abs(mobility * slope).sum() or 1.0)
+
+
+def _search(
+    evaluate: Callable[[Array], tuple[float, Array]],
+    domain: Domain,
+    point: Point,
+    direction: Array,
+    mobility: Array,
+    slope: Array,
+    is_held: Mask,
+) -> Point | None:
+    """Armijo's search along the projected path. `is_held` gains the rows that the step runs into."""
+    for _ in range(MOST_TRIES):
+        held = is_held.copy()
+        z = _projected(point.z, direction, mobility, held, *domain[:5])
+        step = z - point.z
+        if (promised := float(slope @ step)) < 0:
+            value, gradient = evaluate(z)
+            fall, change = value - point.value, float((gradient - point.gradient) @ step)
+            is_rounding = abs(fall) <= NOISE * (abs(value) + abs(float(gradient @ z)))
+            fall = promised + change / 2 if is_rounding else fall
+            if np.isfinite(value + change) and fall <= SUFFICIENT * promised:
+                is_held[:] = held
+                return Point(z, value, gradient, point.multipliers)
+        direction = direction * SHORTER
+    return None
+
+
+@vector_kernel
+def _solved(matrix: Array, right: Array) -> Array:
+    """For a few rows, of which some may be idle or repeat others: those get zero."""
+    matrix, x, floors = matrix.copy(), right.copy(), 1e-13 * np.diag(matrix)
+    for a in range(len(x)):
+        if not matrix[a, a] > floors[a]:
+            matrix[a], x[a] = 0.0, 0.0
+            continue
+        x[a] /= matrix[a, a]
+        matrix[a] /= matrix[a, a]
+        for b in range(len(x)):
+            if b != a:
+                x[b] -= matrix[b, a] * x[a]
+                matrix[b] -= matrix[b, a] * matrix[a]
+    return x
+
+
+@vector_kernel
+def _weighted(a: Array, b: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i] * weights[i]
+    return total
+
+
+@vector_kernel
+def _add(target: Array, factor: float, other: Array) -> None:
+    for i in range(len(target)):
+        target[i] += factor * other[i]
+
+
+@vector_kernel
+def _gram(rows: Array, is_held: Mask, weights: Array) -> Array:
+    gram = np.zeros((len(rows), len(rows)))
+    for a in range(len(rows)):
+        for b in range(a + 1):
+            if is_held[a] and is_held[b]:
+                gram[a, b] = gram[b, a] = _weighted(rows[a], rows[b], weights)
+    return gram
+
+
+@vector_kernel
+def _level(values: Array, rows: Array, is_held: Mask, weights: Array) -> Array:
+    """Take from the values their best fit by the held rows, and return its coefficients."""
+    right = np.array([_weighted(rows[a], values, weights) for a in range(len(rows))])
+    u = _solved(_gram(rows, is_held, weights), right)
+    for a in range(len(rows)):
+        if u[a]:
+            _add(values, -u[a], rows[a])
+    return u
+
+
+@vector_kernel
+def _balanced(
+    z: Array,
+    gradient: Array,
+    u: Array,
+    is_held: Mask,
+    rows: Array,
+    least: Array,
+    most: Array,
+    metric: Array,
+) -> tuple[Array, Array, Array]:
+    slope, mobility = gradient.copy(), np.empty(len(z))
+    for a in range(len(rows)):
+        _add(slope, -u[a], rows[a])
+    for i in range(len(z)):
+        is_free = ((z[i] > least[i]) | (slope[i] < 0)) & ((z[i] < most[i]) | (slope[i] > 0))
+        mobility[i] = metric[i] if is_free else 0.0
+    return u + _level(slope, rows, is_held, mobility), mobility, slope
+
+
+@vector_kernel
+def _direction(
+    slope: Array,
+    mobility: Array,
+    steps: Array,
+    changes: Array,
+    products: Array,
+    turn: int,
+    length: float,
+) -> Array:
+    """Nocedal's two loops, from the newest step to the oldest and back."""
+    direction, shares = -slope, np.zeros(MEMORY)
+    _keep_free(direction, mobility)
+    for age in range(1, MEMORY + 1):
+        k = (turn - age) % MEMORY
+        if products[k] > 0:
+            shares[k] = (steps[k] @ direction) / products[k]
+            _add(direction, -shares[k], changes[k])
+    for i in range(len(direction)):
+        direction[i] *= length * mobility[i]
+    for age in range(MEMORY, 0, -1):
+        k = (turn - age) % MEMORY
+        if products[k] > 0:
+            _add(direction, shares[k] - (changes[k] @ direction) / products[k], steps[k])
+    _keep_free(direction, mobility)
+    return direction
+
+
+@vector_kernel
+def _remember(
+    old: Point, new: Point, mobility: Array, rows: Array, is_held: Mask, step: Array, change: Array
+) -> tuple[float, float]:
+    """Store a step and its change of slope. Return their product, and the change's squared size."""
+    for i in range(len(step)):
+        step[i], change[i] = new.z[i] - old.z[i], new.gradient[i] - old.gradient[i]
+    _level(change, rows, is_held, mobility)
+    _keep_free(change, mobility)
+    return step @ change, _weighted(change, change, mobility)
+
+
+@vector_kernel
+def _keep_free(values: Array, mobility: Array) -> None:
+    for i in range(len(values)):
+        values[i] = values[i] if mobility[i] > 0 else 0.0
+
+
+@vector_kernel
+def _projected(
+    start: Array,
+    direction: Array,
+    mobility: Array,
+    is_held: Mask,
+    least: Array,
+    most: Array,
+    rows: Array,
+    low: Array,
+    high: Array,
+) -> Array:
+    """The feasible point nearest to start + direction, by Newton's method on the rows' multipliers;
+    or `start`, if that fails. A row that is crossed is held from then on."""
+    aim, z, inside = start + direction, np.empty(len(start)), np.empty(len(start))
+    misses, correction, worst = np.zeros(len(rows)), np.zeros(len(rows)), np.inf
+    targets = np.empty(len(rows))
+    for a in range(len(rows)):
+        total = rows[a] @ start
+        targets[a] = low[a] if total - low[a] < high[a] - total else high[a]
+    for _ in range(MOST_CORRECTIONS):
+        for i in range(len(z)):
+            z[i] = min(max(aim[i], least[i]), most[i])
+            inside[i] = mobility[i] if z[i] == aim[i] else 0.0
+        is_met = True
+        for a in range(len(rows)):
+            total = size = 0.0
+            for i in range(len(z)):
+                total, size = total + rows[a, i] * z[i], size + abs(rows[a, i] * z[i])
+            if not is_held[a] and not low[a] <= total <= high[a]:
+                is_held[a], targets[a], worst = True, min(max(total, low[a]), high[a]), np.inf
+            misses[a] = targets[a] - total if is_held[a] else 0.0
+            is_met &= abs(misses[a]) <= 64 * EPSILON * size
+        if is_met:
+            return z
+        if misses @ misses < worst:
+            worst, correction = misses @ misses, _solved(_gram(rows, is_held, inside), misses)
+            share = 1.0
+        else:  # it went too far
+            correction /= 2
+            share = -1.0
+        for a in range(len(rows)):
+            for i in range(len(z)):
+                aim[i] += share * correction[a] * rows[a, i] * mobility[i]
+    return start
