@@ -106,6 +106,7 @@ class Objective:
         self.can_restrict = callable(declared(f, "restrict"))
         # What only our own functionals can say: see Architecture in the manual.
         self.pass_work: float | None = getattr(f, "_pass_work", None) if self.built_in else None
+        self.by_position = getattr(f, "_by_position", None) if self.built_in else None
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:
@@ -142,6 +143,10 @@ class Objective:
         """A like functional that is several times cheaper, such as that of a part of the data."""
         rough = self._ask("_rough") if self.built_in and hasattr(self.f, "_rough") else None
         return None if rough is None else Objective(rough)
+
+    def adopted(self, weights: Array) -> Array:
+        """A start, from the optimum of the rough functional."""
+        return self._ask("_adopted", weights) if hasattr(self.f, "_adopted") else weights
 
     def max_step(self, weights: Array, target: Array) -> float:
         if not callable(getattr(self.f, "max_step", None)):

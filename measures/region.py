@@ -2,7 +2,7 @@
 
 >>> from scipy.optimize import LinearConstraint
 >>> triangle = Box((0, 1), (0, 1)).where(LinearConstraint([1, 1], ub=1))
->>> cuts_of(triangle).pull_inside(np.array([[0.25, 0.5], [1.0, 0.5]])).round(12)
+>>> cuts_of(triangle).pull_inside(np.array([[0.25, 0.5], [0.9, 0.4]])).round(12)
 array([[0.25, 0.5 ],
        [0.75, 0.25]])
 """

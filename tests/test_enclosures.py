@@ -16,7 +16,7 @@ from measures.enclosures.stand_in import Unsupported, gathered
 from measures.problems.design.enclosed import Factors, regressors
 from measures.problems.design.models import Model
 from measures.problems.mixture.enclosed import minus_sum
-from measures.problems.mixture.streamed import Sample
+from measures.problems.mixture.sample import Sample
 
 UNARY = [
     *SMOOTH,

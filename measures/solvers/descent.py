@@ -27,18 +27,21 @@ from .start import NoStartError, first_point
 from .working_set import MOST_POINTS, pool
 
 POOL = 2000  # promising points in a pool; problems under four times this size use none
+POOL_SHARE = 16  # and at most one point in so many
 POOL_ITERATIONS = 50
-ROUGH = 1e-2  # a rough functional is not worth a smaller relative gap
+ROUGH = 3e-2  # a rough functional is not worth a smaller relative gap
 PATIENCE = 8  # iterations without progress before a run counts as stalled
 RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
 VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
 
 
 def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
+    guess, u = None, np.zeros(len(polytope.rows))
     if start is None and (rough := f.rough()) is not None:
         with suppress(NoStartError):
-            start = _solved(descent(rough, polytope, None, ROUGH), ROUGH, POOL_ITERATIONS).weights
-    first = assess(*first_point(f, polytope, start), polytope, np.zeros(len(polytope.rows)))
+            iterates = descent(rough, polytope, None, ROUGH)
+            guess = f.adopted(_solved(iterates, ROUGH, POOL_ITERATIONS).weights)
+    first = assess(*first_point(f, polytope, start, guess=guess), polytope, u)
     return descend_from(f, first, tol)
 
 
@@ -105,7 +108,7 @@ def _solved(iterates: Iterator[Iterate], tol: float, most: int) -> Iterate:
 
 def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate:
     """Solve the problem on a pool, as closely as the present gap makes worthwhile."""
-    index = np.union1d(pool(state, POOL), also)
+    index = np.union1d(pool(state, min(POOL, f.size // POOL_SHARE)), also)
     part = state.weights[index], state.value, state.gradient[index], state.polytope.restrict(index)
     inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol, may_pool=False)
     relative_gap = state.gap / state.scale if state.scale else 1.0

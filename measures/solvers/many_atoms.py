@@ -5,7 +5,6 @@ from itertools import islice
 
 import numpy as np
 
-from ..basics.checks import Array
 from ..basics.differences import separable_curvature
 from ..functional import Objective
 from . import working_set

@@ -17,7 +17,7 @@ from ..basics.differences import Expansion, difference_hessian, slopes_by_positi
 from ..basics.positions import distinct
 from .options import Problem
 from .quadratic import solve_qp
-from .space import FLAT, STEP, Space
+from .space import FINE, FLAT, STEP, Space
 from .verdict import Evidence
 
 MOST_RESTORATIONS = 12
@@ -34,6 +34,7 @@ class Atoms:
     x: Array
     weights: Array
     gradient_size: float
+    has_derivatives: bool = False  # by position, with no constraint but the mass
 
     def with_probes(self, probes: Array) -> tuple[Problem, Array, Index]:
         """The problem on the atoms and on weightless probes, the weights there, and where the
@@ -52,6 +53,36 @@ class Atoms:
         problem, weights, at = self.with_probes(probes)
         level = self.evidence.multipliers @ problem.constraints.gradients(weights)
         return (problem.f.gradient(weights) - level)[at[len(self.x) :]]
+
+    def expand(self, space: Space, probes: Array) -> Expansion:
+        """The excess to second order: by the functional's own derivatives, or by differences."""
+        if self.has_derivatives:
+            problem, weights, at = self.with_probes(probes)
+        if not (self.has_derivatives and problem.f.by_position):
+            return space.expand(self.excess, probes, self.gradient_size)
+        parts = (part[at[len(self.x) :]] for part in problem.f.by_position(weights, True))
+        local = Expansion(*parts, steps=STEP * space.spacing(probes))
+        return local._replace(value=local.value - self.evidence.multipliers[0])
+
+    @np.errstate(all="ignore")
+    def slopes(self, space: Space, spacing: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient at each atom, and its slopes there."""
+        k, d = self.x.shape
+        if self.has_derivatives:
+            problem, weights, at = self.with_probes(self.x[:0])
+        if self.has_derivatives and problem.f.by_position:
+            gradient, slopes, _ = problem.f.by_position(weights, False)
+            return problem.f.value(weights), gradient[at], slopes[at]
+        found = {}
+
+        def gradient_at(probes: Array) -> Array:
+            problem, weights, at = self.with_probes(probes)
+            found["value"], gradient = problem.f.value_and_gradient(weights)
+            found["gradient"] = gradient[at[:k]]
+            return gradient[at[k:]]
+
+        slopes = slopes_by_position(gradient_at, self.x, FINE * spacing, space.low, space.high)
+        return found["value"], found["gradient"], slopes.reshape(k, d)
 
     def rows(self, probes: Array) -> Array:
         """The constraints' gradients, anywhere: a row per probe."""

@@ -116,10 +116,13 @@ def _search(
         step = z - point.z
         if (promised := float(slope @ step)) < 0:
             value, gradient = evaluate(z)
+            if not np.isfinite(value + gradient.sum()):
+                direction = direction * SHORTER
+                continue
             fall, change = value - point.value, float((gradient - point.gradient) @ step)
             is_rounding = abs(fall) <= NOISE * (abs(value) + abs(float(gradient @ z)))
             fall = promised + change / 2 if is_rounding else fall
-            if np.isfinite(value + change) and fall <= SUFFICIENT * promised:
+            if fall <= SUFFICIENT * promised:
                 is_held[:] = held
                 return Point(z, value, gradient, point.multipliers)
         direction = direction * SHORTER

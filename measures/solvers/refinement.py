@@ -19,6 +19,7 @@ from ..constraints import typical_size
 from ..measure import Measure, barycentres, chains
 from ..result import InfeasibleError
 from .budget import Budget
+from .gliding import MET, glided
 from .loop import SAME_VALUE, latest, solve
 from .meeting import least_miss
 from .moving import Atoms, Binding, PositionModel
@@ -31,7 +32,9 @@ from .verdict import Evidence, Obstacle, no_evidence
 
 MOST_ROUNDS = 40
 ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
-MOST_UNKNOWNS = 1500  # weights and coordinates in a Newton step; beyond that, atoms stay put
+MOST_UNKNOWNS = 1500  # weights and coordinates in a Newton step
+MANY_UNKNOWNS = 600  # beyond this, gliding is quicker, if the functional knows its own slopes
+MOST_TIDYINGS = 5  # rounds that only merge atoms, once the gap is small enough
 MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
 NEIGHBOURS = 1.5  # and atoms this many spacings apart may be
@@ -39,7 +42,9 @@ DUST = 1e-13  # of the mass
 LEAST_RADIUS = 1e-9  # of a move, in spacings
 LEAST_KEPT = 1e-3  # of its weight, by an atom that moves: the next solve decides if it stays
 REWEIGHING = Tolerance(1e-10)  # positions are compared by value, which needs the best weights
+ANY_GAP = Tolerance(1e100)  # gliding atoms are only examined on the search points
 ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no better
+CLOSE = 1e-3  # of the tolerance: a search need come no closer to a minimum
 VANISHING = 1e-4  # a gradient this much smaller at the atoms than elsewhere may be rounding
 NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
 
@@ -64,26 +69,31 @@ def require_continuous(options: Options) -> None:
         raise TypeError("on a continuous space, start must be a Measure")
 
 
-def refine(continuum: Continuum, options: Options, budget: Budget) -> Evidence:
-    return latest(Refinement(continuum, options, budget).rounds())
+def refine(
+    continuum: Continuum, options: Options, budget: Budget, is_settled: bool = False
+) -> Evidence:
+    """`is_settled` says that the atoms of the start should already be in their best places."""
+    return latest(Refinement(continuum, options, budget).rounds(is_settled))
 
 
 class Refinement:
     def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
         self.continuum, self.space = continuum, continuum.space
         self.options, self.budget = options, budget
+        self.is_plain = self.has_derivatives = False  # known once a problem has been posed
+        self.is_gliding = False
         self.least_size = 0.0  # of the gradient
         self.found: deque[Array] = deque(maxlen=ROUNDS_REMEMBERED)
         self.guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
 
-    def rounds(self) -> Iterator[Evidence]:
+    def rounds(self, is_settled: bool) -> Iterator[Evidence]:
         """What would be the answer if time ran out now."""
-        start, is_settled = self._first_measure()
+        start, is_settled = self._first_measure(is_settled)
+        tidyings = 0
         unproved = ONLY_SEARCHED if self.options.prove is False else NO_TIME
-        for left in reversed(range(MOST_ROUNDS)):
-            iterations = self.budget.iterations
+        for _ in range(MOST_ROUNDS):
             solved = self._solve_everywhere(start) if self.found else self._first_solve(start)
-            is_settled &= self.budget.iterations == iterations
+            is_settled &= _has_no_new_atom(solved.measure, start)
             yield replace(doubting(solved, unproved), is_complete=False)
 
             if self.options.mass is None:  # then the gradient may be zero at every atom
@@ -97,7 +107,8 @@ class Refinement:
                 return
             self.found.append(minima[depths < 0])
 
-            if searched.suffices and (is_settled or left < MOST_ROUNDS / 2):
+            tidyings += searched.suffices and not is_settled
+            if searched.suffices and (is_settled or tidyings > MOST_TIDYINGS):
                 if self.options.prove is False:
                     return
                 proof = Proof(self.continuum, self.options, atoms, searched).outcome()
@@ -109,18 +120,27 @@ class Refinement:
                 start = solved.measure
                 continue
 
+            if self.is_gliding or self._should_glide(atoms):
+                start, is_settled = self._glided(atoms, minima, depths), True
+                continue
             self.guide = (Binding.at(atoms), solved.multipliers) if len(atoms.x) else None
             best = solved if is_settled else self._improved(atoms, minima[: len(atoms.x)], searched)
             start, is_settled = best.measure, True
 
     # ---- Solving on finitely many points
 
-    def _first_measure(self) -> tuple[Measure | None, bool]:
+    def _first_measure(self, is_settled: bool) -> tuple[Measure | None, bool]:
         """A warm start may need no more than its atoms moved."""
         start = self.options.start
         if not isinstance(start, Measure):
             return None, False
+        if is_settled:
+            return start, True
+        self._problem(self._places(start)[0])  # to learn what kind of problem it is
         atoms = self._atoms(no_evidence(start, None))
+        if self._should_glide(atoms):
+            self.is_gliding = True
+            return start, True
         moved = self._moved(atoms, self._groups(atoms, atoms.x, TOGETHER))
         return (start, False) if moved is None else (moved.measure, True)
 
@@ -155,7 +175,17 @@ class Refinement:
         if start is not None and self._are_too_few(atoms := self._atoms(no_evidence(start, None))):
             # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
             parts.append(self._beside(atoms.x))
-        solved = self._solve(parts, start, self.options.tolerance.times(0.5))
+        half = self.options.tolerance.times(0.5)
+        solved = self._solve(parts, start, ANY_GAP if self.is_gliding else half)
+        if self.is_gliding:  # the level is where the atoms are, not at the lowest point
+            level = solved.gradient @ solved.measure.weights / solved.measure.mass
+            allowed = max(half.relative * solved.scale, half.absolute or 0.0)
+            solved = replace(
+                solved,
+                allowed=allowed,
+                multipliers=np.array([level]),
+                level=np.full(len(solved.level), level),
+            )
         return replace(solved, obstacle=UNSETTLED)
 
     def _solve(self, parts: list[Array], start: Measure | None, tolerance: Tolerance) -> Evidence:
@@ -167,7 +197,10 @@ class Refinement:
         return solve(self._problem(points), options, self.budget)
 
     def _problem(self, points: Array) -> Problem:
-        return self.continuum.pose(as_posed(points))
+        problem = self.continuum.pose(as_posed(points))
+        self.is_plain = not problem.constraints.parts
+        self.has_derivatives = self.is_plain and problem.f.by_position is not None
+        return problem
 
     def _places(self, measure: Measure) -> tuple[Array, Array]:
         atoms = measure.support()
@@ -179,7 +212,7 @@ class Refinement:
     def _atoms(self, evidence: Evidence) -> Atoms:
         x, weights = self._places(evidence.measure)
         size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
-        return Atoms(self._problem, evidence, x, weights, float(size) or 1.0)
+        return Atoms(self._problem, evidence, x, weights, float(size) or 1.0, self.has_derivatives)
 
     def _are_too_few(self, atoms: Atoms) -> bool:
         return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
@@ -192,8 +225,8 @@ class Refinement:
         points = solved.measure.points.reshape(len(solved.level), -1)
         _, back = distinct(np.vstack([space.points, points]))
         at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
-        x = np.vstack([atoms.x, starts(space, atoms.excess, at_points)])
-        return descend(space, atoms.excess, x, atoms.gradient_size)
+        x = np.vstack([atoms.x, starts(space, atoms, at_points)])
+        return descend(space, atoms, x, CLOSE * solved.allowed / solved.room)
 
     def _over_the_space(self, atoms: Atoms, depths: Array) -> Evidence:
         solved = atoms.evidence
@@ -203,7 +236,35 @@ class Refinement:
             allowed += solved.room * atoms.rounding(self.space)
         return replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
 
-    # ---- Moving the atoms
+    # ---- Moving many atoms
+
+    def _should_glide(self, atoms: Atoms) -> bool:
+        count, d = atoms.x.shape
+        is_costly = count * (d + 1) > MANY_UNKNOWNS
+        is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
+        is_possible = self.is_plain and self.space.cuts is None and self.options.mass is not None
+        return is_possible and (is_needed or (is_costly and self.has_derivatives))
+
+    def _glided(self, atoms: Atoms, minima: Array, depths: Array) -> Measure:
+        """Each new valley gets an atom. They come as close to rest as its depth makes worthwhile."""
+        count, size = len(atoms.x), atoms.gradient_size
+        goal = max(self.options.tolerance.relative * size / 8, -np.nanmin(depths) / 100)
+        taken = atoms.x if self.is_gliding else minima[:count]  # atoms on nodes are not yet at rest
+        if not self.is_gliding:
+            atoms = self._merged(atoms, self._groups(atoms, taken, MET))
+        places = np.vstack([taken, minima[depths < -goal]])
+        _, first = np.unique(chains(self.space.ranks(places), MET), return_index=True)
+        new = places[first[first >= count]]
+        weights = np.r_[atoms.weights, np.zeros(len(new))]
+        atoms, self.is_gliding = replace(atoms, x=np.vstack([atoms.x, new]), weights=weights), True
+        atoms = glided(atoms, self.space, goal, self.budget)
+        return Measure(atoms.x, atoms.weights)
+
+    # ---- Moving few atoms
+
+    def _merged(self, atoms: Atoms, groups: Index) -> Atoms:
+        x, weights = barycentres(atoms.x, atoms.weights, groups)
+        return replace(atoms, x=self.space.inside(x), weights=weights)
 
     def _improved(self, atoms: Atoms, minima: Array, searched: Evidence) -> Evidence:
         """Atoms whose `minima` coincide are one. So, most often, are those on neighbouring nodes,
@@ -223,7 +284,7 @@ class Refinement:
 
     def _moved(self, atoms: Atoms, groups: Index) -> Evidence | None:
         """One atom for each group, in its best place."""
-        if atoms.x.size + len(atoms.x) > MOST_UNKNOWNS:
+        if (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
             return None
         now = self._reweighed(atoms, groups)
         radius, model, previous_gain = 1.0, None, 0.0
@@ -276,8 +337,7 @@ class Refinement:
 
     def _reweighed(self, atoms: Atoms, groups: Index) -> Evidence | None:
         """Merge each group of atoms, and find the best weights for them."""
-        x, weights = barycentres(atoms.x, atoms.weights, groups)
-        merged = replace(atoms, x=self.space.inside(x), weights=weights)
+        merged = self._merged(atoms, groups)
         if self.guide is not None and self._are_too_few(merged):
             merged = self.guide[0].restored(merged, self.space)
         try:
@@ -287,6 +347,13 @@ class Refinement:
         allowed = max(solved.allowed, ROUGH_WEIGHTS * solved.scale)
         is_useful = replace(solved, allowed=allowed).suffices and solved.measure.mass > 0
         return solved if is_useful else None
+
+
+def _has_no_new_atom(measure: Measure, start: Measure | None) -> bool:
+    if start is None:
+        return False
+    old, new = (m.points[m.weights > 0].reshape(-1, m.points[0].size) for m in (start, measure))
+    return len(new) == 0 or len(distinct(np.vstack([old, new]))[0]) <= len(old)
 
 
 def _value_noise(evidence: Evidence) -> float:

@@ -8,25 +8,29 @@ from ..basics.checks import Array
 from ..basics.differences import Expansion
 from ..basics.positions import distinct, lowest
 from ..basics.threads import blocks_of
+from .moving import Atoms
 from .space import FLAT, MOST_PROBES, Space, crowded_levels
 
 Function = Callable[[Array], Array]
 
-MOST_STARTS = 200
+MOST_STARTS = 200  # or twice as many as there are atoms
 MOST_STEPS = 40
 MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
 LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
 
 
-def starts(space: Space, function: Function, at_points: Array) -> Array:
-    """Low places, in different valleys. `at_points` has the function on the space's points."""
+def starts(space: Space, atoms: Atoms, at_points: Array) -> Array:
+    """Low places, in different valleys. `at_points` has the excess on the space's points."""
+    count = max(MOST_STARTS, 2 * len(atoms.x))
+    if len(space.axes) >= MANY_DIMENSIONS and atoms.has_derivatives:
+        return space.points[lowest(at_points, count)]
     if len(space.axes) >= MANY_DIMENSIONS:
         best = space.points[lowest(at_points, MOST_STARTS // 2)]
         rng = np.random.default_rng(0)
         anywhere = space.inside(rng.uniform(space.low, space.high, best.shape))
-        return distinct(_by_coordinates(space, function, np.vstack([best, anywhere])))[0]
+        return distinct(_by_coordinates(space, atoms.excess, np.vstack([best, anywhere])))[0]
     valleys = np.flatnonzero(at_points <= at_points[space.neighbours].min(axis=1))
-    return space.points[valleys[lowest(at_points[valleys], MOST_STARTS)]]
+    return space.points[valleys[lowest(at_points[valleys], count)]]
 
 
 def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
@@ -48,20 +52,24 @@ def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
     return x
 
 
-def descend(space: Space, function: Function, x: Array, size: float) -> tuple[Array, Array]:
-    """A local minimum from each start, and its value, by Newton's method in a trust region. The
-    function's values are of order `size`."""
+def descend(space: Space, atoms: Atoms, x: Array, enough: float) -> tuple[Array, Array]:
+    """A local minimum of the excess from each start, and its value, by Newton's method in a trust
+    region. A step that promises no more than `enough` is not taken."""
     x, unit, radius = x.copy(), space.spacing(x), np.ones(len(x))
-    here = space.expand(function, x, size)
+    here, size, going = atoms.expand(space, x), atoms.gradient_size, np.arange(len(x))
     for _ in range(MOST_STEPS):
-        moves, lengths, gains = _newton_moves(space, x, here, unit, radius, size)
-        going = np.flatnonzero(gains > FLAT / 10 * size)
+        local = Expansion(*(part[going] for part in here))
+        moves, lengths, gains = _newton_moves(
+            space, x[going], local, unit[going], radius[going], size
+        )
+        is_worthwhile = gains > max(FLAT / 10 * size, enough)
+        going = going[is_worthwhile]
         if len(going) == 0:
             break
-        trial = space.inside((x + moves)[going])
-        there = space.expand(function, trial, size)
+        trial = space.inside(x[going] + moves[is_worthwhile])
+        there = atoms.expand(space, trial)
         better = there.value < here.value[going]
-        radius[going] = lengths[going] * np.where(better, 2, 0.25)
+        radius[going] = lengths[is_worthwhile] * np.where(better, 2, 0.25)
         for old, new in zip((x, *here), (trial, *there), strict=True):
             old[going[better]] = new[better]
     return x, here.value

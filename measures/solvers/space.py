@@ -114,13 +114,17 @@ class Space:
 
     def spacing(self, x: Array) -> Array:
         """The distance between nodes near x. Neither one wide nor one narrow interval sets it."""
-        columns = []
-        for column, axis in zip(x.T, self.axes, strict=True):
+        ranks = np.rint(self.ranks(x)).astype(int).T
+        return np.column_stack([at[rank] for at, rank in zip(self._spacings, ranks, strict=True)])
+
+    @cached_property
+    def _spacings(self) -> list[Array]:
+        spacings = []
+        for axis in self.axes:
             spans = (axis[2:] - axis[:-2]) / 2 if len(axis) > 2 else np.diff(axis)
             padded = np.pad(spans, 2, "edge")
-            local = np.minimum(padded[:-2], padded[2:])[: len(axis)]
-            columns.append(local[np.rint(np.interp(column, axis, range(len(axis)))).astype(int)])
-        return np.column_stack(columns)
+            spacings.append(np.minimum(padded[:-2], padded[2:])[: len(axis)])
+        return spacings
 
     def contains(self, x: Array) -> Mask:
         return self._meet(self.cuts, x)

@@ -1,6 +1,7 @@
 """Where a run begins: a feasible measure at which the value and the gradient are finite."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -44,16 +45,21 @@ def weights_on(points: Array, start: Array | Measure | None) -> Array | None:
 
 
 def first_point(
-    f: Objective, polytope: Polytope, start: Array | None, sparse: bool = True
+    f: Objective,
+    polytope: Polytope,
+    start: Array | None,
+    sparse: bool = True,
+    guess: Array | None = None,
 ) -> tuple[Array, float, Array]:
-    """Weights, value and gradient at the first workable guess. `sparse` prefers few atoms."""
-    nearest_miss = None
-    for guess in _guesses(f, polytope, start, sparse):
-        if np.isfinite(guess.value):
-            if np.isfinite(gradient := f.gradient(guess.weights)).all():
-                return guess.weights, guess.value, gradient
-            nearest_miss = guess
-    raise no_start(f, (nearest_miss or guess).weights)
+    """Weights, value and gradient at the first workable guess. `sparse` prefers few atoms, and a
+    `guess` of the solver's own is tried first."""
+    nearest_miss, own = None, [] if guess is None else [_tried(f, polytope, guess)]
+    for tried in chain(own, _guesses(f, polytope, start, sparse)):
+        if np.isfinite(tried.value):
+            if np.isfinite(gradient := f.gradient(tried.weights)).all():
+                return tried.weights, tried.value, gradient
+            nearest_miss = tried
+    raise no_start(f, (nearest_miss or tried).weights)
 
 
 def no_start(f: Objective, weights: Array) -> NoStartError:
@@ -104,7 +110,11 @@ def _near(f: Objective, polytope: Polytope, start: Array, sparse: bool) -> Itera
     is_finite, may_leave = np.isfinite(given.value), sparse and f.convex
     if is_finite and _is_warm(f, given.weights):
         yield given
-    elif sparse and np.sum((given.weights > 0) & (given.weights != polytope.cap)) > MANY:
+    elif (
+        sparse
+        and f.pass_work is None
+        and np.sum((given.weights > 0) & (given.weights != polytope.cap)) > MANY
+    ):
         yield _tried(f, polytope, _thinned(start, MANY // 4))
         if may_leave:
             yield from _own(f, polytope, sparse)

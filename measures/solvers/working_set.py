@@ -4,10 +4,11 @@ import numpy as np
 
 from ..basics.checks import Array, Index
 from ..basics.memory import require_memory
-from ..basics.positions import lowest, support_of
+from ..basics.positions import evenly, lowest, support_of
 from .gap import Iterate
 
 LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
+SPREAD = 4  # half of a pool comes from so many times its size of the lowest points
 MOST_POINTS = 4000  # in a dense Hessian, which with its factor then takes about 0.5 GB
 
 
@@ -53,12 +54,16 @@ def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
 
 
 def pool(state: Iterate, size: int) -> Index:
-    """The atoms and the `size` most promising other points: a smaller problem to solve in full."""
+    """The atoms and the `size` most promising other points: a smaller problem to solve in full. The
+    very lowest may all lie in one valley, so half are spread out."""
     cap, reach = state.polytope.cap, state.polytope.reach
     cost = state.reduced if reach is None else _excess(state, state.multipliers[0])
-    if cap is not None:
-        cost = np.where(cap > state.weights, cost, np.inf)
-    return np.union1d(support_of(state.weights), lowest(cost, size))
+    cost = np.where(
+        state.weights > 0 if cap is None else (state.weights > 0) | (cap == 0), np.inf, cost
+    )
+    near = np.sort(lowest(cost, SPREAD * size))
+    chosen = near[np.r_[lowest(cost[near], size // 2), evenly(len(near), size // 2)]]
+    return np.union1d(support_of(state.weights), chosen)
 
 
 def _excess(state: Iterate, level: float) -> Array:

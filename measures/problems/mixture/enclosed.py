@@ -17,7 +17,8 @@ from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
 from .families import Binomial, Custom, MultivariateNormal, Normal, Poisson, ScaleMixture
 from .normal_sums import NEGLIGIBLE, PAIRS, NormalSum, vector_normal_sum
-from .streamed import Sample, StreamedDensities
+from .sample import Sample
+from .streamed import StreamedDensities
 
 ROWS = 4096  # observations in one block
 EXACT = 1e-13  # of the number of observations: a series this good serves all cells within its own

@@ -18,9 +18,9 @@ from ...basics.checks import (
     refuse,
     require_length,
 )
-from ...basics.positions import distinct
+from ...basics.positions import distinct, evenly
 from ...constraints import Moment
-from ...measure import Measure
+from ...measure import Measure, barycentres
 from ...region import Box
 from ...result import fields_of
 from ...solve import read_options
@@ -31,13 +31,18 @@ from ...solvers.proof import Continuum, doubting
 from ...solvers.refinement import refine, require_continuous
 from ...solvers.space import Space
 from ...solvers.verdict import Evidence
+from .condensing import COARSE, condensed
 from .enclosed import enclosed_gradient
-from .families import Custom, Family, as_family, as_whole
+from .families import Custom, Family, Normal, ScaleMixture, as_family, as_whole
 from .fit import Fitted, Mixture
-from .streamed import Sample, SampleLikelihood
+from .sample import Sample, sorting
+from .streamed import SampleLikelihood
 from .support import search_space
 
 LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
+MANY_NODES = 2000  # so many call for hundreds of atoms
+LEAST_LOCAL = 200  # with fewer observations, skipping far points saves nothing
+FEW_POINTS, CLOSE_ENOUGH = 300, -10.0  # a log density this high at one of so few needs no shift
 GRID_ZERO = 1e-15  # of the largest point: a grid's zero may be 1e-17
 MAY_LIE_OUTSIDE = "a constraint binds, so mass far from the observations might help; give a Box"
 
@@ -123,22 +128,39 @@ class Estimator:
             self.landmarks.append(0.0)
             self.pins_zero = True
         self.options = self.options.but(rules=rules)
+        is_free = not rules.makers and self.options.upper is None
+        if (
+            is_free
+            and (tolerance := self.options.tolerance).absolute is None
+            and tolerance.relative > 1e-12
+        ):
+            # This gradient never vanishes, so its rounding error need not be measured.
+            self.options = self.options.but(tolerance=replace(tolerance, absolute=0.0))
+        if is_free and type(self.sample.family) is Normal and len(self.rows) > LEAST_LOCAL:
+            order = sorting(self.sample.data)
+            self.sample, self.rows = (
+                replace(self.sample.part(order), is_local=True),
+                self.rows[order],
+            )
 
     def estimate(self, budget: Budget) -> Evidence:
         if self.grid is not None:
             self._shift_to_peaks(self.grid)
             return solve(self._pose(self.sample, self.grid), self.options, budget)
-        space, options = (
-            search_space(self.sample, self.box, self.landmarks, self.pins_zero),
-            self.options,
+        smaller, is_exact = self._condensed()
+        space = search_space(
+            smaller[-1] if smaller else self.sample, self.box, self.landmarks, self.pins_zero
         )
+        options = self.options
         if self.box is not None:
             self._shift_to_peaks(_squeezed(space.points))
-        elif options.start is None and (condensed := self._condensed()) is not None:
-            first = refine(self._continuum(condensed, space), options.but(prove=False), budget)
-            options = options.but(start=first.measure)
-            self.first_fit = first.measure
-        evidence = refine(self._continuum(self.sample, space), options, budget)
+        elif options.start is None and self.sample.is_local and len(space.points) > MANY_NODES:
+            options, smaller, is_exact = options.but(start=self._groups()), [], False
+        for small in smaller:
+            search = options.but(prove=False, tolerance=options.tolerance.times(0.25))
+            self.first_fit = refine(self._continuum(small, space), search, budget).measure
+            options = options.but(start=self.first_fit)
+        evidence = refine(self._continuum(self.sample, space), options, budget, is_exact)
         # Mass at zero is in the default space. Any other constraint may be met from afar.
         prices = evidence.multipliers[1 : len(evidence.multipliers) - self.has_null_mass]
         is_open = self.box is None and not np.array_equal([space.low, space.high], self._domain())
@@ -160,6 +182,14 @@ class Estimator:
         given = self.options
         return read_options().but(rules=given.rules, upper=given.upper)
 
+    def _groups(self) -> Measure:
+        """Precise observations need about one atom for every two standard errors that they fill."""
+        order = np.argsort(self.sample.data[:, 0])
+        (y, sd), counts = self.sample.data[order].T, self.sample.counts[order]
+        spans = np.diff(y) / np.minimum(sd[1:], sd[:-1])
+        labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
+        return Measure(*barycentres(y[:, None], counts / counts.sum(), labels))
+
     def _domain(self) -> Array:
         return np.array(self.sample.family.domain)[:, None]
 
@@ -171,18 +201,32 @@ class Estimator:
 
     def _shift_to_peaks(self, points: Array) -> None:
         """The points may be far from an observation, whose densities would then underflow."""
-        peaks, _ = self.sample.peaks(points)
-        for row in self.rows[peaks == -np.inf][:1]:
+        sample, peaks = self.sample, np.zeros(len(self.rows))
+        far = np.arange(len(peaks))
+        if len(points) > 4 * FEW_POINTS and not (
+            sample.is_local or isinstance(sample.family, Custom)
+        ):
+            far = np.flatnonzero(
+                sample.peaks(points[evenly(len(points), FEW_POINTS)])[0] < CLOSE_ENOUGH
+            )
+        if len(far):
+            peaks[far] = sample.part(far).peaks(points)[0]
+        for row in np.sort(self.rows[peaks == -np.inf])[:1]:
             raise EntryError("y", (int(row),), "has density zero at every point; widen the points")
-        self.sample = replace(self.sample, shift=peaks)
+        self.sample = replace(sample, shift=peaks)
 
-    def _condensed(self) -> Sample | None:
-        sample = self.sample
-        if len(sample.data) > LARGE:
-            summary = sample.family.condensed(sample.data, sample.counts)
-            if summary is not None and len(summary[1]) < len(sample.data) / 2:
-                return Sample(sample.family, *summary)
-        return None
+    def _condensed(self) -> tuple[list[Sample], bool]:
+        """Smaller samples to fit first, in turn; and whether the last should leave nothing to do."""
+        sample, is_cold = self.sample, self.box is None and self.options.start is None
+        if not (
+            is_cold and len(sample.data) > LARGE and type(sample.family) in (Normal, ScaleMixture)
+        ):
+            return [], False
+        data, counts, is_fine = condensed(sample.data, sample.counts)
+        versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
+        versions.append((data, counts))
+        kept = [(data, counts) for data, counts in versions if len(counts) < len(sample.data) / 2]
+        return [replace(sample, data=d, counts=c) for d, c in kept], is_fine and len(kept) == 2
 
 
 def _read_counts(counts: Any, length: int) -> Array:

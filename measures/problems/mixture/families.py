@@ -17,6 +17,7 @@ from ...basics.positions import lowest
 from ...basics.threads import vector_kernel
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+MOST_CANCELLED = 2000.0  # in a log density, which then keeps twelve digits
 MOST_PAIRS, MOST_CROSSINGS = 50_000, 400  # of error ellipses: those tried, and those that get nodes
 
 
@@ -58,10 +59,6 @@ class Family:
         """The mean and standard deviation of the quantity of interest, given y and x."""
         return x[:, None], None
 
-    def condensed(self, data: Array, counts: Array) -> tuple[Array, Array] | None:
-        """A much smaller weighted sample with almost the same likelihood, for a first fit."""
-        return None
-
 
 class Normal(Family):
     """y is normal with mean x. `sd` is one standard error, or one per observation.
@@ -88,30 +85,6 @@ class Normal(Family):
 
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 1])
-
-    def condensed(self, data: Array, counts: Array) -> tuple[Array, Array]:
-        """Each small cell of (y, sd) becomes two observations with its mean and spread."""
-        y, sd = data.T
-        level = np.rint(np.log(sd) / 0.06)
-        place = np.rint(y / (0.3 * np.exp(0.06 * level)))
-        _, first, cell = np.unique(level + 1j * place, return_index=True, return_inverse=True)
-        totals = np.bincount(cell, counts)
-
-        def mean(values: Array) -> Array:
-            return np.bincount(cell, counts * values) / totals
-
-        centres = y[first] + mean(y - y[first][cell])
-        spreads = np.sqrt(mean((y - centres[cell]) ** 2))
-        # The two also share the cell's slope of sd on y.
-        tilts = mean((y - centres[cell]) * (sd - mean(sd)[cell])) / np.where(spreads, spreads, 1)
-        pair = [
-            np.c_[
-                centres + s * spreads,
-                mean(sd) + s * tilts.clip(-0.05 * sd[first], 0.05 * sd[first]),
-            ]
-            for s in (1, -1)
-        ]
-        return np.vstack(pair), np.tile(totals / 2, 2)
 
 
 class ScaleMixture(Normal):
@@ -171,9 +144,7 @@ class MultivariateNormal(Family):
         return np.c_[rows, np.broadcast_to(self._whiten, (len(rows), self._size**2))]
 
     def log_density(self, data: Array, x: Array) -> Array:
-        y, whiten = self.unpack(data)
-        offsets = y.T[:, None] - x.reshape(len(x), -1).T[:, :, None]
-        return -0.5 * np.sum(np.einsum("nab,bkn->akn", whiten, offsets) ** 2, axis=0)
+        return vector_half_squares(np.ascontiguousarray(data), x.reshape(len(x), -1).copy())
 
     def constant(self, data: Array) -> Array:
         diagonals = self.unpack(data)[1].diagonal(axis1=1, axis2=2)
@@ -360,3 +331,49 @@ def half_squares(y: Array, precision: Array, x: Array) -> Array:
         for i in range(len(y)):
             out[j, i] = -0.5 * ((y[i] - x[j]) * precision[i]) ** 2
     return out
+
+
+@vector_kernel
+def vector_half_squares(data: Array, x: Array) -> Array:
+    """A quadratic in x is a product of two matrices: the monomials of each point, and the
+    coefficients of each observation. Where those would cancel, it is summed directly."""
+    d = x.shape[1]
+    origin = np.array([np.median(data[:9, a]) for a in range(d)])
+    monomials = np.ones((len(x), (d + 1) * (d + 2) // 2))
+    coefficients, z = np.zeros((monomials.shape[1], len(data))), np.empty(d)
+    for i in range(len(data)):
+        for a in range(d):
+            z[a] = 0.0
+            for b in range(a + 1):
+                z[a] += data[i, d + a * d + b] * (data[i, b] - origin[b])
+            coefficients[0, i] -= z[a] ** 2 / 2
+        k = 1 + d
+        for a in range(d):
+            for c in range(a, d):
+                coefficients[1 + a, i] += z[c] * data[i, d + c * d + a]
+            for b in range(a + 1):
+                entry = 0.0
+                for c in range(a, d):
+                    entry += data[i, d + c * d + a] * data[i, d + c * d + b]
+                coefficients[k, i] = -entry / 2 if a == b else -entry
+                k += 1
+    for j in range(len(x)):
+        k = 1 + d
+        for a in range(d):
+            monomials[j, 1 + a] = x[j, a] - origin[a]
+            for b in range(a + 1):
+                monomials[j, k] = monomials[j, 1 + a] * monomials[j, 1 + b]
+                k += 1
+    logs = monomials @ coefficients
+    for i in range(len(data)):
+        terms = 0.0
+        for a in range(d):
+            terms -= coefficients[d + (a + 1) * (a + 2) // 2, i] * (data[i, a] - origin[a]) ** 2
+        for j in range(len(x) if terms > MOST_CANCELLED else 0):
+            logs[j, i] = 0.0
+            for a in range(d):
+                white = 0.0
+                for b in range(a + 1):
+                    white += data[i, d + a * d + b] * (data[i, b] - x[j, b])
+                logs[j, i] -= white**2 / 2
+    return logs

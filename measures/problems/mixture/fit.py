@@ -15,7 +15,8 @@ from ...solvers.loop import run_once
 from ...solvers.options import Options, Tolerance
 from .families import Family, as_family
 from .posterior import Posterior, summarise
-from .streamed import Sample, SampleLikelihood
+from .sample import Sample
+from .streamed import SampleLikelihood
 
 if TYPE_CHECKING:
     from pandas import DataFrame

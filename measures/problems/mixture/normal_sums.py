@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from ...basics.checks import Array
+from ...basics.checks import Array, Index
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...enclosures import taylor
 from ...enclosures.enclosure import Cells, Enclosure
@@ -21,15 +21,22 @@ class NormalSum:
     standard error. The many small cells within that panel then need no pass at all."""
 
     def __init__(self, y: Array, sd: Array, logs: Array, exact: float) -> None:
-        self.y, self.sd, self.logs, self.exact = y, sd, logs, exact
+        order = np.argsort(y)
+        self.y, self.sd, self.logs, self.exact = y[order], sd[order], logs[order], exact
+        reach = self.sd * np.sqrt(2 * np.maximum(self.logs - NEGLIGIBLE, 0))
+        # No observation up to this one reaches further right, and none from it on further left.
+        self.right = np.maximum.accumulate(self.y + reach)
+        self.left = np.minimum.accumulate((self.y - reach)[::-1])[::-1]
         self.panels = np.array([[-np.inf, -np.inf, *np.zeros(ORDER + 2)]])  # ends, then _series
 
     def __call__(self, cells: Cells) -> Enclosure:
         low, high = cells.low[:, 0], cells.high[:, 0]
         panels = self.panels[np.searchsorted(self.panels[:, 0], low, "right") - 1]
         if (is_new := high > panels[:, 1]).any():
-            panels[is_new] = new = self._expanded(low[is_new], high[is_new])
-            cells.work += 10 * len(self.y) * len(new)
+            first = np.searchsorted(self.right, low[is_new])
+            last = np.maximum(np.searchsorted(self.left, high[is_new], "right"), first)
+            panels[is_new] = new = self._expanded(low[is_new], high[is_new], first, last)
+            cells.work += 5 * np.sum(last - first + 40)
             kept = np.r_[self.panels, new[(new[:, -2] <= self.exact) & (new[:, 0] < new[:, 1])]]
             self.panels = kept[kept[:, 0].argsort()]
         cells.work += ORDER**2 * len(cells) / 4
@@ -38,15 +45,22 @@ class NormalSum:
         models[:, taylor.LOW], models[:, taylor.HIGH] = -panels[:, -1], 0.0
         return cells.made(models)
 
-    def _expanded(self, low: Array, high: Array) -> Array:
+    def _expanded(self, low: Array, high: Array, first: Index, last: Index) -> Array:
         def part(rows: slice) -> Array:
-            return _series(self.y[rows], self.sd[rows], self.logs[rows], low, high)
+            windows = np.c_[first, last].clip(rows.start, rows.stop) - rows.start
+            return _series(self.y[rows], self.sd[rows], self.logs[rows], low, high, windows)
 
-        return np.c_[low, high, sum_blocks(part, len(self.y), PAIRS // len(low) + 256)]
+        return np.c_[
+            low,
+            high,
+            sum_blocks(
+                part, len(self.y), max(2048, PAIRS * len(self.y) // (np.sum(last - first) + 1))
+            ),
+        ]
 
 
 @vector_kernel
-def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array) -> Array:
+def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array, windows: Index) -> Array:
     """For each panel: the Taylor coefficients in its own coordinate, a bound on the rest, and one
     on the whole sum. The coefficients of a normal density follow Hermite's recurrence."""
     out = np.zeros((len(low), ORDER + 2))
@@ -55,7 +69,7 @@ def _series(y: Array, sd: Array, logs: Array, low: Array, high: Array) -> Array:
     for j in range(len(low)):
         radius, count = (high[j] - low[j]) / 2, 0
         error = most = len(y) * np.exp(NEGLIGIBLE)
-        for i in range(len(y)):
+        for i in range(windows[j, 0], windows[j, 1]):
             z, reach = (y[i] - (low[j] + radius)) / sd[i], radius / sd[i]
             nearest = max(abs(z) - reach, 0.0) ** 2
             if logs[i] - nearest / 2 < NEGLIGIBLE:

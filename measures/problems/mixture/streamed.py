@@ -1,94 +1,106 @@
-"""The mixture likelihood computed from the sample, block by block, with no stored matrix."""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+"""The mixture likelihood computed from the sample, with no stored matrix unless it is small."""
 
 import numpy as np
 
 from ...basics.checks import Array, Index
-from ...basics.threads import sum_blocks, vector_kernel
+from ...basics.threads import kernel
 from ...composite import Composite
-from ...features import Features
+from ...features import Features, Sparse
 from ...losses import Log
-from .families import Family
-from .likelihood import covering_start
+from .families import MultivariateNormal
+from .likelihood import covering_start, rough_rows, with_strays
+from .sample import Add, Near, Sample, floored_exp
 from .stored import TINY_FACTOR, StoredDensities
+from .vectors import derivatives
 
-BLOCK = 2**16  # densities at a time: they stay in the cache
-LEAST_ROWS = 32  # in a block, so that its loops are long enough for vector instructions
-SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Distinct observations and their counts. Each row's densities are divided by exp(shift)."""
-
-    family: Family
-    data: Array
-    counts: Array
-    shift: Array | None = None
-
-    @cached_property
-    def offset(self) -> float:
-        shift = 0.0 if self.shift is None else self.shift
-        return -float(self.counts @ (self.family.constant(self.data) + shift))
-
-    def peaks(self, points: Array) -> tuple[Array, Index]:
-        """Each observation's largest log density on these points, and where it is."""
-        peaks, best = np.empty(len(self.data)), np.empty(len(self.data), np.intp)
-
-        def fill(rows: slice) -> None:
-            logs = self.family.log_density(self.data[rows], points)
-            peaks[rows], best[rows] = logs.max(axis=0), logs.argmax(axis=0)
-
-        sum_blocks(fill, len(peaks), max(LEAST_ROWS, BLOCK // len(points)))
-        return peaks, best
-
-    def densities(self, rows: slice, points: Array) -> Array:
-        logs = self.family.log_density(self.data[rows], points)
-        if self.shift is not None:
-            logs -= self.shift[rows]
-        return floored_exp(logs)
-
-    def sum(self, work: Callable[[slice, Array], Any], points: Array) -> Any:
-        """Add up work(rows, the densities of those rows at these points) over blocks of rows."""
-        size = max(LEAST_ROWS, BLOCK // len(points), min(len(points), 4 * LEAST_ROWS))
-        return sum_blocks(lambda b: work(b, self.densities(b, points)), len(self.data), size)
-
-    def with_counts(self, counts: Array) -> "Sample":
-        seen = counts > 0
-        shift = None if self.shift is None else self.shift[seen]
-        return replace(self, data=self.data[seen], counts=counts[seen], shift=shift)
+MOST_KEPT_SPARSE, SPARSE = 2**24, 0.1  # likewise if at most this share of them is not zero
+GRAM_ROWS = 128  # in a block, for a product of matrices to run at full speed
+ROUGH_ROWS, LEAST_ROUGH_ROWS = 8, 200  # a rough sample has one row in so many, if it keeps enough
 
 
 class StreamedDensities(Features):
     def __init__(self, sample: Sample, points: Array) -> None:
-        self.sample, self.points = sample, points
+        self.sample, self.points, self.work = sample, points, 6 * len(sample.data) * len(points)
 
     def spread(self, support: Index, masses: Array) -> Array:
         density = np.zeros(len(self.sample.counts))
+
+        def add(_: Array, rows: slice, near: Near, L: Array) -> None:
+            density[rows] += masses[near] @ L
+
         if len(support):
-            self.sample.sum(lambda b, L: np.copyto(density[b], masses @ L), self.points[support])
+            self.sample.sum(add, self.points[support], ())
         return density
 
     def gather(self, slope: Array) -> Array:
-        return self.sample.sum(lambda rows, L: L @ slope[rows], self.points)
+        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
+            total[near] += L @ slope[rows]
+
+        return self.sample.sum(add, self.points, (len(self.points),))
 
     def gram(self, curvature: Array, index: Index) -> Array:
-        def part(rows: slice, L: Array) -> Array:
+        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
             L *= np.sqrt(curvature[rows])
             np.maximum(L, TINY_FACTOR, out=L)
-            return L @ L.T
+            total[(near, near) if isinstance(near, slice) else np.ix_(near, near)] += L @ L.T
 
-        return self.sample.sum(part, self.points[index])
+        return self.sample.sum(add, self.points[index], (len(index),) * 2, GRAM_ROWS)
 
-    def stored(self) -> StoredDensities:
-        columns = np.empty((len(self.points), len(self.sample.counts)))
-        self.sample.sum(lambda rows, L: np.copyto(columns[:, rows], L), self.points)
+    def kept(self) -> Features:
+        """In memory, if that takes little."""
+        sample, points = self.sample, self.points
+        pairs = len(sample.data) * len(points)
+        if sample.is_local and len(points) > 1 / SPARSE**2:
+            order = np.argsort(points)
+            first, last = (np.searchsorted(points[order], end) for end in sample.ends)
+            if (last - first).sum() <= min(SPARSE * pairs, MOST_KEPT_SPARSE):
+                return _banded(sample, points, order, first, last)
+        if pairs > MOST_KEPT:
+            return self
+        columns = np.zeros((len(points), len(sample.counts)))
+
+        def add(_: Array, rows: slice, near: Near, L: Array) -> None:
+            columns[near, rows] = L
+
+        sample.sum(add, points, ())
         return StoredDensities(columns)
+
+
+def _banded(sample: Sample, points: Array, order: Index, first: Index, last: Index) -> Sparse:
+    from scipy.sparse import csc_array
+
+    starts = np.r_[0, np.cumsum(last - first)].astype(np.int32)
+    shift = np.zeros(len(first)) if sample.shift is None else sample.shift
+    logs, where = _band(sample.data, shift, points, order, first, starts)
+    return Sparse(csc_array((floored_exp(logs), where, starts), (len(points), len(first))))
+
+
+@kernel
+def _band(
+    data: Array, shift: Array, points: Array, order: Index, first: Index, starts: Index
+) -> tuple[Array, Index]:
+    logs, where = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    for i in range(len(data)):
+        for k in range(starts[i], starts[i + 1]):
+            where[k] = order[first[i] + k - starts[i]]
+            logs[k] = -0.5 * ((data[i, 0] - points[where[k]]) / data[i, 1]) ** 2 - shift[i]
+    return logs, where
+
+
+@kernel
+def _band_sums(
+    data: Array, ratios: Array, points: Array, densities: Array, where: Index, starts: Index
+) -> Array:
+    sums = np.zeros((len(points), 3))
+    for i in range(len(data)):
+        precision = data[i, 1] ** -2
+        for k in range(starts[i], starts[i + 1]):
+            term, pull = ratios[i] * densities[k], (data[i, 0] - points[where[k]]) * precision
+            sums[where[k], 0] -= term
+            sums[where[k], 1] -= term * pull
+            sums[where[k], 2] -= term * (pull * pull - precision)
+    return sums
 
 
 class SampleLikelihood(Composite):
@@ -97,14 +109,20 @@ class SampleLikelihood(Composite):
     _built_in = True
 
     def __init__(self, sample: Sample, points: Array) -> None:
-        streamed = StreamedDensities(sample, points)
-        is_kept = len(sample.data) * len(points) <= MOST_KEPT
-        super().__init__(points, streamed.stored() if is_kept else streamed, Log(sample.counts))
+        super().__init__(points, StreamedDensities(sample, points).kept(), Log(sample.counts))
         self.sample, self._constant = sample, sample.offset
+        if not isinstance(self._features, StreamedDensities):
+            self.restrict = None  # type: ignore[assignment, method-assign]
+        if type(sample.family) is MultivariateNormal:
+            self._by_position = self._vector_derivatives
+        elif isinstance(self._features, Sparse):
+            self._by_position = self._banded_derivatives
 
     def start(self) -> Array:
         sample = self.sample
         peaks, best = sample.peaks(self.points)
+        if isinstance(self._features, Sparse):  # each atom serves few observations
+            return np.bincount(best, sample.counts, len(self.points)).astype(float)
 
         def column(point: int) -> Array:
             return np.exp(sample.family.log_density(sample.data, self.points[[point]])[0] - peaks)
@@ -115,25 +133,45 @@ class SampleLikelihood(Composite):
             weights[atoms] = StreamedDensities(sample, self.points[atoms]).gather(ratio)
         return weights
 
+    def restrict(self, index: Index) -> "SampleLikelihood":
+        return SampleLikelihood(self.sample, self.points[index])
 
-@vector_kernel
-def floored_exp(logs: Array) -> Array:
-    """exp, in place, with 0 below 1e-300. Unlike the library's, this loop can use vector units.
+    def _rough(self) -> "SampleLikelihood | None":
+        is_large = len(self.sample.data) >= ROUGH_ROWS * LEAST_ROUGH_ROWS
+        if not (is_large and isinstance(self._features, StreamedDensities)):
+            return None
+        return SampleLikelihood(self.sample.part(slice(None, None, ROUGH_ROWS)), self.points)
 
-    exp(t) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision.
-    """
-    flat = logs.reshape(-1)
-    powers = np.empty(256, np.int64)
-    for first in range(0, len(flat), 256):
-        piece, scales = flat[first : first + 256], powers.view(np.float64)
-        for i in range(len(piece)):
-            t = min(max(piece[i], -700.0), 700.0)
-            k = np.floor(t * 1.4426950408889634 + 0.5)
-            powers[i] = (np.int64(k) + 1023) << 52 if t > -690.0 else 0
-            piece[i] = t - k * 0.6931471805599453
-        for i in range(len(piece)):
-            total = 0.0
-            for n in range(13, -1, -1):
-                total = total * piece[i] + SERIES[n]
-            piece[i] = total * scales[i]
-    return logs
+    def _adopted(self, weights: Array) -> Array:
+        def best(rows: Index) -> Index:
+            return self.sample.part(rows).peaks(self.points)[1]
+
+        return with_strays(weights, self._integrals(weights), self.sample.counts, best)
+
+    def _rough_hessian(self, weights: Array, index: Index) -> Array:
+        counts, densities = self.sample.counts, self._integrals(weights)
+        if not isinstance(self._features, StreamedDensities) or not (
+            chosen := rough_rows(counts, densities, len(index))
+        ):
+            return self.hessian(weights, index)
+        rows, curvature = chosen
+        return StreamedDensities(self.sample.part(rows), self.points).gram(curvature, index)
+
+    def _banded_derivatives(self, weights: Array, _: bool) -> tuple[Array, ...]:
+        assert isinstance(self._features, Sparse)
+        L, ratios = self._features.matrix, self.sample.counts / self._integrals(weights)
+        sums = _band_sums(self.sample.data, ratios, self.points, L.data, L.indices, L.indptr)
+        return sums[:, 0], sums[:, 1:2], sums[:, 2:, None]
+
+    def _vector_derivatives(self, weights: Array, with_curvature: bool) -> tuple[Array, ...]:
+        """The gradient at each point, with its first two derivatives by position."""
+
+        def over_blocks(add: Add, shape: tuple[int, ...]) -> Array:
+            if not isinstance(self._features, StoredDensities):
+                return self.sample.sum(add, self.points, shape, GRAM_ROWS)
+            add(total := np.zeros(shape), slice(None), slice(None), self._features.columns)
+            return total
+
+        ratios = self.sample.counts / self._integrals(weights)
+        x = self.points.reshape(len(self.points), -1)
+        return derivatives(self.sample, ratios, x, over_blocks, with_curvature)

@@ -19,9 +19,9 @@ from ...region import Box
 from ...solvers.space import Space
 from .families import Custom
 from .peaks import edges, peaks, unresolved
-from .streamed import Sample
+from .sample import Sample
 
-MOST_NODES = 100_000
+MOST_NODES, MOST_CUSTOM_NODES = 2_000_000, 50_000
 FOLLOWED = 128, 1024, 8192  # observations whose peaks are sought, in each round
 
 
@@ -57,7 +57,7 @@ def _custom_nodes(family: Custom, data: Array, box: Box) -> tuple[Array, list[Ar
     nodes, axes, left = distinct(grid.points)[0], grid.axes, data
     for count in FOLLOWED:
         narrow, starts = unresolved(family, left, nodes)
-        if len(narrow) == 0 or len(nodes) > MOST_NODES / 2:
+        if len(narrow) == 0 or len(nodes) > MOST_CUSTOM_NODES:
             break
         some = evenly(len(narrow), count)
         located = peaks(family, left[narrow[some]], starts[some], grid)
@@ -90,7 +90,7 @@ def _nodes(
             "a standard error is below 1e-12 of its observation; centre the data first"
         )
     cells = distinct(np.c_[np.rint(estimates / steps) * steps, steps])[0]
-    reach = 4 if d == 1 else 1
+    reach = {1: 4, 2: 1, 3: 1}.get(d, 0)  # in many dimensions the search moves the nodes anyway
     offsets = np.vstack([k * np.eye(d) for k in range(-reach, reach + 1)])
     nodes = (cells[:, None, :d] + offsets * cells[:, None, d:]).reshape(-1, d)
     nodes = np.vstack([nodes, np.outer(include, np.ones(d))]).clip(low, high)

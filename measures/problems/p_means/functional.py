@@ -15,6 +15,7 @@ True
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,14 @@ from ...basics.checks import (
     refuse,
 )
 from ...basics.clock import check_time
-from ...basics.threads import kernel, sum_blocks, vector_kernel
+from ...basics.threads import blocks_of, sum_blocks
 from ...functional import atoms_of
+from ...measure import barycentres
+from .sweeps import nearly_sorted, squared_distances, sum_of_minima, sweep
 
-BLOCK = 2**19  # observation-point pairs per task
+BLOCK = 2**17  # observation-point pairs per task
+HESSIAN_ROWS = 256  # each task ends by adding a whole matrix
+GROUP, LEAST_GROUPED = 12, 1500  # observations: at most in a group, and at least for grouping
 
 
 class PMeans:
@@ -67,9 +72,9 @@ class PMeans:
         if not (callable(norm) or norm == np.inf or as_positive("norm", norm) >= 1):
             raise ValueError(f"norm must be at least 1, inf or a function, not {norm}")
         self._norm = norm
+        self._groups: tuple[Array, Array] | None = None
         if cap is None:
-            farthest = self._sum(lambda rows: [self._distances(rows, self._sites).max()])
-            self._cap = float(max(farthest))
+            self._cap = self._farthest()
         else:
             self._cap = as_positive("cap", cap)
         with np.errstate(over="ignore", under="ignore"):
@@ -88,7 +93,9 @@ class PMeans:
         return -self._sweep(weights, self._sites, lambda _, tails: tails.sum(axis=0))
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        lower = self._sweep(weights, self._sites[index], lambda _, tails: sum_of_minima(tails))
+        lower = self._sweep(
+            weights, self._sites[index], lambda _, tails: sum_of_minima(tails), HESSIAN_ROWS
+        )
         return lower + np.tril(lower, -1).T
 
     def start(self) -> Array:
@@ -97,28 +104,78 @@ class PMeans:
         nearest = [self._distances(slice(row, row + 1), self._sites).argmin() for row in rows]
         return np.bincount(nearest, minlength=len(self.points)) / len(rows)
 
-    def _sweep(self, weights: ArrayLike, sites: Array, reduce: Callable[..., Any]) -> Any:
-        """Sum reduce(value, tails at `sites`) over blocks of observations."""
+    def restrict(self, index: Index) -> "PMeans":
+        part = copy(self)
+        part.points, part._sites = self.points[index], self._sites[index]
+        return part
+
+    @property
+    def _pass_work(self) -> float:
+        return 20.0 * len(self._data) * len(self._sites)
+
+    def _rough(self) -> "PMeans | None":
+        """Groups of neighbouring observations, each at its mean. In many dimensions there are no
+        close neighbours."""
+        from scipy.spatial import KDTree
+
+        if len(self._data) < LEAST_GROUPED or self._data.shape[1] > 3:
+            return None
+        if self._groups is None:
+            leaves, nodes = np.empty(len(self._data), np.intp), [KDTree(self._data, GROUP).tree]
+            while nodes:
+                node = nodes.pop()
+                if isinstance(node, KDTree.leafnode):
+                    leaves[node.idx] = node.idx[0]
+                else:
+                    nodes += [node.less, node.greater]
+            seen = self._counts > 0
+            labels = np.unique(leaves[seen], return_inverse=True)[1]
+            self._groups = barycentres(self._data[seen], self._counts[seen], labels)
+        rough = copy(self)
+        (rough._data, rough._counts), rough._groups = self._groups, None
+        return rough
+
+    def _farthest(self) -> float:
+        """For a p-norm, the corners of the points' bounding box rule most observations out."""
+        if callable(self._norm):
+            return float(max(self._sum(lambda rows: [self._distances(rows, self._sites).max()])))
+        sides = np.maximum(
+            self._data - self._sites.min(axis=0), self._sites.max(axis=0) - self._data
+        )
+        bounds, farthest = np.linalg.norm(sides, self._norm, axis=1) * (1 + 1e-12), 0.0
+        order = np.argsort(-bounds)
+        for block in blocks_of(len(order), BLOCK // len(self._sites)):
+            if bounds[order[block.start]] <= farthest:
+                break
+            farthest = max(farthest, float(self._distances(order[block], self._sites).max()))
+        return farthest
+
+    def _sweep(
+        self, weights: ArrayLike, sites: Array, reduce: Callable[..., Any], least: int = 1
+    ) -> Any:
+        """Sum reduce(value, tails at `sites`) over blocks of at `least` so many observations."""
         support, masses = atoms_of(weights, len(self.points))
         atoms, survival = self._sites[support], np.exp(-masses)
 
         def work(rows: slice) -> Any:
             steps, tails = self._costs(rows, atoms), self._costs(rows, sites)
-            order = steps.argsort(axis=1)
+            order = nearly_sorted(steps)
             return reduce(
                 sweep(steps, order, survival, self._top, self._counts[rows], tails), tails
             )
 
-        return self._sum(work, len(atoms) + len(sites))
+        return self._sum(work, len(atoms) + len(sites), least)
 
-    def _sum(self, work: Callable[[slice], Any], width: int | None = None) -> Any:
+    def _sum(self, work: Callable[[slice], Any], width: int | None = None, least: int = 1) -> Any:
         width = len(self._sites) if width is None else max(width, 1)
         depth = self._sites.shape[1] if callable(self._norm) else 1
-        return sum_blocks(work, len(self._data), BLOCK // (width * depth))
+        return sum_blocks(work, len(self._data), max(BLOCK // (width * depth), least // depth))
 
     def _costs(self, rows: slice, sites: Array) -> Array:
         from scipy.spatial.distance import cdist
 
+        if self._norm == 2 == self._beta and sites.shape[1] <= 3:
+            return squared_distances(self._data[rows], sites.T.copy(), self._top)
         if self._norm == 2:  # no need to take roots
             costs, power = cdist(self._data[rows], sites, "sqeuclidean"), self._beta / 2
         else:
@@ -127,7 +184,7 @@ class PMeans:
             costs **= power
         return np.minimum(costs, self._top, out=costs)
 
-    def _distances(self, rows: slice, sites: Array) -> Array:
+    def _distances(self, rows: slice | Index, sites: Array) -> Array:
         from scipy.spatial.distance import cdist
 
         data = self._data[rows]
@@ -148,64 +205,3 @@ def read_counts(weights: ArrayLike | None, size: int) -> Array:
     if not counts.any():
         raise ValueError("weights are all zero; give some observation a positive weight")
     return counts
-
-
-@kernel
-def sweep(
-    steps: Array, order: Index, survival: Array, top: float, counts: Array, tails: Array
-) -> float:
-    """Integrate each observation's step function, out through the atoms and back.
-
-    `steps` has the costs of the atoms, `order` sorts them, and `survival` is exp(-their weights).
-    Each cost in `tails` is replaced by the tail there. Returns the sum of the whole integrals.
-    """
-    size, buckets = steps.shape[1], 2 * steps.shape[1] + 1
-    edges, beyond = np.full(size + 1, top), np.zeros(size + 1)  # beyond: the tail at each edge
-    empty = np.empty(size + 1)  # the chance of no centre among the nearest j atoms
-    first = np.empty(buckets + 2, np.intp)
-    value = 0.0
-    for i in range(len(steps)):
-        empty[0] = counts[i]
-        for j in range(size):
-            edges[j], chance = steps[i, order[i, j]], empty[j] * survival[order[i, j]]
-            empty[j + 1] = chance if chance > 1e-280 else 0.0  # subnormal numbers are slow
-        for j in range(size - 1, -1, -1):
-            beyond[j] = beyond[j + 1] + empty[j + 1] * (edges[j + 1] - edges[j])
-        value += beyond[0] + empty[0] * edges[0]
-        if tails.shape[1] == 0:
-            continue
-        # To find the step that a cost lies on, look up its bucket, then bisect within that.
-        scale = buckets / max(edges[max(size - 1, 0)], 1e-300)
-        first[:] = 0
-        for j in range(size):
-            first[int(min(edges[j] * scale, buckets)) + 1] += 1
-        for bucket in range(buckets + 1):
-            first[bucket + 1] += first[bucket]
-        for x in range(tails.shape[1]):
-            cost = tails[i, x]
-            bucket = int(min(cost * scale, buckets))
-            j, last = first[bucket], first[bucket + 1]
-            while last - j > 2:
-                middle = (j + last) // 2
-                j, last = (middle + 1, last) if edges[middle] < cost else (j, middle)
-            j += edges[j] < cost
-            j += edges[j] < cost
-            tails[i, x] = beyond[j] + empty[j] * (edges[j] - cost)
-    return value
-
-
-@vector_kernel
-def sum_of_minima(tails: Array) -> Array:
-    """The lower triangle of the sum over rows of min(row[a], row[b])."""
-    rows, count = tails.shape
-    padded = np.zeros((rows + -rows % 4, count))
-    padded[:rows] = tails
-    total = np.zeros((count, count))
-    for first in range(0, count, 16):  # 16 rows of the total stay in the cache
-        for i in range(0, len(padded), 4):
-            p, q, r, s = padded[i], padded[i + 1], padded[i + 2], padded[i + 3]
-            for a in range(first, min(first + 16, count)):
-                out, pa, qa, ra, sa = total[a], p[a], q[a], r[a], s[a]
-                for b in range(a + 1):
-                    out[b] += min(pa, p[b]) + min(qa, q[b]) + min(ra, r[b]) + min(sa, s[b])
-    return total

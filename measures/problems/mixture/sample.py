@@ -1,0 +1,149 @@
+"""The observations of a mixture, and their densities at any points, a block at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...basics.checks import Array, Index
+from ...basics.threads import blocks_of, sum_blocks, vector_kernel
+from .families import Family
+
+BLOCK = 2**16  # densities at a time: they stay in the cache
+TASK = 2**22  # densities for one thread at a time
+TILE = 1024  # points in a block, if they can be taken apart
+LEAST_ROWS = 64  # in a block, so that its loops are long enough for vector instructions
+SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
+# Without constraints, every observation's fitted density is at least 1 / n of its peak. So a density
+# below exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
+DEPTH = 60.0
+
+Near = Index | slice  # some of the points
+Add = Callable[[Array, slice, Near, Array], Any]  # to a total: from rows, points, their densities
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Distinct observations and their counts. Each row's densities are divided by exp(shift).
+
+    If it `is_local`, the rows are normal and in the order that `sorting` gives, and far points may be skipped.
+    """
+
+    family: Family
+    data: Array
+    counts: Array
+    shift: Array | None = None
+    is_local: bool = False
+
+    @cached_property
+    def offset(self) -> float:
+        shift = 0.0 if self.shift is None else self.shift
+        return -float(self.counts @ (self.family.constant(self.data) + shift))
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """Of the interval in which each row of a local sample has any density."""
+        y, sd = self.data.T
+        reach = sd * np.sqrt(2 * (DEPTH - (0.0 if self.shift is None else self.shift)))
+        return y - reach, y + reach
+
+    def peaks(self, points: Array) -> tuple[Array, Index]:
+        """Each observation's largest log density on these points, and where it is."""
+        if self.is_local:
+            best = _nearest(points, self.data[:, 0])
+            return -(((points[best] - self.data[:, 0]) / self.data[:, 1]) ** 2) / 2, best
+        peaks, best = np.empty(len(self.data)), np.empty(len(self.data), np.intp)
+
+        def fill(rows: slice) -> None:
+            logs = self.family.log_density(self.data[rows], points)
+            peaks[rows], best[rows] = logs.max(axis=0), logs.argmax(axis=0)
+
+        sum_blocks(fill, len(peaks), max(LEAST_ROWS, BLOCK // len(points)))
+        return peaks, best
+
+    def densities(self, rows: slice, points: Array) -> Array:
+        logs = self.family.log_density(self.data[rows], points)
+        if self.shift is not None and self.shift[rows].any():
+            logs -= self.shift[rows]
+        return floored_exp(logs)
+
+    def sum(
+        self, add: Add, points: Array, shape: tuple[int, ...], least: int = LEAST_ROWS
+    ) -> Array:
+        """A total of that shape, to which `add` has added each block of at `least` so many rows.
+        Blocks of more than the usual rows have all their points together."""
+        order = np.argsort(points) if self.is_local else None
+        line = points if order is None else points[order]
+
+        def near(rows: slice) -> Near:
+            if order is None:
+                return slice(None)
+            first, last = np.searchsorted(
+                line, [self.ends[0][rows].min(), self.ends[1][rows].max()]
+            )
+            return order[first : last + 1]
+
+        def task(rows: slice) -> Array:
+            total, chosen = np.zeros(shape), near(rows)
+            size = max(least, BLOCK // max(len(points[chosen]), 1))
+            for block in blocks_of(rows.stop - rows.start, size):
+                block = slice(rows.start + block.start, rows.start + block.stop)
+                some = chosen if len(points) < 256 else near(block)
+                for tile in _tiles(some, len(points), len(points) if least > LEAST_ROWS else TILE):
+                    add(total, block, tile, self.densities(block, points[tile]))
+            return total
+
+        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else least)
+        return sum_blocks(task, len(self.data), size)
+
+    def with_counts(self, counts: Array) -> "Sample":
+        return replace(self.part(counts > 0), counts=counts[counts > 0])
+
+    def part(self, rows: Any) -> "Sample":
+        shift = None if self.shift is None else self.shift[rows]
+        return replace(self, data=self.data[rows], counts=self.counts[rows], shift=shift)
+
+
+def sorting(data: Array) -> Index:
+    """Of normal observations: by the size of their errors, in a few classes, and then by y."""
+    by_y = np.argsort(data[:, 0])
+    classes = (
+        np.log(data[by_y, 1] / data[:, 1].min()) / np.log(1.3) if len(data) > BLOCK else 0 * by_y
+    )
+    return by_y[np.argsort(classes.astype(np.int16), kind="stable")]
+
+
+def _tiles(some: Near, count: int, size: int) -> list[Near]:
+    if isinstance(some, slice):
+        return [slice(first, first + size) for first in range(0, count, size)]
+    return [some[first : first + size] for first in range(0, len(some), size)]
+
+
+def _nearest(points: Array, y: Array) -> Index:
+    order = np.argsort(points)
+    return order[np.searchsorted((points[order[1:]] + points[order[:-1]]) / 2, y)]
+
+
+@vector_kernel
+def floored_exp(logs: Array) -> Array:
+    """exp, in place, with 0 below 1e-300. Unlike the library's, this loop can use vector units.
+
+    exp(t) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision.
+    """
+    flat = logs.reshape(-1)
+    powers = np.empty(256, np.int64)
+    for first in range(0, len(flat), 256):
+        piece, scales = flat[first : first + 256], powers.view(np.float64)
+        for i in range(len(piece)):
+            t = min(max(piece[i], -700.0), 700.0)
+            k = np.floor(t * 1.4426950408889634 + 0.5)
+            powers[i] = (np.int64(k) + 1023) << 52 if t > -690.0 else 0
+            piece[i] = t - k * 0.6931471805599453
+        for i in range(len(piece)):
+            total = 0.0
+            for n in range(13, -1, -1):
+                total = total * piece[i] + SERIES[n]
+            piece[i] = total * scales[i]
+    return logs

@@ -1,0 +1,122 @@
+"""The kernels of P-means: each observation's step function, its tails, and their minima."""
+
+import numpy as np
+
+from ...basics.checks import Array, Index
+from ...basics.threads import kernel, vector_kernel
+
+BUCKETS = 4  # for each atom
+GONE = 1e-280  # a smaller chance counts as none: subnormal numbers are slow
+
+
+@vector_kernel
+def squared_distances(data: Array, columns: Array, most: float) -> Array:
+    """To sites whose coordinates are the rows of `columns`; at `most` so much."""
+    out = np.zeros((len(data), columns.shape[1]))
+    for i in range(len(data)):
+        row = out[i]
+        for a in range(len(columns)):
+            column, own = columns[a], data[i, a]
+            for j in range(len(row)):
+                row[j] = min(row[j] + (column[j] - own) ** 2, most)
+    return out
+
+
+def nearly_sorted(costs: Array) -> Index:
+    """The order of each row, but for ties in the last bits. Sorting is several times quicker than
+    finding an order, so each cost carries its own position in those bits."""
+    mask = (1 << costs.shape[1].bit_length()) - 1
+    keys = costs.view(np.int64) & ~mask
+    keys |= np.arange(costs.shape[1])
+    keys.sort(axis=1)
+    keys &= mask
+    return keys
+
+
+@kernel
+def sweep(
+    steps: Array, order: Index, survival: Array, top: float, counts: Array, tails: Array
+) -> float:
+    """Integrate each observation's step function, out through the atoms and back.
+
+    `steps` has the costs of the atoms, `order` nearly sorts them, and `survival` is exp(-their
+    weights). Each cost in `tails` is replaced by the tail there. Returns the sum of the whole
+    integrals.
+    """
+    size, value = steps.shape[1], 0.0
+    edges, beyond = np.full(size + 1, top), np.zeros(size + 1)  # beyond: the tail at each edge
+    empty = np.empty(size + 1)  # the chance of no centre among the nearest j atoms
+    first = np.empty(BUCKETS * size + 3, np.uint32)
+    for i in range(len(steps)):
+        _in_order(steps[i], order[i], edges)
+        chance = empty[0] = counts[i]
+        for j in range(size):
+            chance *= survival[np.uintp(order[i, j])]
+            empty[j + 1] = chance
+            if chance < GONE:
+                empty[j + 1 :] = 0.0
+                break
+        tail = 0.0
+        for j in range(size, 0, -1):
+            k = np.uintp(j - 1)
+            tail += empty[np.uintp(j)] * (edges[np.uintp(j)] - edges[k])
+            beyond[k] = tail
+        value += tail + empty[0] * edges[0]
+        if tails.shape[1]:
+            _look_up(edges, beyond, empty, first, tails[i])
+    return value
+
+
+@kernel
+def _in_order(costs: Array, order: Index, edges: Array) -> None:
+    for j in range(len(order)):
+        edges[j] = costs[np.uintp(order[j])]
+    for j in range(1, len(order)):
+        while edges[np.uintp(j)] < edges[np.uintp(j - 1)]:
+            edges[j - 1], edges[j], order[j - 1], order[j] = (
+                edges[j],
+                edges[j - 1],
+                order[j],
+                order[j - 1],
+            )
+            j = max(j - 1, 1)
+
+
+@kernel
+def _look_up(edges: Array, beyond: Array, empty: Array, first: Index, costs: Array) -> None:
+    """To find the step that a cost lies on, look up its bucket. Few of those hold over two edges.
+    Unsigned positions spare a check on each."""
+    size, buckets = len(edges) - 1, float(len(first) - 3)
+    scale = buckets / max(edges[max(size - 1, 0)], 1e-300)
+    first[:] = 0
+    for j in range(size):
+        first[np.uintp(int(min(edges[j] * scale, buckets)) + 1)] = j + 1
+    highest = first[0]
+    for bucket in range(len(first)):
+        highest = first[bucket] = max(highest, first[bucket])
+    for x in range(len(costs)):
+        cost = costs[x]
+        place = np.uintp(int(min(cost * scale, buckets)))
+        k = np.uintp(first[place])
+        k += np.uintp(edges[k] < cost)
+        k += np.uintp(edges[k] < cost)
+        if edges[k] < cost:
+            k += np.uintp(np.searchsorted(edges[k : first[place + np.uintp(1)]], cost))
+        costs[x] = beyond[k] + empty[k] * (edges[k] - cost)
+
+
+@vector_kernel
+def sum_of_minima(tails: Array) -> Array:
+    """The lower triangle of the sum over rows of min(row[a], row[b])."""
+    rows, count = tails.shape
+    padded = np.zeros((rows + -rows % 4, count))
+    padded[:rows] = tails
+    total = np.zeros((count, count))
+    for first in range(0, count, 16):  # 16 rows of the total stay in the cache
+        for i in range(0, len(padded), 4):
+            p, q, r, s = padded[i], padded[i + 1], padded[i + 2], padded[i + 3]
+            for a in range(first, min(first + 16, count)):
+                out, pa, qa, ra, sa = total[a], p[a], q[a], r[a], s[a]
+                for b in range(a + 1):
+                    out[b] += min(pa, p[b]) + min(qa, q[b]) + min(ra, r[b]) + min(sa, s[b])
+    return total
