@@ -107,6 +107,7 @@ class Objective:
         # What only our own functionals can say: see Architecture in the manual.
         self.pass_work: float | None = getattr(f, "_pass_work", None) if self.built_in else None
         self.by_position = getattr(f, "_by_position", None) if self.built_in else None
+        self.band = getattr(f, "_band", None) if self.built_in else None
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:

@@ -26,7 +26,8 @@ from .polytope import Polytope
 from .start import NoStartError, first_point
 from .working_set import MOST_POINTS, pool
 
-POOL = 2000  # promising points in a pool; problems under four times this size use none
+POOL = 2000  # promising points in a pool
+LEAST_POOLED = 2000  # points; or four times as many, unless a pass is known to be costly
 POOL_SHARE = 16  # and at most one point in so many
 POOL_ITERATIONS = 50
 ROUGH = 3e-2  # a rough functional is not worth a smaller relative gap
@@ -37,7 +38,9 @@ VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
 
 def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
     guess, u = None, np.zeros(len(polytope.rows))
-    if start is None and (rough := f.rough()) is not None:
+    if tol >= 1:  # any finite start will do
+        guess, start = start, None
+    elif start is None and (rough := f.rough()) is not None:
         with suppress(NoStartError):
             iterates = descent(rough, polytope, None, ROUGH)
             guess = f.adopted(_solved(iterates, ROUGH, POOL_ITERATIONS).weights)
@@ -49,7 +52,11 @@ def descend_from(
     f: Objective, state: Iterate, tol: float, may_pool: bool = True
 ) -> Iterator[Iterate]:
     """The iterates, until they stall. The caller tests for convergence."""
-    uses_pools = may_pool and f.can_restrict and f.size > 4 * POOL
+    uses_pools = (
+        may_pool
+        and f.can_restrict
+        and f.size > LEAST_POOLED * (1 if (f.pass_work or 0) > 1e8 else 4)
+    )
     newton, many_atoms, progress = NewtonStep(f), ManyAtoms(f, tol), Progress()
     is_multiplicative = None
     while progress.idle < PATIENCE and _is_bounded(state):

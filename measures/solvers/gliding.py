@@ -1,4 +1,4 @@
-"""Moving very many atoms: quasi-Newton steps in their weights and positions together."""
+"""Moving very many atoms: steps in their weights and positions together, with no dense Hessian."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,14 +6,16 @@ from itertools import islice
 
 import numpy as np
 
-from ..basics.checks import Array
+from ..basics.checks import Array, Mask
+from ..constraints import TRACE
 from ..measure import barycentres, chains
+from .banded import banded_step
 from .budget import Budget
 from .moving import Atoms
 from .quasi_newton import Domain, Point, quasi_newton
 from .space import Space
 
-MOST_STEPS = 400
+MOST_STEPS, MOST_NEWTON_STEPS = 400, 60
 RENEWAL = 40  # steps after which the metric follows the weights, and atoms merge or leave
 LEAST_SHARE = 0.03  # of the mean weight: in the metric, no atom counts as lighter
 MET = 0.1  # atoms this many spacings apart are one: gliding would bring them together slowly
@@ -22,29 +24,44 @@ MET = 0.1  # atoms this many spacings apart are one: gliding would bring them to
 def glided(atoms: Atoms, space: Space, goal: float, budget: Budget) -> Atoms:
     """With a fixed mass and no other constraint. It ends when no atom is further than `goal` from
     its level, nor could fall by that much."""
-    for _ in range(MOST_STEPS // RENEWAL):
-        k, spacing = len(atoms.x), space.spacing(atoms.x)
-        evaluate, z = (
-            partial(_evaluated, atoms, space, spacing),
-            np.r_[atoms.weights, atoms.x.ravel()],
-        )
-        value, gradient = evaluate(z)
-        if not np.isfinite(value + gradient.sum()) or budget.limit_reached:
+    is_banded = atoms.x.shape[1] == 1 and len(space.fixed) == 0
+    for _ in range(MOST_NEWTON_STEPS * is_banded):
+        atoms = _tidy(atoms, space, atoms.weights >= 0)
+        if (moved := banded_step(atoms, space, goal)) is atoms or budget.limit_reached:
+            return _tidy(atoms, space, atoms.weights > 0)
+        if moved is None:
             break
-        point = Point(z, value, gradient, np.array([gradient[:k] @ z[:k] / z[:k].sum()]))
-        domain, is_done = _domain(atoms, space, spacing), True
-        for count, point in enumerate(islice(quasi_newton(evaluate, domain, point), RENEWAL), 1):  # noqa: B020
-            is_level = _unrest(point, domain, k) <= goal
-            is_done = is_level or count < RENEWAL
-            if is_level:
-                break
-        kept = point.z[:k] > 0
-        x, weights = point.z[k:].reshape(k, -1)[kept], point.z[:k][kept]
-        x, merged = barycentres(x, weights, chains(space.ranks(x), MET))
-        atoms = replace(atoms, x=x, weights=merged)
-        if is_done and len(merged) == len(weights):
+        atoms = moved
+    for _ in range(MOST_STEPS // RENEWAL):
+        moved, is_at_rest = _quasi_newton_steps(atoms, space, goal)
+        atoms = _tidy(moved, space, moved.weights > 0)
+        if (is_at_rest and len(atoms.x) == np.count_nonzero(moved.weights)) or budget.limit_reached:
             break
     return atoms
+
+
+def _tidy(atoms: Atoms, space: Space, kept: Mask) -> Atoms:
+    """Those that have met are one, and they are in order of their first coordinate."""
+    x, weights = atoms.x[kept], atoms.weights[kept]
+    groups = chains(space.ranks(x), MET)
+    x = barycentres(x, weights + TRACE, groups)[0]
+    order = np.argsort(x[:, 0])
+    return replace(atoms, x=x[order], weights=np.bincount(groups, weights)[order].astype(float))
+
+
+def _quasi_newton_steps(atoms: Atoms, space: Space, goal: float) -> tuple[Atoms, bool]:
+    k, spacing = len(atoms.x), space.spacing(atoms.x)
+    evaluate, z = partial(_evaluated, atoms, space, spacing), np.r_[atoms.weights, atoms.x.ravel()]
+    value, gradient = evaluate(z)
+    if not np.isfinite(value + gradient.sum()):
+        return atoms, True
+    point = Point(z, value, gradient, np.array([gradient[:k] @ z[:k] / z[:k].sum()]))
+    domain, count = _domain(atoms, space, spacing), 0
+    for point in islice(quasi_newton(evaluate, domain, point), RENEWAL):  # noqa: B020
+        if _unrest(point, domain, k) <= goal:
+            break
+        count += 1
+    return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count < RENEWAL
 
 
 @np.errstate(all="ignore")
@@ -57,10 +74,16 @@ def _evaluated(atoms: Atoms, space: Space, spacing: Array, z: Array) -> tuple[fl
 
 
 def _domain(atoms: Atoms, space: Space, spacing: Array) -> Domain:
-    """The metric is that of atoms far apart, each in a valley a few spacings wide."""
+    """The metric is that of atoms far apart, each in a valley as wide as the functional says, or
+    else a few spacings."""
+    widths = 3 * spacing
+    problem, spread, at = atoms.with_probes(atoms.x[:0])
+    if problem.f.by_position and atoms.x.shape[1] > 1:
+        gradient, _, bends = problem.f.by_position(spread, False)
+        widths = np.sqrt(np.abs(gradient[:, None]) / (bends.diagonal(0, 1, 2) + 1e-300))[at]
     x, mass = atoms.x, np.array([atoms.weights.sum()])
     weights = np.maximum(atoms.weights, LEAST_SHARE * atoms.weights.mean())
-    by_place = (3 * spacing) ** 2 / weights[:, None] * ~space.is_fixed(x)[:, None]
+    by_place = widths**2 / weights[:, None] * ~space.is_fixed(x)[:, None]
     return Domain(
         least=np.r_[0 * weights, np.tile(space.low, len(x))],
         most=np.r_[weights + np.inf, np.tile(space.high, len(x))],

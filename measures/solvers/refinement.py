@@ -105,7 +105,7 @@ class Refinement:
             yield doubting(searched, unproved)
             if self.budget.limit_reached:
                 return
-            self.found.append(minima[depths < 0])
+            self.found.append(minima[(depths < 0) & ~np.bool_(self.is_gliding)])
 
             tidyings += searched.suffices and not is_settled
             if searched.suffices and (is_settled or tidyings > MOST_TIDYINGS):
@@ -226,7 +226,9 @@ class Refinement:
         _, back = distinct(np.vstack([space.points, points]))
         at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
         x = np.vstack([atoms.x, starts(space, atoms, at_points)])
-        return descend(space, atoms, x, CLOSE * solved.allowed / solved.room)
+        # Only the last search must reach its minima, and atoms that will glide have far to go.
+        rough = solved.gap if self.is_gliding else solved.scale * self._should_glide(atoms)
+        return descend(space, atoms, x, CLOSE * max(solved.allowed, rough) / solved.room)
 
     def _over_the_space(self, atoms: Atoms, depths: Array) -> Evidence:
         solved = atoms.evidence

@@ -334,6 +334,20 @@ def half_squares(y: Array, precision: Array, x: Array) -> Array:
 
 
 @vector_kernel
+def _plane_product(monomials: Array, coefficients: Array) -> Array:
+    """With only six terms, a plain loop is several times quicker than BLAS."""
+    out, c = np.empty((len(monomials), coefficients.shape[1])), coefficients
+    for j in range(len(monomials)):
+        m = monomials[j]
+        x, y, xx, xy, yy = m[1], m[2], m[3], m[4], m[5]
+        for i in range(out.shape[1]):
+            out[j, i] = (
+                c[0, i] + x * c[1, i] + y * c[2, i] + xx * c[3, i] + xy * c[4, i] + yy * c[5, i]
+            )
+    return out
+
+
+@vector_kernel
 def vector_half_squares(data: Array, x: Array) -> Array:
     """A quadratic in x is a product of two matrices: the monomials of each point, and the
     coefficients of each observation. Where those would cancel, it is summed directly."""
@@ -364,7 +378,7 @@ def vector_half_squares(data: Array, x: Array) -> Array:
             for b in range(a + 1):
                 monomials[j, k] = monomials[j, 1 + a] * monomials[j, 1 + b]
                 k += 1
-    logs = monomials @ coefficients
+    logs = _plane_product(monomials, coefficients) if d == 2 else monomials @ coefficients
     for i in range(len(data)):
         terms = 0.0
         for a in range(d):

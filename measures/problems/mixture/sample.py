@@ -13,8 +13,8 @@ from .families import Family
 
 BLOCK = 2**16  # densities at a time: they stay in the cache
 TASK = 2**22  # densities for one thread at a time
-TILE = 1024  # points in a block, if they can be taken apart
-LEAST_ROWS = 64  # in a block, so that its loops are long enough for vector instructions
+TILE = 512  # points in a block, if they can be taken apart
+LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
 SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
 # Without constraints, every observation's fitted density is at least 1 / n of its peak. So a density
 # below exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
@@ -69,11 +69,9 @@ class Sample:
             logs -= self.shift[rows]
         return floored_exp(logs)
 
-    def sum(
-        self, add: Add, points: Array, shape: tuple[int, ...], least: int = LEAST_ROWS
-    ) -> Array:
-        """A total of that shape, to which `add` has added each block of at `least` so many rows.
-        Blocks of more than the usual rows have all their points together."""
+    def sum(self, add: Add, points: Array, shape: tuple[int, ...], whole: bool = False) -> Array:
+        """A total of that shape, to which `add` has added each block. With `whole`, a block has all
+        the points that its rows reach."""
         order = np.argsort(points) if self.is_local else None
         line = points if order is None else points[order]
 
@@ -87,15 +85,15 @@ class Sample:
 
         def task(rows: slice) -> Array:
             total, chosen = np.zeros(shape), near(rows)
-            size = max(least, BLOCK // max(len(points[chosen]), 1))
+            size = max(LEAST_ROWS, BLOCK // max(len(points[chosen]), 1))
             for block in blocks_of(rows.stop - rows.start, size):
                 block = slice(rows.start + block.start, rows.start + block.stop)
                 some = chosen if len(points) < 256 else near(block)
-                for tile in _tiles(some, len(points), len(points) if least > LEAST_ROWS else TILE):
+                for tile in _tiles(some, len(points), len(points) if whole else TILE):
                     add(total, block, tile, self.densities(block, points[tile]))
             return total
 
-        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else least)
+        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else LEAST_ROWS)
         return sum_blocks(task, len(self.data), size)
 
     def with_counts(self, counts: Array) -> "Sample":

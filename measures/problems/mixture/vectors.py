@@ -26,11 +26,15 @@ def derivatives(
     """Minus the sum of ratios times densities, its slopes, and its curvatures. Without
     those, only their part that the precisions give, which is the metric of the EM algorithm."""
     (count, d), origin = x.shape, sample.data[0, : x.shape[1]]
-    x = x - origin
+    x, entries = x - origin, np.arange(1 + d, 1 + d + d * d).reshape(d, d)
+    # P is symmetric, so half of its products are spared.
+    different, back = np.unique(
+        np.r_[: 1 + d, np.minimum(entries, entries.T).ravel()], return_inverse=True
+    )
 
     def add(total: Array, rows: slice, _: Near, L: Array) -> None:
         terms = _terms(sample.data[rows], origin)
-        total[:, : terms.shape[1]] += L @ (terms * ratios[rows, None])
+        total[:, : terms.shape[1]] += (L @ (terms[:, different] * ratios[rows, None]))[:, back]
         if with_curvature and d <= MOST_CURVED:
             _add_spreads(L, ratios[rows], terms.T.copy(), x, total[:, terms.shape[1] :])
 

@@ -96,12 +96,11 @@ def _look_up(edges: Array, beyond: Array, empty: Array, first: Index, costs: Arr
         highest = first[bucket] = max(highest, first[bucket])
     for x in range(len(costs)):
         cost = costs[x]
-        place = np.uintp(int(min(cost * scale, buckets)))
-        k = np.uintp(first[place])
+        k = np.uintp(first[np.uint32(np.int32(min(cost * scale, buckets)))])
         k += np.uintp(edges[k] < cost)
         k += np.uintp(edges[k] < cost)
-        if edges[k] < cost:
-            k += np.uintp(np.searchsorted(edges[k : first[place + np.uintp(1)]], cost))
+        while edges[k] < cost:
+            k += np.uintp(1)
         costs[x] = beyond[k] + empty[k] * (edges[k] - cost)
 
 
