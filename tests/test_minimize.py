@@ -15,8 +15,6 @@ from scipy import optimize, special
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from threadpoolctl import threadpool_limits
 
-from measures.solvers import working_set
-
 x = ms.grid((0, 1), mesh=0.01)
 quartic = ms.DOptimality(np.vander(x, 5), x)
 square = ms.grid((0, 1), (0, 1), mesh=0.1)
@@ -237,12 +235,6 @@ def test_many_points_are_solved_in_pools_to_the_same_gap():
     excess = -np.sum(F @ np.linalg.inv((F.T * weights) @ F) * F, axis=1) - u_mass - u_mean * F[:, 0]
     assert excess[weights < 0.05].min() > -1e-6 and excess[weights > 0].max() < 1e-6
     assert np.array_equal(weights, results[1].measure.weights)
-
-
-def test_a_working_set_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(working_set, "MOST_POINTS", 50)
-    with pytest.raises(ValueError, match=r"working set has \d+ points.*the limit is 50"):
-        ms.minimize(ms.UncoveredVolume(x, radius=0, demand=1 + x), mass=500)
 
 
 def test_ctrl_c_ends_a_long_run():

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from measures import datasets
 from measures.problems.mixture import streamed
+from measures.problems.mixture.sample import floored_exp
 
 rng = np.random.default_rng(0)
 sd = rng.uniform(0.5, 2, 400)
@@ -253,7 +254,7 @@ def test_a_large_sample_is_condensed_and_streamed_to_the_same_optimum(monkeypatc
 
 def test_the_compiled_exponential():
     t = np.r_[np.linspace(-689, 50, 100_001), -np.inf, -800]
-    assert_allclose(streamed.floored_exp(t[None].copy())[0], np.exp(t), rtol=1e-13)
+    assert_allclose(floored_exp(t[None].copy())[0], np.exp(t), rtol=1e-13)
 
 
 def test_the_band_matches_the_binomial_when_groups_are_far_apart():

@@ -4,9 +4,10 @@ A front door may solve many times. Every solve borrows the one budget, so the us
 one count and one history.
 """
 
+import sys
 from collections.abc import Callable
+from threading import Event, Thread
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .options import Options
 
 HISTORY = np.dtype([("value", float), ("gap", float), ("seconds", float)])
 GRACE_SECONDS = 0.5  # an iteration under way at max_time gets this long to finish
-QUIET_SECONDS = 3.0  # a run shorter than this shows no progress bar unless one is asked for
+QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar unless one is asked for
+TICK_SECONDS = 0.25
 
 
 class Budget:
@@ -26,7 +28,8 @@ class Budget:
         self.deadline = self._began + self._seconds + GRACE_SECONDS
         self._history, self._records = np.empty(64, HISTORY), 0
         self._was_told_to_stop = False
-        self._bar: Any = None
+        self._ticker: Thread | None = None
+        self._is_closed = Event()
 
     @property
     def iterations(self) -> int:
@@ -67,24 +70,36 @@ class Budget:
                 answer = True
             self._was_told_to_stop = answer is True or answer is np.True_
 
+    def open(self) -> None:
+        """A thread keeps the bar alive, since one pass over large data may take many seconds."""
+        asked = self.options.progress
+        is_terminal = getattr(sys.stderr, "isatty", bool)()  # logs and stored notebooks are not
+        if asked or (asked is None and is_terminal):
+            self._ticker = Thread(target=self._tick, daemon=True)
+            self._ticker.start()
+
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._is_closed.set()
+        if self._ticker is not None:
+            self._ticker.join()
 
     def _record(self, value: float, gap: float) -> None:
         if self._records == len(self._history):
             self._history = np.concatenate([self._history, self._history])
         self._history[self._records] = value, gap, self.seconds
         self._records += 1
-        self._show(value, gap)
 
-    def _show(self, value: float, gap: float) -> None:
-        asked = self.options.progress
-        if self._bar is None and (self.seconds > QUIET_SECONDS if asked is None else asked):
-            from tqdm import tqdm
+    def _tick(self) -> None:
+        asked = bool(self.options.progress)
+        if not asked and self._is_closed.wait(QUIET_SECONDS):
+            return
+        from tqdm import tqdm
 
-            # disable=None keeps an unrequested bar out of logs and stored notebooks.
-            self._bar = tqdm(desc="minimising", disable=False if asked else None, leave=bool(asked))
-        if self._bar is not None and not self._bar.disable:
-            self._bar.set_postfix_str(f"value {value:.8g}, gap {gap:.1e}", False)
-            self._bar.update(self.iterations - self._bar.n)
+        with tqdm(desc="minimising", leave=asked) as bar:
+            is_last = False
+            while not is_last:
+                is_last = self._is_closed.wait(TICK_SECONDS)
+                for value, gap, _ in self.history[-1:]:
+                    bar.set_postfix_str(f"value {value:.8g}, gap {gap:.1e}", refresh=False)
+                bar.n = self.iterations
+                bar.refresh()

@@ -70,7 +70,7 @@ def descend_from(
             is_multiplicative = False
         if is_multiplicative:
             state = multiplicative_step(f, state)
-        elif many_atoms.is_due(state):
+        elif many_atoms.is_due(state, progress.idle >= 2):
             state = many_atoms(state)
         elif uses_pools:
             state = _pool_step(f, state, _differences(state, competitor), tol)

@@ -57,6 +57,7 @@ def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) 
     to spread the mass over.
     """
     try:
+        budget.open()
         with deadline(budget.deadline):
             evidence = work()
     except OutOfTime:

@@ -12,11 +12,11 @@ from .gap import Iterate, assess
 from .quasi_newton import Domain, Point, quasi_newton
 
 BATCH, LOOK = 50, 5  # steps in one iteration, and between two looks at the gap
-USUAL_STEPS, USUAL_NEWTON_STEPS = 600, 4
+USUAL_STEPS, USUAL_NEWTON_STEPS = 450, 4
 # Work is counted in multiplications, as fast as a gradient makes them.
 WORK_PER_STEP, WORK_PER_POINT = 2e5, 40
-GROWING = 1.5  # atoms that multiply by this much will double again
-PATIENCE = 6  # times the work that Newton's method should need, after which it gets its turn
+TRIAL = 3  # batches, in which the gap should halve
+WORTH_TRYING = 0.02  # of the work of Newton's method, however slow the progress
 
 
 class ManyAtoms:
@@ -24,34 +24,42 @@ class ManyAtoms:
 
     def __init__(self, f: Objective, tol: float) -> None:
         self.f, self.tol = f, tol
-        self._atoms, self._work, self._is_stuck = f.size, 0.0, False
+        self._atoms, self._work, self._is_given_up = f.size, 0.0, False
+        self._gaps: list[float] = []  # the least so far, at first and after each batch
         self._steps: Iterator[Point] | None = None
+        self._is_separable = False
 
-    def is_due(self, state: Iterate) -> bool:
-        f, atoms = self.f, len(working_set.loose_atoms(state)[0])
-        expected, self._atoms = atoms * (2 if atoms > GROWING * self._atoms else 1), atoms
+    def is_due(self, state: Iterate, is_stalling: bool) -> bool:
+        """Atoms that have just multiplied are expected to do so again. An ill-conditioned problem
+        shows itself by slow progress, and then goes back to Newton's method for good."""
+        atoms = len(working_set.loose_atoms(state)[0])
+        expected, self._atoms = atoms * np.clip(atoms / max(self._atoms, 1), 1, 2), atoms
         if atoms > working_set.MOST_POINTS:
             return True
-        hessian = 0.0 if f.has_hessian else expected * self._step_work(atoms) / 4
+        hessian = 0.0 if self.f.has_hessian else expected * self._step_work(atoms) / 4
         newton = USUAL_NEWTON_STEPS * (expected**3 / 4 + hessian)
-        is_cheaper = USUAL_STEPS * self._step_work(atoms) < newton
-        is_due = (is_cheaper or self._steps is not None) and self._work < PATIENCE * newton
-        if not is_due or self._is_stuck:
-            self._steps = None
-        return is_due and not self._is_stuck
+        if self._steps is None:
+            return not self._is_given_up and USUAL_STEPS * self._step_work(atoms) < newton
+        is_slow = len(self._gaps) > TRIAL and self._gaps[-1] > self._gaps[-1 - TRIAL] / 2
+        if is_stalling or self._work > newton * (WORTH_TRYING if is_slow else 1.5):
+            self._steps, self._is_given_up = None, True
+        return self._steps is not None
 
     def __call__(self, state: Iterate) -> Iterate:
-        self._steps = self._steps or self._begin(state)
-        point, before = None, state
+        if self._steps is None or self._is_separable:  # then each curvature may have changed
+            self._steps = self._begin(state)
+        self._gaps = self._gaps or [state.gap]
+        count = 0
         for count, point in enumerate(islice(self._steps, BATCH), 1):
             self._work += self._step_work(self._atoms)
             if count % LOOK == 0:
                 state = self._assessed(point, state)
                 if state.gap <= self.tol * state.scale / 2:
                     return state
-        if point is None or count < BATCH:
-            self._steps, self._is_stuck = None, True
-            return before if point is None else self._assessed(point, state)
+        if count < BATCH:
+            self._steps, self._is_given_up = None, True
+            state = self._assessed(point, state) if count else state
+        self._gaps.append(min(state.gap, self._gaps[-1]))
         return state
 
     def _step_work(self, atoms: int) -> float:
@@ -63,6 +71,7 @@ class ManyAtoms:
     def _begin(self, state: Iterate) -> Iterator[Point]:
         f, polytope, weights = self.f, state.polytope, state.weights
         curvature = separable_curvature(f.gradient, weights, polytope.caps())
+        self._is_separable = curvature is not None
         metric = polytope.reaches() ** 2 if curvature is None else 1 / curvature
         bounds = np.zeros(f.size), np.array(polytope.caps())
         domain = Domain(

@@ -25,7 +25,7 @@ from .meeting import least_miss
 from .moving import Atoms, Binding, PositionModel
 from .options import Options, Problem, Tolerance
 from .proof import NO_TIME, ONLY_SEARCHED, Continuum, Proof, as_posed, deepened, doubting
-from .search import descend, starts
+from .search import MANY_DIMENSIONS, descend, starts
 from .space import STEP
 from .start import NoStartError
 from .verdict import Evidence, Obstacle, no_evidence
@@ -102,6 +102,9 @@ class Refinement:
             is_settled |= len(atoms.x) == 0
             minima, depths = self._search(atoms)
             searched = self._over_the_space(atoms, depths)
+            if searched.suffices and atoms.has_derivatives and atoms.x.shape[1] >= MANY_DIMENSIONS:
+                minima, depths = self._search(atoms, is_thorough=True)
+                searched = self._over_the_space(atoms, depths)
             yield doubting(searched, unproved)
             if self.budget.limit_reached:
                 return
@@ -219,13 +222,13 @@ class Refinement:
 
     # ---- Searching
 
-    def _search(self, atoms: Atoms) -> tuple[Array, Array]:
+    def _search(self, atoms: Atoms, is_thorough: bool = False) -> tuple[Array, Array]:
         """The local minima of the excess that the atoms, and then other starts, slide down to."""
         space, solved = self.space, atoms.evidence
         points = solved.measure.points.reshape(len(solved.level), -1)
         _, back = distinct(np.vstack([space.points, points]))
         at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
-        x = np.vstack([atoms.x, starts(space, atoms, at_points)])
+        x = np.vstack([atoms.x, starts(space, atoms, at_points, is_thorough)])
         # Only the last search must reach its minima, and atoms that will glide have far to go.
         rough = solved.gap if self.is_gliding else solved.scale * self._should_glide(atoms)
         return descend(space, atoms, x, CLOSE * max(solved.allowed, rough) / solved.room)

@@ -14,16 +14,17 @@ from .space import FLAT, MOST_PROBES, Space, crowded_levels
 Function = Callable[[Array], Array]
 
 MOST_STARTS = 200  # or twice as many as there are atoms
+MOST_THOROUGH_STARTS = 5000
 MOST_STEPS = 40
 MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
 LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
 
 
-def starts(space: Space, atoms: Atoms, at_points: Array) -> Array:
+def starts(space: Space, atoms: Atoms, at_points: Array, is_thorough: bool) -> Array:
     """Low places, in different valleys. `at_points` has the excess on the space's points."""
     count = max(MOST_STARTS, 2 * len(atoms.x))
     if len(space.axes) >= MANY_DIMENSIONS and atoms.has_derivatives:
-        return space.points[lowest(at_points, count)]
+        return space.points[lowest(at_points, MOST_THOROUGH_STARTS if is_thorough else count)]
     if len(space.axes) >= MANY_DIMENSIONS:
         best = space.points[lowest(at_points, MOST_STARTS // 2)]
         rng = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from .gap import Iterate
 
 LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
 SPREAD = 4  # half of a pool comes from so many times its size of the lowest points
-MOST_POINTS = 4000  # in a dense Hessian, which with its factor then takes about 0.5 GB
+MOST_POINTS = 8000  # in a dense Hessian, which with its factor then takes about 2 GB
 
 
 def loose_atoms(state: Iterate) -> tuple[Index, Index]:

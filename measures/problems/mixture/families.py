@@ -15,6 +15,7 @@ from ...basics.checks import Array, as_finite, as_floats, refuse, require_length
 from ...basics.clock import check_time
 from ...basics.positions import lowest
 from ...basics.threads import vector_kernel
+from .condensing import condensed
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 MOST_CANCELLED = 2000.0  # in a log density, which then keeps twelve digits
@@ -59,6 +60,10 @@ class Family:
         """The mean and standard deviation of the quantity of interest, given y and x."""
         return x[:, None], None
 
+    def condensed(self, data: Array, counts: Array) -> tuple[Array, Array] | None:
+        """A much smaller weighted sample with almost the same likelihood, for a first fit."""
+        return None
+
 
 class Normal(Family):
     """y is normal with mean x. `sd` is one standard error, or one per observation.
@@ -85,6 +90,9 @@ class Normal(Family):
 
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 1])
+
+    def condensed(self, data: Array, counts: Array) -> tuple[Array, Array]:
+        return condensed(data, counts)[:2]
 
 
 class ScaleMixture(Normal):

@@ -23,8 +23,6 @@ from ...losses import Log
 from .stored import arranged
 
 MOST_FIRST_ATOMS = 200
-STRAY = 0.1
-ROWS_PER_POINT, LEAST_ROUGH_ROWS = 100, 5000  # in a rough Hessian
 FAIRLY_LIKELY, HOPELESS = 0.3, 1e-8  # as shares of an observation's greatest density
 
 
@@ -80,35 +78,6 @@ def _require_valid(L: Array, log: bool, peaks: Array, seen: np.ndarray) -> None:
             f"row {impossible.argmax()} of L has density zero at every point, so no mixture "
             "can explain it; widen the grid or, if densities underflow, pass logs with log=True"
         )
-
-
-def with_strays(
-    weights: Array, densities: Array, counts: Array, best: Callable[[Index], Index]
-) -> Array:
-    """A fit to some of the observations, with mass for the others that it would not explain. At the
-    optimum, each has at least its own share of its greatest density."""
-    strays = np.flatnonzero(densities < STRAY * weights.sum() * counts / counts.sum())
-    if len(strays) == 0:
-        return weights
-    return weights + np.bincount(best(strays), counts[strays], len(weights)) * (
-        weights.sum() / counts.sum()
-    )
-
-
-def rough_rows(counts: Array, densities: Array, size: int) -> tuple[Index, Array] | None:
-    """Some rows, and their curvatures, that give nearly the Hessian on `size` points; or None if
-    that would save little. A row weighs more the lower its density, and is drawn accordingly."""
-    wanted = ROWS_PER_POINT * size
-    if len(counts) < 3 * max(wanted, LEAST_ROUGH_ROWS) or not densities.min() > 0:
-        return None
-    ratios = counts / densities
-    chances = np.minimum(
-        max(wanted, LEAST_ROUGH_ROWS) * ratios / ratios.sum()
-        + max(wanted, LEAST_ROUGH_ROWS) / 4 / len(counts),
-        1,
-    )
-    rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-    return rows, ratios[rows] / densities[rows] / chances[rows]
 
 
 def covering_start(best: Index, counts: Array, column: Callable[[int], Array], size: int) -> Array:

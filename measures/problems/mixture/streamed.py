@@ -8,13 +8,15 @@ from ...features import Features
 from ...losses import Log
 from .banded import BandedDensities
 from .families import MultivariateNormal
-from .likelihood import covering_start, rough_rows, with_strays
+from .likelihood import covering_start
 from .sample import Add, Near, Sample
 from .stored import TINY_FACTOR, StoredDensities
 from .vectors import derivatives
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 ROUGH_ROWS, LEAST_ROUGH_ROWS = 8, 200  # a rough sample has one row in so many, if it keeps enough
+ROWS_PER_POINT, LEAST_HESSIAN_ROWS = 100, 50_000  # in a rough Hessian
+STRAY = 0.1  # of an observation's own share: a lower density leaves it unexplained
 
 
 class StreamedDensities(Features):
@@ -101,18 +103,30 @@ class SampleLikelihood(Composite):
         return SampleLikelihood(self.sample.part(slice(None, None, ROUGH_ROWS)), self.points)
 
     def _adopted(self, weights: Array) -> Array:
-        def best(rows: Index) -> Index:
-            return self.sample.part(rows).peaks(self.points)[1]
-
-        return with_strays(weights, self._integrals(weights), self.sample.counts, best)
+        """A fit to some of the observations, with mass for the others that it would not explain. At
+        the optimum, each has at least its own share of its greatest density."""
+        shares = self.sample.counts * (weights.sum() / self.sample.counts.sum())
+        strays = np.flatnonzero(self._integrals(weights) < STRAY * shares)
+        if len(strays) == 0:
+            return weights
+        best = self.sample.part(strays).peaks(self.points)[1]
+        return weights + np.bincount(best, shares[strays], len(weights))
 
     def _rough_hessian(self, weights: Array, index: Index) -> Array:
+        """From some of the rows. One weighs more the lower its density, and is drawn accordingly."""
         counts, densities = self.sample.counts, self._integrals(weights)
-        if not isinstance(self._features, StreamedDensities) or not (
-            chosen := rough_rows(counts, densities, len(index))
+        wanted = max(ROWS_PER_POINT * len(index), LEAST_HESSIAN_ROWS)
+        if (
+            len(counts) < 3 * wanted
+            or not isinstance(self._features, StreamedDensities)
+            or self.sample.is_local
+            or not densities.all()
         ):
             return self.hessian(weights, index)
-        rows, curvature = chosen
+        ratios = counts / densities
+        chances = np.minimum(wanted * (ratios / ratios.sum() + 0.25 / len(counts)), 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+        curvature = ratios[rows] / densities[rows] / chances[rows]
         return StreamedDensities(self.sample.part(rows), self.points).gram(curvature, index)
 
     def _banded_derivatives(self, weights: Array, _: bool) -> tuple[Array, ...]:

@@ -94,11 +94,16 @@ def _look_up(edges: Array, beyond: Array, empty: Array, first: Index, costs: Arr
     highest = first[0]
     for bucket in range(len(first)):
         highest = first[bucket] = max(highest, first[bucket])
+    steps = np.empty(len(costs), np.uint32)  # in separate loops, no branch is left to guess
     for x in range(len(costs)):
-        cost = costs[x]
-        k = np.uintp(first[np.uint32(np.int32(min(cost * scale, buckets)))])
-        k += np.uintp(edges[k] < cost)
-        k += np.uintp(edges[k] < cost)
+        steps[x] = np.int32(min(costs[x] * scale, buckets))
+    for x in range(len(costs)):
+        steps[x] = first[steps[x]]
+    for _ in range(2):
+        for x in range(len(costs)):
+            steps[x] += np.uint32(edges[steps[x]] < costs[x])
+    for x in range(len(costs)):
+        k, cost = np.uintp(steps[x]), costs[x]
         while edges[k] < cost:
             k += np.uintp(1)
         costs[x] = beyond[k] + empty[k] * (edges[k] - cost)
