@@ -104,10 +104,15 @@ class Objective:
         self.convex = as_truth("f.convex", declared(f, "convex"))
         self.has_hessian = callable(declared(f, "hessian"))
         self.can_restrict = callable(declared(f, "restrict"))
-        # What only our own functionals can say: see Architecture in the manual.
-        self.pass_work: float | None = getattr(f, "_pass_work", None) if self.built_in else None
-        self.by_position = getattr(f, "_by_position", None) if self.built_in else None
-        self.band = getattr(f, "_band", None) if self.built_in else None
+        own = (
+            f if self.built_in else None
+        )  # what only our own can say: see the manual's Architecture
+        self.pass_work: float | None = getattr(own, "_pass_work", None)
+        self.is_stiff: bool = getattr(own, "_is_stiff", False)
+        self.by_position, self.band = (
+            getattr(own, "_by_position", None),
+            getattr(own, "_band", None),
+        )
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:

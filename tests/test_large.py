@@ -199,6 +199,13 @@ def test_vectors_in_six_dimensions_with_no_points():
     assert fit.converged and terms.sum(axis=1).max() <= 300 * (1 + 1e-5)
 
 
+@pytest.mark.parametrize("d", [2, 4, 8])
+def test_the_default_space_holds_each_observation(d):
+    y = 30.37 * np.eye(2, d)
+    fit = ms.npmle(y, ms.MultivariateNormal(np.eye(d)))
+    assert fit.log_likelihood == pytest.approx(-2 * np.log(2) - d * np.log(2 * np.pi))
+
+
 def test_a_terminal_shows_progress_before_the_first_iteration_ends(monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):

@@ -239,7 +239,7 @@ class HeldFixed:
     def __init__(self, f: Objective, free: Index, fixed: Array, polytope: Polytope) -> None:
         self.f, self.free, self.fixed, self.polytope = f, free, fixed, polytope
         self.points, self.convex, self._built_in = f.points[free], f.convex, f.built_in
-        self._pass_work = f.pass_work
+        self._pass_work, self._is_stiff = f.pass_work, f.is_stiff
         self.hessian = self._hessian if f.has_hessian else None
         self.restrict = self._restrict if f.can_restrict else None
 

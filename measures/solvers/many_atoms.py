@@ -24,10 +24,10 @@ class ManyAtoms:
 
     def __init__(self, f: Objective, tol: float) -> None:
         self.f, self.tol = f, tol
-        self._atoms, self._work, self._is_given_up = f.size, 0.0, False
+        self._atoms, self._work, self._is_given_up = f.size, 0.0, f.is_stiff
         self._gaps: list[float] = []  # the least so far, at first and after each batch
         self._steps: Iterator[Point] | None = None
-        self._is_separable = False
+        self._is_separable, self._newton_work = False, 0.0
 
     def is_due(self, state: Iterate, is_stalling: bool) -> bool:
         """Atoms that have just multiplied are expected to do so again. An ill-conditioned problem
@@ -38,7 +38,9 @@ class ManyAtoms:
             return True
         hessian = 0.0 if self.f.has_hessian else expected * self._step_work(atoms) / 4
         newton = USUAL_NEWTON_STEPS * (expected**3 / 4 + hessian)
-        if self._steps is None:
+        if self._steps is None:  # a run that has been long is likely to go on as long again
+            self._newton_work += newton / USUAL_NEWTON_STEPS
+            newton = max(newton, 2 * self._newton_work)
             return not self._is_given_up and USUAL_STEPS * self._step_work(atoms) < newton
         is_slow = len(self._gaps) > TRIAL and self._gaps[-1] > self._gaps[-1 - TRIAL] / 2
         if is_stalling or self._work > newton * (WORTH_TRYING if is_slow else 1.5):

@@ -234,7 +234,12 @@ def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Sparse:
         near = sites[block]
         pairs = KDTree(near).sparse_distance_matrix(tree, farthest, output_type="ndarray")
         chances = grain.chance(targets[pairs["j"]] - near[pairs["i"]])
-        return [csr_array((chances, (pairs["i"], pairs["j"])), (len(near), len(targets)))]
+        return [
+            csr_array(
+                (chances, (pairs["i"].astype(np.int32), pairs["j"].astype(np.int32))),
+                (len(near), len(targets)),
+            )
+        ]
 
     parts = sum_blocks(rows, len(sites), int(BLOCK / 4 / (neighbours + 8)))
     return Sparse(vstack(parts, format="csr"))

@@ -148,6 +148,9 @@ class Estimator:
             self._shift_to_peaks(self.grid)
             return solve(self._pose(self.sample, self.grid), self.options, budget)
         smaller, is_exact = self._condensed()
+        if smaller:  # its nodes will do, if they reach as far
+            estimates = self.sample.family.locate(self.sample.data)[0]
+            self.landmarks += [estimates.min(), estimates.max()]
         space = search_space(
             smaller[-1] if smaller else self.sample, self.box, self.landmarks, self.pins_zero
         )

@@ -95,7 +95,8 @@ def _nodes(
     nodes = (cells[:, None, :d] + offsets * cells[:, None, d:]).reshape(-1, d)
     nodes = np.vstack([nodes, np.outer(include, np.ones(d))]).clip(low, high)
     if not fills:
-        low, high = nodes.min(axis=0), nodes.max(axis=0)
+        held = np.vstack([nodes, estimates.min(axis=0), estimates.max(axis=0)])
+        low, high = held.min(axis=0), held.max(axis=0)
     # Constraints can push mass into the gaps between islands, and to the ends.
     coarse = 2.0 ** np.floor(np.log2((high - low) / 16))
     between = (np.rint(np.linspace(low, high, 33) / coarse) * coarse).clip(low, high)

@@ -53,6 +53,7 @@ class PMeans:
 
     convex = True
     _built_in = True
+    _is_stiff = True  # neighbouring atoms are nearly interchangeable, which only a Hessian sees
 
     def __init__(
         self,
