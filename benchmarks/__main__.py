@@ -19,6 +19,7 @@ SUITES = [
     "designs",
     "mixtures",
     "proof",
+    "cliffs",
     "clusters",
     "scale",
     "limits",

@@ -23,8 +23,10 @@ def calls() -> dict[str, Callable[..., object]]:
     sites, fine = rng.random((1_000_000, 2)), ms.grid((0, 1), (0, 1), mesh=0.01)
     F, y = rng.normal(size=(400_000, 4)), rng.standard_t(2, 1_000_000)
     vectors, means = ms.MultivariateNormal(np.eye(2)), LinearConstraint(F.T, 0.1, 0.1)
+    quadratic = f"({'+'.join(names)})**2 + " + "+".join(f"I({name}**2)" for name in names)
+    finer = ms.grid((0, 1), (0, 1), mesh=0.001)
     return {
-        "design, 16 factors in a box": lambda **o: ms.optimal_design("+".join(names), box, **o),
+        "design, a quadratic in 16 factors": lambda **o: ms.optimal_design(quadratic, box, **o),
         "design, 400,000 capped points, 4 rows": lambda **o: ms.optimal_design(
             F, constraints=means, upper=1e-5, **o
         ),
@@ -34,7 +36,7 @@ def calls() -> dict[str, Callable[..., object]]:
         "coverage, a million scattered sites": lambda **o: ms.optimal_coverage(
             sites, 1e5, 0.003, **o
         ),
-        "coverage, thousands of atoms": lambda **o: ms.optimal_coverage(fine, 600, 0.03, **o),
+        "coverage, a million atoms": lambda **o: ms.optimal_coverage(finer, 4e4, 0.004, **o),
     }
 
 

@@ -75,6 +75,10 @@ def _rearranged(parts: list[Any], chosen: Any, is_view: bool) -> Any:
     return elements
 
 
+def _sum_rule(*terms: Any) -> Any:
+    return reduce(np.add, (term.slope for term in terms if isinstance(term, Dual)))
+
+
 def _product_rule(times: Any, a: Any, b: Any) -> Any:
     if not isinstance(a, Dual):
         return times(a, b.slope)
@@ -94,7 +98,7 @@ def _power_rule(base: Any, exponent: Any) -> Any:
 
 _STEPS = {np.less, np.less_equal, np.logical_and, np.logical_not}
 _SLOPES: dict[Any, Callable[..., Any]] = {
-    np.add: lambda *terms: reduce(np.add, (t.slope for t in terms if isinstance(t, Dual))),
+    np.add: _sum_rule,
     np.multiply: lambda a, b: _product_rule(np.multiply, a, b),
     np.matmul: lambda a, b: _product_rule(np.matmul, a, b),
     np.power: _power_rule,

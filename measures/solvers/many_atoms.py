@@ -65,7 +65,7 @@ class ManyAtoms:
         return state
 
     def _step_work(self, atoms: int) -> float:
-        """A functional that has a Hessian, but does not say what a pass costs, is taken as dense."""
+        """A functional with a Hessian, but no word on what a pass costs, is taken as dense."""
         f = self.f
         unknown = f.size * atoms if f.has_hessian else 0
         return WORK_PER_STEP + WORK_PER_POINT * f.size + (f.pass_work or unknown)

@@ -7,7 +7,7 @@ gives all the cross terms. The unknowns are the k weights, then the k * d coordi
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,9 +60,11 @@ class Atoms:
             problem, weights, at = self.with_probes(probes)
         if not (self.has_derivatives and problem.f.by_position):
             return space.expand(self.excess, probes, self.gradient_size)
-        parts = (part[at[len(self.x) :]] for part in problem.f.by_position(weights, True))
-        local = Expansion(*parts, steps=STEP * space.spacing(probes))
-        return local._replace(value=local.value - self.evidence.multipliers[0])
+        value, slope, bend = (
+            part[at[len(self.x) :]] for part in problem.f.by_position(weights, True)
+        )
+        level, steps = self.evidence.multipliers[0], STEP * space.spacing(probes)
+        return Expansion(value - level, slope, bend, steps)
 
     @np.errstate(all="ignore")
     def slopes(self, space: Space, spacing: Array) -> tuple[float, Array, Array]:
@@ -73,7 +75,7 @@ class Atoms:
         if self.has_derivatives and problem.f.by_position:
             gradient, slopes, _ = problem.f.by_position(weights, False)
             return problem.f.value(weights), gradient[at], slopes[at]
-        found = {}
+        found: dict[str, Any] = {}
 
         def gradient_at(probes: Array) -> Array:
             problem, weights, at = self.with_probes(probes)

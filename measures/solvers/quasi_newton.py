@@ -109,7 +109,7 @@ def _search(
     slope: Array,
     is_held: Mask,
 ) -> Point | None:
-    """Armijo's search along the projected path. `is_held` gains the rows that the step runs into."""
+    """Armijo's search along the projected path. `is_held` gains the rows that it runs into."""
     for _ in range(MOST_TRIES):
         held = is_held.copy()
         z = _projected(point.z, direction, mobility, held, *domain[:5])
@@ -238,7 +238,7 @@ def _remember(
         step[i], change[i] = new.z[i] - old.z[i], new.gradient[i] - old.gradient[i]
     _level(change, rows, is_held, mobility)
     _keep_free(change, mobility)
-    return step @ change, _weighted(change, change, mobility)
+    return float(step @ change), _weighted(change, change, mobility)
 
 
 @vector_kernel
@@ -265,8 +265,8 @@ def _projected(
     misses, correction, worst = np.zeros(len(rows)), np.zeros(len(rows)), np.inf
     targets = np.empty(len(rows))
     for a in range(len(rows)):
-        total = rows[a] @ start
-        targets[a] = low[a] if total - low[a] < high[a] - total else high[a]
+        now = rows[a] @ start
+        targets[a] = low[a] if now - low[a] < high[a] - now else high[a]
     for _ in range(MOST_CORRECTIONS):
         for i in range(len(z)):
             z[i] = min(max(aim[i], least[i]), most[i])

@@ -5,6 +5,8 @@
 3. If none is deeper than the tolerance allows, try to prove that no other place is. That ends the
    work, unless it finds such a place.
 4. Merge the atoms that slid together, and improve their positions by Newton's method.
+
+Very many atoms *glide* instead: new valleys get atoms, all move at once, and step 1 only looks.
 """
 
 from collections import deque
@@ -251,7 +253,7 @@ class Refinement:
         return is_possible and (is_needed or (is_costly and self.has_derivatives))
 
     def _glided(self, atoms: Atoms, minima: Array, depths: Array) -> Measure:
-        """Each new valley gets an atom. They come as close to rest as its depth makes worthwhile."""
+        """Each new valley gets an atom. All come as close to rest as the depths make useful."""
         count, size = len(atoms.x), atoms.gradient_size
         goal = max(self.options.tolerance.relative * size / 8, -np.nanmin(depths) / 100)
         taken = atoms.x if self.is_gliding else minima[:count]  # atoms on nodes are not yet at rest

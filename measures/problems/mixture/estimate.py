@@ -219,7 +219,7 @@ class Estimator:
         self.sample = replace(sample, shift=peaks)
 
     def _condensed(self) -> tuple[list[Sample], bool]:
-        """Smaller samples to fit first, in turn; and whether the last should leave nothing to do."""
+        """Smaller samples to fit first, and whether the last should leave nothing to do."""
         sample, is_cold = self.sample, self.box is None and self.options.start is None
         if not (
             is_cold and len(sample.data) > LARGE and type(sample.family) in (Normal, ScaleMixture)

@@ -16,8 +16,8 @@ TASK = 2**22  # densities for one thread at a time
 TILE = 512  # points in a block, if they can be taken apart
 LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
 SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
-# Without constraints, every observation's fitted density is at least 1 / n of its peak. So a density
-# below exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
+# Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
+# exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
 DEPTH = 60.0
 
 Near = Index | slice  # some of the points
@@ -28,7 +28,8 @@ Add = Callable[[Array, slice, Near, Array], Any]  # to a total: from rows, point
 class Sample:
     """Distinct observations and their counts. Each row's densities are divided by exp(shift).
 
-    If it `is_local`, the rows are normal and in the order that `sorting` gives, and far points may be skipped.
+    If it `is_local`, the rows are normal, and far points may be skipped. That saves most when they
+    are in the order that `sorting` gives.
     """
 
     family: Family

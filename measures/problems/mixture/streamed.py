@@ -113,7 +113,7 @@ class SampleLikelihood(Composite):
         return weights + np.bincount(best, shares[strays], len(weights))
 
     def _rough_hessian(self, weights: Array, index: Index) -> Array:
-        """From some of the rows. One weighs more the lower its density, and is drawn accordingly."""
+        """From some of the rows. One with a low density weighs more, and is drawn more often."""
         counts, densities = self.sample.counts, self._integrals(weights)
         wanted = max(ROWS_PER_POINT * len(index), LEAST_HESSIAN_ROWS)
         if (
@@ -129,7 +129,7 @@ class SampleLikelihood(Composite):
         curvature = ratios[rows] / densities[rows] / chances[rows]
         return StreamedDensities(self.sample.part(rows), self.points).gram(curvature, index)
 
-    def _banded_derivatives(self, weights: Array, _: bool) -> tuple[Array, ...]:
+    def _banded_derivatives(self, weights: Array, with_curvature: bool) -> tuple[Array, ...]:
         assert isinstance(self._features, BandedDensities)
         return self._features.derivatives(self.sample.counts / self._integrals(weights))
 
