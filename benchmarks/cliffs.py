@@ -133,14 +133,14 @@ def problem(kind: str, n: int, d: int = 2) -> tuple[Callable, Callable, Array, A
     if kind == "precise":
         y, sd = np.random.default_rng(1).normal(size=n), 2 / n
         gap = partial(
-            mixture_gap, y=y, cov=np.full((n, 1, 1), sd**2), probes=y[:: n // 2000], climbs=5
+            mixture_gap, y=y, cov=np.full((n, 1, 1), sd**2), probes=y[:: n // 2000 or 1], climbs=5
         )
         return partial(ms.npmle, y, ms.Normal(sd), tol=TOL), gap, y[:2000], y[:2000]
     y, cov = noisy_circles(n, d)
     options = {"grid": {"points": PLANE, "tol": TOL}, "free": {"prove": False, "tol": TOL}}.get(
         kind, {"tol": 1e-4}
     )
-    search = {"probes": PLANE} if kind == "grid" else {"probes": y[:: n // 2000], "climbs": 20}
+    search = {"probes": PLANE} if kind == "grid" else {"probes": y[:: n // 2000 or 1], "climbs": 20}
     nodes = np.resize(y, (10_000, d))
     return (
         lambda **o: ms.npmle(y, ms.MultivariateNormal(cov), **options, **o),

@@ -23,6 +23,7 @@ from .basics.recent import Recent
 from .enclosures.stand_in import gathered
 from .features import read_features
 from .functional import atoms_of, declared
+from .losses import Exp
 from .measure import Measure
 from .region import Box
 
@@ -110,7 +111,9 @@ class Composite:
         if self._loss is None or self._linear is not None:
             return self.value(weights), self.gradient(weights)
         z = self._features.spread_all(weights)
-        return self._constant + self._loss.value(z), self._gather(self._loss.gradient(z))
+        slope = self._loss.gradient(z)
+        value = -float(slope.sum()) if type(self._loss.loss) is Exp else self._loss.value(z)
+        return self._constant + value, self._gather(slope)
 
     def _integrals(self, weights: ArrayLike) -> Array:
         atoms = self._atoms(weights)

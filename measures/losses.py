@@ -79,13 +79,17 @@ class Exp:
         return float(self._missed(z).sum())
 
     def gradient(self, z: Array) -> Array:
-        return -self._missed(z)
+        missed = self._missed(z)
+        return np.negative(missed, out=missed)
 
     def hessian(self, z: Array) -> Array:
         return self._missed(z)
 
     def _missed(self, z: Array) -> Array:
-        return _for_each("demand", self.demand, z) * np.exp(np.negative(z))
+        missed = np.negative(z, dtype=float)  # one array serves throughout
+        return np.multiply(
+            _for_each("demand", self.demand, z), np.exp(missed, out=missed), out=missed
+        )
 
 
 class Entropy:

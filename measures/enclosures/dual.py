@@ -7,7 +7,6 @@ parameters and points of this kind, whose two parts may be enclosures.
 np.float64(3.0)
 """
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -97,7 +96,7 @@ def _power_rule(base: Any, exponent: Any) -> Any:
 
 
 _STEPS = {np.less, np.less_equal, np.logical_and, np.logical_not}
-_SLOPES: dict[Any, Callable[..., Any]] = {
+_SLOPES: dict[Any, Any] = {
     np.add: _sum_rule,
     np.multiply: lambda a, b: _product_rule(np.multiply, a, b),
     np.matmul: lambda a, b: _product_rule(np.matmul, a, b),

@@ -8,20 +8,47 @@ import numpy as np
 
 from ..basics.checks import Array, Mask
 from ..constraints import TRACE
-from ..measure import barycentres, chains
+from ..measure import Measure, barycentres, chains
 from .banded import banded_step
 from .budget import Budget
 from .moving import Atoms
 from .quasi_newton import Domain, Point, quasi_newton
+from .settling import MOST_UNKNOWNS
 from .space import Space
+from .stage import Stage
 
+MANY_UNKNOWNS = 600  # beyond this, gliding is quicker, if the functional knows its own slopes
 MOST_STEPS, MOST_NEWTON_STEPS = 400, 60
 RENEWAL = 40  # steps after which the metric follows the weights, and atoms merge or leave
 LEAST_SHARE = 0.03  # of the mean weight: in the metric, no atom counts as lighter
 MET = 0.1  # atoms this many spacings apart are one: gliding would bring them together slowly
 
 
-def glided(atoms: Atoms, space: Space, goal: float, budget: Budget) -> Atoms:
+def should_glide(stage: Stage, atoms: Atoms) -> bool:
+    count, d = atoms.x.shape
+    is_costly = count * (d + 1) > MANY_UNKNOWNS
+    is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
+    is_possible = stage.is_plain and stage.space.cuts is None and stage.options.mass is not None
+    return is_possible and (is_needed or (is_costly and stage.has_derivatives))
+
+
+def glided(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_first: bool) -> Measure:
+    """Each new valley gets an atom. All come as close to rest as the depths make useful."""
+    count, size = len(atoms.x), atoms.gradient_size
+    goal = max(stage.options.tolerance.relative * size / 8, -np.nanmin(depths) / 100)
+    taken = minima[:count] if is_first else atoms.x  # atoms on nodes are not yet at rest
+    if is_first:
+        atoms = stage.merged(atoms, stage.groups(atoms, taken, MET))
+    places = np.vstack([taken, minima[depths < -goal]])
+    _, first = np.unique(chains(stage.space.ranks(places), MET), return_index=True)
+    new = places[first[first >= count]]
+    weights = np.r_[atoms.weights, np.zeros(len(new))]
+    atoms = replace(atoms, x=np.vstack([atoms.x, new]), weights=weights)
+    atoms = _at_rest(atoms, stage.space, goal, stage.budget)
+    return Measure(atoms.x, atoms.weights)
+
+
+def _at_rest(atoms: Atoms, space: Space, goal: float, budget: Budget) -> Atoms:
     """With a fixed mass and no other constraint. It ends when no atom is further than `goal` from
     its level, nor could fall by that much."""
     is_banded = atoms.x.shape[1] == 1 and len(space.fixed) == 0

@@ -11,7 +11,7 @@ from . import working_set
 from .gap import Iterate, assess
 from .quasi_newton import Domain, Point, quasi_newton
 
-BATCH, LOOK = 50, 5  # steps in one iteration, and between two looks at the gap
+BATCH, LOOK = 50, 10  # steps in one iteration, and between two looks at the gap
 USUAL_STEPS, USUAL_NEWTON_STEPS = 450, 4
 # Work is counted in multiplications, as fast as a gradient makes them.
 WORK_PER_STEP, WORK_PER_POINT = 2e5, 40
@@ -56,7 +56,7 @@ class ManyAtoms:
             self._work += self._step_work(self._atoms)
             if count % LOOK == 0:
                 state = self._assessed(point, state)
-                if state.gap <= self.tol * state.scale / 2:
+                if state.gap <= 0.99 * self.tol * state.scale:
                     return state
         if count < BATCH:
             self._steps, self._is_given_up = None, True

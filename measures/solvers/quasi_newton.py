@@ -44,26 +44,24 @@ def quasi_newton(
     evaluate: Callable[[Array], tuple[float, Array]], domain: Domain, point: Point
 ) -> Iterator[Point]:
     """From a feasible point, for as long as some step leads downhill."""
-    steps, changes = np.zeros((2, MEMORY, len(point.z)))
-    products, length = np.zeros(MEMORY), 0.0  # of each step with its change; zero if there is none
+    steps, changes = np.zeros((2, MEMORY, len(point.z)), np.float32)  # of length one
+    pairs, length = np.zeros((MEMORY, 2)), 0.0  # their product, if it is positive, and their ratio
     is_held = _is_on_bound(domain, point.z)
     for turn in range(np.iinfo(np.intp).max):
         check_time()
         u, mobility, slope = _reduced(domain, point, is_held)
         point = point._replace(multipliers=u)
         length = length or _first_length(point.z, mobility, slope)
-        direction = _direction(slope, mobility, steps, changes, products, turn, length)
+        direction = _direction(slope, mobility, steps, changes, pairs, turn, length)
         found = _search(evaluate, domain, point, direction, mobility, slope, is_held)
-        if found is None and not products.any():
+        if found is None and not pairs.any():
             return
         if found is None:
-            products[:] = length = 0.0
+            pairs[:] = length = 0.0
             continue
         slot = turn % MEMORY
-        products[slot], size = _remember(
-            point, found, mobility, domain.rows, is_held, steps[slot], changes[slot]
-        )
-        length = products[slot] / size if products[slot] > 0 else 2 * length
+        kept = steps[slot], changes[slot], pairs[slot]
+        length = _remember(point, found, mobility, domain.rows, is_held, *kept) or 2 * length
         point = found
         yield point
 
@@ -113,20 +111,27 @@ def _search(
     for _ in range(MOST_TRIES):
         held = is_held.copy()
         z = _projected(point.z, direction, mobility, held, *domain[:5])
-        step = z - point.z
-        if (promised := float(slope @ step)) < 0:
-            value, gradient = evaluate(z)
-            if not np.isfinite(value + gradient.sum()):
-                direction = direction * SHORTER
-                continue
-            fall, change = value - point.value, float((gradient - point.gradient) @ step)
-            is_rounding = abs(fall) <= NOISE * (abs(value) + abs(float(gradient @ z)))
-            fall = promised + change / 2 if is_rounding else fall
-            if fall <= SUFFICIENT * promised:
-                is_held[:] = held
-                return Point(z, value, gradient, point.multipliers)
+        value, gradient = evaluate(z) if z is not point.z else (np.inf, point.gradient)
+        promised, change, terms = _slopes(point.z, z, slope, point.gradient, gradient)
+        fall = value - point.value
+        if abs(fall) <= NOISE * (abs(value) + terms) < np.inf:
+            fall = promised + change / 2
+        if np.isfinite(value + terms) and fall <= SUFFICIENT * promised < 0:
+            is_held[:] = held
+            return Point(z, value, gradient, point.multipliers)
         direction = direction * SHORTER
     return None
+
+
+@vector_kernel
+def _slopes(old: Array, new: Array, slope: Array, before: Array, after: Array) -> tuple[float, ...]:
+    """The slope at the start of a step, its change along it, and the size of the value's terms."""
+    promised = change = terms = 0.0
+    for i in range(len(old)):
+        promised += slope[i] * (new[i] - old[i])
+        change += (after[i] - before[i]) * (new[i] - old[i])
+        terms += after[i] * new[i]
+    return promised, change, abs(terms)
 
 
 @vector_kernel
@@ -207,7 +212,7 @@ def _direction(
     mobility: Array,
     steps: Array,
     changes: Array,
-    products: Array,
+    pairs: Array,
     turn: int,
     length: float,
 ) -> Array:
@@ -216,29 +221,57 @@ def _direction(
     _keep_free(direction, mobility)
     for age in range(1, MEMORY + 1):
         k = (turn - age) % MEMORY
-        if products[k] > 0:
-            shares[k] = (steps[k] @ direction) / products[k]
+        if pairs[k, 0] > 0:
+            shares[k] = _dot(steps[k], direction) / pairs[k, 0]
             _add(direction, -shares[k], changes[k])
     for i in range(len(direction)):
         direction[i] *= length * mobility[i]
     for age in range(MEMORY, 0, -1):
         k = (turn - age) % MEMORY
-        if products[k] > 0:
-            _add(direction, shares[k] - (changes[k] @ direction) / products[k], steps[k])
+        if pairs[k, 0] > 0:
+            share = shares[k] * pairs[k, 1] - _dot(changes[k], direction) / pairs[k, 0]
+            _add(direction, share, steps[k])
     _keep_free(direction, mobility)
     return direction
 
 
 @vector_kernel
 def _remember(
-    old: Point, new: Point, mobility: Array, rows: Array, is_held: Mask, step: Array, change: Array
-) -> tuple[float, float]:
-    """Store a step and its change of slope. Return their product, and the change's squared size."""
+    old: Point,
+    new: Point,
+    mobility: Array,
+    rows: Array,
+    is_held: Mask,
+    step: Array,
+    change: Array,
+    pair: Array,
+) -> float:
+    """Store a step and its change of slope. Scaled to length one, they need only single precision,
+    which keeps them in the cache. Returns the length that they suggest for a step, or zero."""
+    exact = new.gradient - old.gradient
+    _level(exact, rows, is_held, mobility)
+    _keep_free(exact, mobility)
+    product = moved = changed = size = 0.0
     for i in range(len(step)):
-        step[i], change[i] = new.z[i] - old.z[i], new.gradient[i] - old.gradient[i]
-    _level(change, rows, is_held, mobility)
-    _keep_free(change, mobility)
-    return float(step @ change), _weighted(change, change, mobility)
+        move = new.z[i] - old.z[i]
+        product, moved = product + move * exact[i], moved + move * move
+        changed, size = changed + exact[i] ** 2, size + exact[i] ** 2 * mobility[i]
+    if not (product > 0 and moved > 0 and size > 0):
+        pair[:] = 0.0
+        return 0.0
+    per_step, per_change = 1 / np.sqrt(moved), 1 / np.sqrt(changed)
+    for i in range(len(step)):
+        step[i], change[i] = (new.z[i] - old.z[i]) * per_step, exact[i] * per_change
+    pair[0], pair[1] = product * per_step * per_change, per_change / per_step
+    return product / size
+
+
+@vector_kernel
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @vector_kernel
@@ -265,7 +298,7 @@ def _projected(
     misses, correction, worst = np.zeros(len(rows)), np.zeros(len(rows)), np.inf
     targets = np.empty(len(rows))
     for a in range(len(rows)):
-        now = rows[a] @ start
+        now = float(rows[a] @ start)
         targets[a] = low[a] if now - low[a] < high[a] - now else high[a]
     for _ in range(MOST_CORRECTIONS):
         for i in range(len(z)):
@@ -283,7 +316,10 @@ def _projected(
         if is_met:
             return z
         if misses @ misses < worst:
-            worst, correction = misses @ misses, _solved(_gram(rows, is_held, inside), misses)
+            worst, correction = (
+                float(misses @ misses),
+                _solved(_gram(rows, is_held, inside), misses),
+            )
             share = 1.0
         else:  # it went too far
             correction /= 2

@@ -43,6 +43,7 @@ LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed 
 MANY_NODES = 2000  # so many call for hundreds of atoms
 LEAST_LOCAL = 200  # with fewer observations, skipping far points saves nothing
 FEW_POINTS, CLOSE_ENOUGH = 300, -10.0  # a log density this high at one of so few needs no shift
+NEAR_ROUNDING = 1e-12  # a tolerance
 GRID_ZERO = 1e-15  # of the largest point: a grid's zero may be 1e-17
 MAY_LIE_OUTSIDE = "a constraint binds, so mass far from the observations might help; give a Box"
 
@@ -128,20 +129,19 @@ class Estimator:
             self.landmarks.append(0.0)
             self.pins_zero = True
         self.options = self.options.but(rules=rules)
-        is_free = not rules.makers and self.options.upper is None
-        if (
-            is_free
-            and (tolerance := self.options.tolerance).absolute is None
-            and tolerance.relative > 1e-12
-        ):
-            # This gradient never vanishes, so its rounding error need not be measured.
+        if not rules.makers and self.options.upper is None:
+            self._take_shortcuts()
+
+    def _take_shortcuts(self) -> None:
+        """With no constraint, every observation keeps a fair density, so far points can be skipped.
+        And no multiplier cancels the gradient, so its rounding error need not be measured."""
+        tolerance = self.options.tolerance
+        if tolerance.absolute is None and tolerance.relative > NEAR_ROUNDING:
             self.options = self.options.but(tolerance=replace(tolerance, absolute=0.0))
-        if is_free and type(self.sample.family) is Normal and len(self.rows) > LEAST_LOCAL:
+        if type(self.sample.family) is Normal and len(self.rows) > LEAST_LOCAL:
             order = sorting(self.sample.data)
-            self.sample, self.rows = (
-                replace(self.sample.part(order), is_local=True),
-                self.rows[order],
-            )
+            self.sample = replace(self.sample.part(order), is_local=True)
+            self.rows = self.rows[order]
 
     def estimate(self, budget: Budget) -> Evidence:
         if self.grid is not None:

@@ -1,0 +1,117 @@
+"""Putting a few atoms in their best places: merge, take Newton's step, reweigh, and repeat."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..basics.checks import Array, Index
+from ..measure import Measure, barycentres
+from ..result import InfeasibleError
+from .loop import SAME_VALUE
+from .moving import Atoms, PositionModel
+from .options import Tolerance
+from .stage import Stage
+from .start import NoStartError
+from .verdict import Evidence
+
+MOST_UNKNOWNS = 1500  # weights and coordinates in a Newton step
+MOST_MOVES = 100
+TOGETHER = 0.02  # atoms this share of the spacing apart are one
+NEIGHBOURS = 1.5  # and atoms this many spacings apart may be
+DUST = 1e-13  # of the mass
+LEAST_RADIUS = 1e-9  # of a move, in spacings
+LEAST_KEPT = 1e-3  # of its weight, by an atom that moves: the next solve decides if it stays
+REWEIGHING = Tolerance(1e-10)  # positions are compared by value, which needs the best weights
+ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no better
+NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
+
+
+def improved(stage: Stage, atoms: Atoms, minima: Array, searched: Evidence) -> Evidence:
+    """Atoms whose `minima` coincide are one. So, most often, are those on neighbouring nodes,
+    which Newton's method would be slow to bring together."""
+    sure = stage.groups(atoms, minima, TOGETHER)
+    likely = stage.groups(atoms, barycentres(atoms.x, atoms.weights, sure)[0][sure], NEIGHBOURS)
+    for groups in [likely, sure] if likely.max() < sure.max() else [sure]:
+        better = moved(stage, atoms, groups)
+        if better is not None and better.value <= searched.value + searched.allowed / 10:
+            return better
+    return atoms.evidence
+
+
+def moved(stage: Stage, atoms: Atoms, groups: Index) -> Evidence | None:
+    """One atom for each group, in its best place."""
+    if (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
+        return None
+    now = _reweighed(stage, atoms, groups)
+    radius, model, previous_gain = 1.0, None, 0.0
+    for _ in range(MOST_MOVES):
+        if now is None or stage.budget.limit_reached or radius < LEAST_RADIUS:
+            break
+        model = model or _model(stage, now)
+        trial, gain, length = _try_step(stage, model, radius)
+        is_last = _is_last_gain(gain, previous_gain, now.scale)
+        if trial is not None and trial.value <= now.value + _value_noise(now):
+            radius = max(radius, 2 * length) if now.value - trial.value > gain / 4 else length / 2
+            now, model, previous_gain = trial, None, gain
+        else:
+            radius, previous_gain = length / 4, 0.0
+        if is_last:
+            break
+    return now and _tidied(stage, now)
+
+
+def _tidied(stage: Stage, now: Evidence) -> Evidence:
+    """Without dust, and on a face in place of just beside it, if that is no worse."""
+    atoms, low, high = stage.atoms(now), stage.space.low, stage.space.high
+    near, kept = TOGETHER * stage.space.spacing(atoms.x), atoms.weights > DUST * now.measure.mass
+    x = np.where(atoms.x - low < near, low, np.where(high - atoms.x < near, high, atoms.x))
+    if kept.all() and np.array_equal(x, atoms.x):
+        return now
+    tidy = _reweighed(
+        stage, replace(atoms, x=x[kept], weights=atoms.weights[kept]), np.arange(kept.sum())
+    )
+    return tidy if tidy and tidy.value <= now.value + _value_noise(now) + now.gap else now
+
+
+def _model(stage: Stage, evidence: Evidence) -> PositionModel:
+    atoms = stage.atoms(evidence)
+    if stage.guide is not None and stage.are_too_few(atoms):
+        atoms = replace(atoms, evidence=replace(evidence, multipliers=stage.guide[1]))
+    return PositionModel(atoms, stage.space)
+
+
+def _try_step(
+    stage: Stage, model: PositionModel, radius: float
+) -> tuple[Evidence | None, float, float]:
+    """Where the step leads, the gain that it promised, and its length in spacings."""
+    x, weights = model.atoms.x, model.atoms.weights
+    shifts, moves, gain = model.step(radius)
+    places = stage.space.snapped(x + moves)
+    weights = np.maximum(weights + shifts, LEAST_KEPT * weights)
+    there = replace(model.atoms, x=places, weights=weights)
+    trial = _reweighed(stage, there, stage.groups(there, places, TOGETHER))
+    return trial, gain, float(np.abs(moves / stage.space.spacing(x)).max())
+
+
+def _reweighed(stage: Stage, atoms: Atoms, groups: Index) -> Evidence | None:
+    """Merge each group of atoms, and find the best weights for them."""
+    merged = stage.merged(atoms, groups)
+    if stage.guide is not None and stage.are_too_few(merged):
+        merged = stage.guide[0].restored(merged, stage.space)
+    try:
+        solved = stage.solve([], Measure(merged.x, merged.weights), REWEIGHING)
+    except (InfeasibleError, NoStartError):
+        return None
+    allowed = max(solved.allowed, ROUGH_WEIGHTS * solved.scale)
+    is_useful = replace(solved, allowed=allowed).suffices and solved.measure.mass > 0
+    return solved if is_useful else None
+
+
+def _value_noise(evidence: Evidence) -> float:
+    return SAME_VALUE * (abs(evidence.value) + 10 * evidence.scale)
+
+
+def _is_last_gain(gain: float, previous: float, scale: float) -> bool:
+    """Either it is rounding, or it is small and so far below the one before that convergence is
+    quadratic, and the next would be rounding. A gain of NaN is the last too."""
+    return not gain > NO_GAIN * scale or gain <= min(previous / 1000, SMALL_GAIN * scale)

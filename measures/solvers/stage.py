@@ -1,0 +1,69 @@
+"""A problem on a continuum, solved on finitely many of its points at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..basics.checks import Array, Index, as_coordinates
+from ..basics.positions import distinct
+from ..measure import Measure, barycentres, chains
+from .budget import Budget
+from .loop import solve
+from .moving import Atoms, Binding
+from .options import Options, Problem, Tolerance
+from .proof import Continuum, as_posed
+from .space import STEP
+from .verdict import Evidence
+
+
+class Stage:
+    """What the rounds of a refinement share, and what they have learnt of the problem so far."""
+
+    def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
+        self.continuum, self.space = continuum, continuum.space
+        self.options, self.budget = options, budget
+        self.is_plain = self.has_derivatives = False  # known once a problem has been posed
+        self.least_size = 0.0  # of the gradient
+        self.guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
+
+    def solve(self, parts: list[Array], start: Measure | None, tolerance: Tolerance) -> Evidence:
+        """On the atoms of `start` and the points of `parts`."""
+        x, weights = (self.space.points[:0], np.empty(0)) if start is None else self.places(start)
+        points, back = distinct(np.vstack([x, *parts]))
+        warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
+        options = self.options.but(start=warm, tolerance=tolerance)
+        return solve(self.problem(points), options, self.budget)
+
+    def problem(self, points: Array) -> Problem:
+        problem = self.continuum.pose(as_posed(points))
+        self.is_plain = not problem.constraints.parts
+        self.has_derivatives = self.is_plain and problem.f.by_position is not None
+        return problem
+
+    def places(self, measure: Measure) -> tuple[Array, Array]:
+        atoms = measure.support()
+        if atoms.mass == 0:
+            return self.space.points[:0], atoms.weights
+        x = as_coordinates("start", atoms.points, self.space.points)
+        return self.space.inside(x), atoms.weights
+
+    def atoms(self, evidence: Evidence) -> Atoms:
+        x, weights = self.places(evidence.measure)
+        size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
+        return Atoms(self.problem, evidence, x, weights, float(size) or 1.0, self.has_derivatives)
+
+    def are_too_few(self, atoms: Atoms) -> bool:
+        return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
+
+    def beside(self, x: Array) -> Array:
+        beside = self.space.stencils(x, STEP * self.space.spacing(x))
+        return self.space.inside(beside.reshape(-1, x.shape[1]))
+
+    def groups(self, atoms: Atoms, places: Array, spacings: float) -> Index:
+        is_fixed = self.space.is_fixed(atoms.x)
+        apart = np.column_stack([self.space.ranks(places) / spacings, 2 * is_fixed])
+        return chains(apart, 1.0)
+
+    def merged(self, atoms: Atoms, groups: Index) -> Atoms:
+        x, weights = barycentres(atoms.x, atoms.weights, groups)
+        return replace(atoms, x=self.space.inside(x), weights=weights)
