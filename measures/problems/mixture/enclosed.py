@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from ...basics.checks import Array
-from ...basics.threads import blocks_of, kernel, sum_blocks
+from ...basics.threads import blocks_of, kernel, sum_blocks, vector_kernel
 from ...enclosures.enclosure import Cells, Enclosure, composed
 from ...enclosures.stand_in import gathered
 from ...solvers.branching import Enclosed
 from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
 from .families import Binomial, Custom, MultivariateNormal, Normal, Poisson, ScaleMixture
-from .normal_sums import NEGLIGIBLE, PAIRS, NormalSum, vector_normal_sum
-from .sample import Sample
+from .normal_sums import PAIRS, NormalSum, vector_normal_sum
+from .sample import Sample, floored_exp
 from .streamed import StreamedDensities
 
 ROWS = 4096  # observations in one block
@@ -39,7 +39,7 @@ def minus_sum(sample: Sample, logs: Array) -> Enclosed:
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
     if type(family) is MultivariateNormal:
         y, whiten = family.unpack(sample.data)
-        return partial(vector_normal_sum, y.copy(), whiten.copy(), logs)
+        return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
     if type(family) in (Poisson, Binomial, ScaleMixture):
         return PeakedSum(sample, logs)
     return partial(_any_sum, sample, logs)
@@ -76,10 +76,10 @@ class PeakedSum:
             ScaleMixture: (-0.5, 0.0, 0.0, y**2 / 2, known**2),
         }
         peaks = sample.family.locate(sample.data)[0] ** self.power
-        self.forms = np.column_stack(np.broadcast_arrays(*forms[type(sample.family)], peaks))
+        self.forms = np.array(np.broadcast_arrays(*forms[type(sample.family)], peaks))
 
     def __call__(self, cells: Cells) -> Enclosure:
-        cells.work += 8 * len(self.logs) * len(cells)
+        cells.work += 3 * len(self.logs) * len(cells)
         return -composed(cells.point()[0, 0] ** self.power, self._around, 0.0, np.inf)
 
     def _around(self, centre: Array, low: Array, high: Array) -> Array:
@@ -87,72 +87,73 @@ class PeakedSum:
 
         def part(rows: slice) -> Array:
             logs = family.log_density(self.sample.data[rows], u[1] ** (1 / self.power))
-            return _peaked(self.forms[rows], self.logs[rows], u, logs)
+            return _peaked(self.forms[:, rows].copy(), self.logs[rows], u, logs)
 
         return sum_blocks(part, len(self.logs), PAIRS // len(low) + 16)
 
 
-@kernel
-def _log_ratios(v: float, step: float) -> tuple[float, float]:
-    """The changes in log v and in log(1 - v)."""
-    return (np.log1p(step / v), np.log1p(-step / (1 - v))) if step else (0.0, 0.0)
+@vector_kernel
+def _at_end(forms: Array, centre: float, step: float, logs: Array, out: Array) -> None:
+    """The log densities a `step` away from those at the centre. Only a scale has an e, or a d."""
+    a, b, c, d, e = forms[0], forms[1], forms[2], forms[3], forms[4]
+    if e[0]:
+        for i in range(len(out)):
+            v = centre + e[i]
+            out[i] = logs[i] + a[i] * np.log1p(step / v) + d[i] * step / (v * (v + step))
+        return
+    left, right = (np.log1p(step / centre), np.log1p(-step / (1 - centre))) if step else (0.0, 0.0)
+    for i in range(len(out)):
+        out[i] = (
+            logs[i] + (a[i] * left if a[i] else 0.0) + (b[i] * right if b[i] else 0.0) - c[i] * step
+        )
 
 
-@kernel
-def _change(
-    a: float, b: float, c: float, d: float, v: float, step: float, ratios: tuple[float, float]
-) -> float:
-    change = (a * ratios[0] if a else 0.0) + (b * ratios[1] if b else 0.0) - c * step
-    return change + d * step / (v * (v + step)) if d else change
-
-
-@kernel
+@vector_kernel
 def _peaked(forms: Array, weights: Array, u: Array, logs: Array) -> Array:
     """What `taylor.compositions` takes. A term that is better known by its range counts as a
     constant, and the third derivative is raised to cover it."""
-    out = np.zeros((6, u.shape[1]))
+    out, work = np.zeros((6, u.shape[1])), np.empty((3, len(weights)))
+    tops, bottoms, terms = work[0], work[1], work[2]
     for j in range(u.shape[1]):
-        reach = max(u[1, j] - u[0, j], u[2, j] - u[1, j])
-        down, up = u[0, j] - u[1, j], u[2, j] - u[1, j]
-        below, above = _log_ratios(u[1, j], down), _log_ratios(u[1, j], up)
-        missed = len(forms) * np.exp(NEGLIGIBLE)
-        out[5, j], out[3, j] = missed, 6 * missed / reach**3 if reach else 0.0
-        for i in range(len(forms)):
-            a, b, c, d, e, peak = (
-                forms[i, 0],
-                forms[i, 1],
-                forms[i, 2],
-                forms[i, 3],
-                forms[i, 4],
-                forms[i, 5],
+        low, centre, high, own = u[0, j], u[1, j], u[2, j], logs[j]
+        _at_end(forms, centre, low - centre, own, tops)
+        _at_end(forms, centre, high - centre, own, bottoms)
+        for i in range(len(weights)):
+            start, end, holds_peak = (
+                tops[i],
+                bottoms[i],
+                (low <= forms[5, i]) & (forms[5, i] <= high),
             )
-            if e:
-                below, above = _log_ratios(u[1, j] + e, down), _log_ratios(u[1, j] + e, up)
-            start = logs[j, i] + _change(a, b, c, d, u[1, j] + e, down, below)
-            end = logs[j, i] + _change(a, b, c, d, u[1, j] + e, up, above)
-            highest = weights[i] + (0.0 if u[0, j] <= peak <= u[2, j] else max(start, end))
-            if highest < NEGLIGIBLE:
-                continue
-            top, bottom = np.exp(highest), np.exp(weights[i] + min(start, end))
-            near, far = 1 / (u[0, j] + e), 1 / (u[2, j] + e)
-            near = near if a or d else 0.0
-            right = 1 / (1 - u[2, j]) if b else 0.0
-            left = 1 / (1 - u[0, j]) if b else 0.0
-            most = max(a * near, a * far) - b * left - c + d * near**2
-            least = min(a * near, a * far) - b * right - c + d * far**2
-            first = max(most, -least)
-            second = abs(a) * near**2 + b * right**2 + 2 * d * near**3
-            third = 2 * abs(a) * near**3 + 2 * b * right**3 + 6 * d * near**4
-            third = top * (third + 3 * first * second + first**3)
-            out[4, j], out[5, j] = out[4, j] + bottom, out[5, j] + top
-            if not third * reach**3 / 6 < (top - bottom) / 2:
-                out[0, j] += (top + bottom) / 2
-                out[3, j] += 3 * (top - bottom) / reach**3 if reach else 0.0
-                continue
-            near, right = 1 / (u[1, j] + e) if a or d else 0.0, 1 / (1 - u[1, j]) if b else 0.0
-            slope = a * near - b * right - c + d * near**2
-            bend = slope**2 - a * near**2 - b * right**2 - 2 * d * near**3
-            term = np.exp(weights[i] + logs[j, i])
-            out[0, j], out[1, j] = out[0, j] + term, out[1, j] + term * slope
-            out[2, j], out[3, j] = out[2, j] + term * bend, out[3, j] + third
+            tops[i] = weights[i] + (0.0 if holds_peak else max(start, end))
+            bottoms[i], terms[i] = weights[i] + min(start, end), weights[i] + own[i]
+        floored_exp(work)
+        cube = max(centre - low, high - centre) ** 3 / 6
+        value = slope = bend = error = least = most = 0.0
+        for i in range(len(weights)):
+            a, b, c, d, e = forms[0, i], forms[1, i], forms[2, i], forms[3, i], forms[4, i]
+            rest = tops[i] * _third(a, b, c, d, e, low, high) * cube
+            half = (tops[i] - bottoms[i]) / 2
+            is_smooth = rest < half
+            near, right = 1 / (centre + e) if a else 0.0, 1 / (1 - centre) if b else 0.0
+            first = a * near - b * right - c + d * near * near
+            second = first * first - (a + 2 * d * near) * near * near - b * right * right
+            value += terms[i] if is_smooth else bottoms[i] + half
+            slope += terms[i] * first if is_smooth else 0.0
+            bend += terms[i] * second if is_smooth else 0.0
+            error += rest if is_smooth else half
+            least, most = least + bottoms[i], most + tops[i]
+        out[:, j] = value, slope, bend, error / cube if cube else 0.0, least, most
     return out
+
+
+@kernel
+def _third(a: float, b: float, c: float, d: float, e: float, low: float, high: float) -> float:
+    """A bound on a density's third derivative between `low` and `high`, over the density itself."""
+    near, far = (1 / (low + e), 1 / (high + e)) if a else (0.0, 0.0)
+    left, right = (1 / (1 - low), 1 / (1 - high)) if b else (0.0, 0.0)
+    most = max(a * near, a * far) - b * left - c + d * near * near
+    least = min(a * near, a * far) - b * right - c + d * far * far
+    first = max(most, -least)
+    second = (abs(a) + 2 * d * near) * near * near + b * right * right
+    third = (2 * abs(a) + 6 * d * near) * near * near * near + 2 * b * right * right * right
+    return third + 3 * first * second + first * first * first

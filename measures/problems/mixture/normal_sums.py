@@ -9,6 +9,7 @@ from ...basics.checks import Array, Index
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...enclosures import taylor
 from ...enclosures.enclosure import Cells, Enclosure
+from .sample import floored_exp
 
 PAIRS = 2**18  # of an observation and a cell, in one block
 ORDER = 20  # of the series on a line
@@ -114,63 +115,79 @@ def _within(panels: Array, low: Array, high: Array) -> Array:
     return out
 
 
-def vector_normal_sum(y: Array, whiten: Array, logs: Array, cells: Cells) -> Enclosure:
+def vector_normal_sum(y: Array, precisions: Array, logs: Array, cells: Cells) -> Enclosure:
+    """The last axis of `y` and of `precisions` is for the observations."""
     centres, radii, d = cells.centres, cells.radii, cells.d
 
     def part(rows: slice) -> Array:
-        return _derivatives(y[rows], whiten[rows], logs[rows], centres, radii)
+        return _derivatives(
+            y[:, rows].copy(), precisions[..., rows].copy(), logs[rows], centres, radii
+        )
 
-    sums = sum_blocks(part, len(y), 4 * PAIRS // len(cells) + 16)
-    cells.work += 4 * d * d * len(y) * len(cells)
+    sums = sum_blocks(part, len(logs), 4 * PAIRS // len(cells) + 128)
+    cells.work += d * d * len(logs) * len(cells) / 2
     value, slopes, hessian, error, most = np.split(sums, np.cumsum([1, d, d * d, 1]), axis=1)
     models = taylor.quadratics(-value[:, 0], -slopes, -hessian.reshape(-1, d, d), error[:, 0])
     models[:, taylor.LOW], models[:, taylor.HIGH] = -most[:, 0], 0.0
     return cells.made(models)
 
 
-@kernel
-def _derivatives(y: Array, whiten: Array, logs: Array, centres: Array, radii: Array) -> Array:
+@vector_kernel
+def _derivatives(y: Array, precisions: Array, logs: Array, centres: Array, radii: Array) -> Array:
     """For each cell, in its coordinates: the sum, its slopes, its Hessian, a bound on the rest, and
-    one on the whole sum."""
-    count, d = centres.shape
-    out, pull = np.zeros((count, 3 + d + d * d)), np.empty(d)
+    one on the whole sum. Distances are in units of each observation's own error."""
+    (count, d), n = centres.shape, len(logs)
+    out, pulls, work = np.zeros((count, 3 + d + d * d)), np.empty((d, n)), np.empty((6, n))
+    squares, reaches, closer, nearest, terms, tops = (
+        work[0],
+        work[1],
+        work[2],
+        work[3],
+        work[4],
+        work[5],
+    )
     for j in range(count):
         sums, radius = out[j], radii[j]
-        sums[-2] = sums[-1] = len(y) * np.exp(NEGLIGIBLE)
-        for i in range(len(y)):
-            pull[:], square, reach = 0.0, 0.0, 0.0  # whitened: the distance, and the cell's radius
-            for a in range(d):
-                z = extent = 0.0
-                for b in range(a + 1):
-                    z += whiten[i, a, b] * (y[i, b] - centres[j, b])
-                    extent += abs(whiten[i, a, b]) * radius[b]
-                square, reach = square + z * z, reach + extent * extent
-                for b in range(a + 1):
-                    pull[b] += z * whiten[i, a, b] * radius[b]
-            closer = 0.0
-            for a in range(d):
-                closer += 2 * abs(pull[a])
-            nearest = max(max(np.sqrt(square) - np.sqrt(reach), 0.0) ** 2, square - closer)
-            if logs[i] - nearest / 2 < NEGLIGIBLE:
-                continue
-            top = np.exp(logs[i] - nearest / 2)
-            sums[-1] += top
+        squares[:], reaches[:], closer[:], pulls[:] = 0.0, 0.0, 0.0, 0.0
+        for a in range(d):
+            pull, own, here = pulls[a], y[a], centres[j, a]
+            for b in range(d):
+                entries, other, there, area = (
+                    precisions[a, b],
+                    y[b],
+                    centres[j, b],
+                    radius[a] * radius[b],
+                )
+                for i in range(n):
+                    pull[i] += entries[i] * (other[i] - there)
+                    reaches[i] += abs(entries[i]) * area
+            side = radius[a]
+            for i in range(n):
+                squares[i] += pull[i] * (own[i] - here)
+                closer[i] += 2 * abs(pull[i]) * side
+        for i in range(n):
+            apart = max(np.sqrt(abs(squares[i])) - np.sqrt(reaches[i]), 0.0)
+            nearest[i] = max(apart * apart, squares[i] - closer[i])
+            terms[i], tops[i] = logs[i] - squares[i] / 2, logs[i] - nearest[i] / 2
+        floored_exp(work[4:])
+        value = error = most = 0.0
+        for i in range(n):
             # At a distance z, a third derivative is at most max(2, z³ - 3z) exp(-z²/2). So it is
             # below max(2, z³ - z) exp(-z²/2) for any nearer z too.
-            third = max(2.0, (nearest - 1) * np.sqrt(nearest))
-            remainder = top * third * reach * np.sqrt(reach) / 6
-            if not remainder < top:
-                sums[-2] += top
-                continue
-            term = np.exp(logs[i] - square / 2)
-            sums[0], sums[-2] = sums[0] + term, sums[-2] + remainder
-            for a in range(d):
-                sums[1 + a] += term * pull[a]
-                for b in range(a, d):
-                    own = 0.0
-                    for c in range(b, d):
-                        own += whiten[i, c, a] * whiten[i, c, b]
-                    sums[1 + d + a * d + b] += term * (
-                        pull[a] * pull[b] - own * radius[a] * radius[b]
-                    )
+            third = max(2.0, (nearest[i] - 1) * np.sqrt(nearest[i]))
+            share = third * reaches[i] * np.sqrt(reaches[i]) / 6
+            terms[i] = terms[i] if share < 1 else 0.0  # else the whole term counts as error
+            value, most = value + terms[i], most + tops[i]
+            error += tops[i] * (share if share < 1 else 1.0)
+        sums[0], sums[-2], sums[-1] = value, error, most
+        for a in range(d):
+            pull, total = pulls[a], 0.0
+            for i in range(n):
+                total += terms[i] * pull[i]
+            sums[1 + a] = total * radius[a]
+            for b in range(a, d):
+                other, entries, total = pulls[b], precisions[a, b], 0.0
+                for i in range(n):
+                    total += terms[i] * (pull[i] * other[i] - entries[i])
+                sums[1 + d + a * d + b] = total * radius[a] * radius[b]
     return out
