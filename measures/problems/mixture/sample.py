@@ -11,9 +11,10 @@ from ...basics.checks import Array, Index
 from ...basics.threads import blocks_of, sum_blocks, vector_kernel
 from .families import Family
 
-BLOCK = 2**16  # densities at a time: they stay in the cache
+BLOCK = 2**17  # densities at a time: they stay in the cache
 TASK = 2**22  # densities for one thread at a time
-TILE = 512  # points in a block, if they can be taken apart
+TILE = 1024  # points in a block, if they can be taken apart
+MANY_ROWS = 50_000  # enough to fill blocks with like errors
 LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
 SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
 # Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
@@ -109,7 +110,9 @@ def sorting(data: Array) -> Index:
     """Of normal observations: by the size of their errors, in a few classes, and then by y."""
     by_y = np.argsort(data[:, 0])
     classes = (
-        np.log(data[by_y, 1] / data[:, 1].min()) / np.log(1.3) if len(data) > BLOCK else 0 * by_y
+        np.log(data[by_y, 1] / data[:, 1].min()) / np.log(1.3)
+        if len(data) > MANY_ROWS
+        else 0 * by_y
     )
     return by_y[np.argsort(classes.astype(np.int16), kind="stable")]
 
