@@ -228,6 +228,18 @@ def test_a_function_that_treats_one_point_differently_is_not_trusted():
     assert result.status == "converged" and "depends on the other points" in result.message
 
 
+def test_an_interrupt_inside_a_kernel_is_not_taken_for_a_failed_proof():
+    def linear(x):
+        if isinstance(x, np.ndarray):
+            return 1 + x
+        inner = SystemError()
+        inner.__cause__ = KeyboardInterrupt()
+        raise SystemError from inner
+
+    with pytest.raises(KeyboardInterrupt):
+        measures.minimize(ms.Composite(unit, linear=linear))
+
+
 def test_a_loss_that_is_not_declared_convex_is_not_certified():
     class Quartic:
         def value(self, z):

@@ -29,3 +29,11 @@ def deadline(moment: float) -> Iterator[None]:
 def check_time() -> None:
     if perf_counter() > _deadline.get():
         raise OutOfTime
+
+
+def raise_hidden_interrupt(error: BaseException | None) -> None:
+    """A Ctrl-C that comes as Numba returns arrays is wrapped in a SystemError for each of them."""
+    while isinstance(error, SystemError):
+        error = error.__cause__
+    if isinstance(error, KeyboardInterrupt):
+        raise error from None

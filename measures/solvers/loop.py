@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..basics.checks import warn
-from ..basics.clock import OutOfTime, deadline
+from ..basics.clock import OutOfTime, deadline, raise_hidden_interrupt
 from ..basics.threads import serial_blas
 from ..result import ConvergenceWarning, Result
 from .budget import Budget
@@ -63,8 +63,7 @@ def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) 
     except OutOfTime:
         evidence = no_evidence(guess(), budget.options.mass)
     except SystemError as error:
-        if isinstance(error.__cause__, KeyboardInterrupt):  # it came as Numba returned an array
-            raise error.__cause__ from None
+        raise_hidden_interrupt(error)
         raise
     finally:
         budget.close()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..basics.checks import Array
+from ..basics.clock import raise_hidden_interrupt
 from ..basics.positions import evenly
 from ..constraints import Rules
 from ..enclosures.enclosure import Cells, Enclosure
@@ -181,6 +182,7 @@ def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
+        raise_hidden_interrupt(error)
         cause = error.__cause__ if isinstance(error.__cause__, Unsupported) else error
         if isinstance(cause, Unsupported):
             raise cause from None
