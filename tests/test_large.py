@@ -181,6 +181,13 @@ def test_precise_observations_with_a_thousand_atoms(origin, unit, decimals, uneq
     assert gradient.max() <= 2000 + fit.gap + 1e-9 and np.diff(atoms.points).min() > unit * 1e-5
 
 
+@pytest.mark.parametrize("decades", [2, 4])
+def test_precise_observations_among_vague_ones(decades):
+    rng = np.random.default_rng(decades)
+    y, sd = rng.normal(size=700), 1e-4 * 10 ** rng.uniform(0, decades, 700)
+    assert ms.npmle(y, ms.Normal(sd), tol=1e-6).certified
+
+
 def test_vectors_on_a_large_grid_with_a_stray():
     rng = np.random.default_rng(0)
     y = np.r_[rng.normal(size=(1700, 2)) * [2, 1], [[9.5, -9.5]], [[40, 0]]]

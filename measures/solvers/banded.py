@@ -48,7 +48,7 @@ def banded_step(atoms: Atoms, space: Space, goal: float) -> Atoms | None:
         diagonal = damping * np.c_[unrest / heft, unrest * weights / widths**2].ravel()
         shifts, moves = _step(band, diagonal, np.c_[excess, weights * slopes].ravel())
         moved = np.maximum(weights + shifts, 0) * ~is_empty
-        if not np.isfinite(moves.sum() + shifts.sum()):
+        if not np.isfinite([shifts, moves]).all():
             continue
         places = space.inside((x + moves.clip(-widths / 2, widths / 2) * ~is_held)[:, None])
         trial = replace(atoms, x=places, weights=moved * (weights.sum() / moved.sum()))

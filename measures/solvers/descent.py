@@ -119,7 +119,7 @@ def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate
     part = state.weights[index], state.value, state.gradient[index], state.polytope.restrict(index)
     inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol, may_pool=False)
     relative_gap = state.gap / state.scale if state.scale else 1.0
-    goal = max(tol / 2, 0.01 * min(relative_gap**2, 1))  # what a Newton step would reach
+    goal = max(tol / 2, 0.01 * min(relative_gap, 1) ** 2)  # what a Newton step would reach
     last = _solved(inner, goal, POOL_ITERATIONS)
     weights = np.zeros(f.size)
     weights[index] = last.weights

@@ -48,6 +48,7 @@ def glided(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_first: b
     return Measure(atoms.x, atoms.weights)
 
 
+@np.errstate(all="ignore")  # a trial that is not finite is refused
 def _at_rest(atoms: Atoms, space: Space, goal: float, budget: Budget) -> Atoms:
     """With a fixed mass and no other constraint. It ends when no atom is further than `goal` from
     its level, nor could fall by that much."""
@@ -91,7 +92,6 @@ def _quasi_newton_steps(atoms: Atoms, space: Space, goal: float) -> tuple[Atoms,
     return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count < RENEWAL
 
 
-@np.errstate(all="ignore")
 def _evaluated(atoms: Atoms, space: Space, spacing: Array, z: Array) -> tuple[float, Array]:
     k = len(atoms.x)
     value, gradient, slopes = replace(atoms, x=z[k:].reshape(k, -1), weights=z[:k]).slopes(

@@ -41,7 +41,7 @@ class BandedDensities(Sparse):
 
     def band(self, curvature: Array, weights: Array) -> Array | None:
         """The Gram matrix of each sorted point's weight and place, in LAPACK's lower band form."""
-        width = 2 * np.diff(self.matrix.indptr).max()
+        width = 2 * int(np.diff(self.matrix.indptr).max())
         if 2 * width**2 * len(weights) > 100 * MOST_KEPT:
             return None
         return _gram(

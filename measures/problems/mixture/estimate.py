@@ -19,7 +19,7 @@ from ...basics.checks import (
     require_length,
 )
 from ...basics.positions import distinct, evenly
-from ...constraints import Moment
+from ...constraints import TRACE, Moment
 from ...measure import Measure, barycentres
 from ...region import Box
 from ...result import fields_of
@@ -191,7 +191,13 @@ class Estimator:
         (y, sd), counts = self.sample.data[order].T, self.sample.counts[order]
         spans = np.diff(y) / np.minimum(sd[1:], sd[:-1])
         labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
-        return Measure(*barycentres(y[:, None], counts / counts.sum(), labels))
+        centres = barycentres(y[:, None], counts * (sd.min() / sd) ** 2 + TRACE, labels)[0][
+            labels, 0
+        ]
+        places, back = np.unique(
+            np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True
+        )
+        return Measure(places, np.bincount(back, counts / counts.sum()))
 
     def _domain(self) -> Array:
         return np.array(self.sample.family.domain)[:, None]
