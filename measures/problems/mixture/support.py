@@ -95,7 +95,9 @@ def _nodes(
     nodes = (cells[:, None, :d] + offsets * cells[:, None, d:]).reshape(-1, d)
     nodes = np.vstack([nodes, np.outer(include, np.ones(d))]).clip(low, high)
     if not fills:
-        held = np.vstack([nodes, estimates.min(axis=0), estimates.max(axis=0)])
+        margin = steps.min(axis=0) / 2  # so that the box has some width on every axis
+        corners = np.array([estimates.min(axis=0) - margin, estimates.max(axis=0) + margin])
+        held = np.vstack([nodes, corners.clip(low, high)])
         low, high = held.min(axis=0), held.max(axis=0)
     # Constraints can push mass into the gaps between islands, and to the ends.
     coarse = 2.0 ** np.floor(np.log2((high - low) / 16))
