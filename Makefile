@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
+SIDE_BY_SIDE ?= --numprocesses auto --maxprocesses 4
 
-.PHONY: paper test test-lowest lint bench notebooks
+.PHONY: paper lab test test-lowest lint bench notebooks
 
 paper: $(READY)  ## execute the paper, and build its book and figures in out/
 	$(BIN)/measures reproduce out
 
+lab: $(READY)  ## open the chapters in JupyterLab
+	$(BIN)/jupyter lab --notebook-dir=. --LabApp.default_url=/lab/tree/notebooks/01_measures.ipynb $(LAB)
+
 test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
-	$(BIN)/pytest
-	$(BIN)/pytest --nbval --nbval-current-env -q -o addopts= notebooks papermill_runs
+	$(BIN)/pytest $(SIDE_BY_SIDE)
+	$(BIN)/pytest $(SIDE_BY_SIDE) --dist loadscope --nbval --nbval-current-env -q -o addopts= notebooks papermill_runs
 
 test-lowest: $(READY)  ## the tests, with the lowest versions that pyproject.toml allows
 	$(BIN)/pip install --quiet uv

@@ -28,6 +28,7 @@ dependencies:
   - scipy>=1.14
   - sphinx>=7.3
   - sphinx-book-theme>=1.1
+  - sphinxcontrib-bibtex>=2.6.3
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - vega_datasets>=0.9
@@ -35,9 +36,11 @@ dependencies:
   - cvxpy>=1.6
   - hatchling>=1.27
   - hypothesis>=6.100
+  - jupyterlab>=4.2
   - mypy>=1.11
   - nbval>=0.11
   - pytest>=8
+  - pytest-xdist>=3.6
   - ruff>=0.6
   - types-pyyaml
   - pip

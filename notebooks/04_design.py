@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Optimal design
+# # 4. Optimal design
 #
 # You are calibrating an instrument whose response is a polynomial in a setting $x \in [0, 1]$, and
 # every measurement is noisy and costly. **At which settings should you measure?** Spreading them
@@ -11,7 +11,7 @@ mesh = 0.01  # of the grid
 barycentre = 0.7  # the mean setting, in the constrained problem
 rows = 40  # patients to choose from the real data
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import LinearConstraint
@@ -27,44 +27,74 @@ np.set_printoptions(precision=3, suppress=True)
 # %% [markdown]
 # ## The functional
 #
-# In the regression $y = F(x)\, \beta + \text{noise}$, with a row $F(x)$ of $m$ regressors, let
-# $\mu$ say what share of the measurements is made at each $x$. The least-squares estimate of
-# $\beta$ then has a covariance in proportion to the inverse of the *information matrix*
+# We make $n$ measurements at settings $x_1, \dots, x_n$ of our choice. With a row $F(x)$ of $m$
+# known regressors and a column $\theta$ of unknown coefficients, they are
 #
-# $$ M(\mu) = \int F(x)^\top F(x)\, \mu(dx). $$
+# $$ y_i = F(x_i)\, \theta + \text{noise}_i, \quad i = 1, \dots, n. \tag{3.1} $$
 #
-# A *D-optimal* design makes the confidence ellipsoid as small as it can be:
+# If the noise is uncorrelated and has variance $\sigma^2$, the least-squares estimate of $\theta$
+# has covariance $\sigma^2 \big(\sum_i F(x_i)^\top F(x_i)\big)^{-1}$. That depends on the settings
+# only through their distribution $\mu$. It is $\sigma^2 / n$ times the inverse of the *information
+# matrix*
 #
-# $$ f(\mu) = -\log \det M(\mu), \qquad d_f(x, \mu) = -F(x)\, M(\mu)^{-1} F(x)^\top. $$
+# $$ \mathcal{I}(\mu) = \int F(x)^\top F(x)\, \mu(dx). $$
 #
-# The gradient is *minus* the variance of the fitted curve at $x$. (The paper's text drops the
-# sign.) So steepest descent does the natural thing: it measures more where the fit is least sure.
+# Now forget that masses must be multiples of $1 / n$, and call any probability measure a *design*.
+# The *D-optimal* one gives the confidence ellipsoid for $\theta$ the least volume. It minimises
+#
+# $$ f(\mu) = -\log \det \mathcal{I}(\mu). $$
+#
+# This is convex, since $\mathcal{I}$ is linear in $\mu$ and $\log \det$ is concave. For the
+# gradient, add a mass $t$ at $x$. That adds $t F^\top F$ to $\mathcal{I}$, and a change of rank one
+# multiplies the determinant by $1 + t\, F \mathcal{I}^{-1} F^\top$. So
+#
+# $$ d_f(x, \mu) = -F(x)\, \mathcal{I}(\mu)^{-1} F(x)^\top. $$
+#
+# This is *minus* the variance of the fitted curve at $x$, in units of $\sigma^2 / n$. (The paper's
+# text drops the sign.) Steepest descent does the natural thing: it measures more where the fit is
+# least sure.
 
 # %%
 x = ms.grid((0, 1), mesh=mesh)
-f = ms.DOptimality(np.vander(x, degree + 1, increasing=True), x)
+F = np.vander(x, degree + 1, increasing=True)
 
-free, best = ms.go_steep(f), ms.minimize(f, tol=1e-10)
-assert best.certified and -1e-9 <= free.value - best.value <= 1e-5
-print(f"go_steep {free.value:.4f}, certified optimum {best.value:.8f}")
+
+def value(weights):
+    return -np.linalg.slogdet(F.T * weights @ F).logabsdet
+
+
+def gradient(weights):
+    return -np.sum(F * np.linalg.solve(F.T * weights @ F, F.T).T, axis=1)
+
+
+f, uniform = ms.DOptimality(F, x), np.full(len(x), 1 / len(x))
+print(f"by hand:     {value(uniform):.3f}", gradient(uniform)[:4])
+print(f"the library: {f.value(uniform):.3f}", f.gradient(uniform)[:4])
 
 # %% [markdown]
-# The variance always averages to $m$ under the design, so the level of (2.6) must be $-m$: a design
-# is optimal when no prediction has a variance above the number of parameters. This is the
-# equivalence theorem of Kiefer and Wolfowitz.
-#
-# On the whole interval the solution is known. It has equal masses at the two ends and at the
-# turning points of the Legendre polynomial of that degree. A grid can only split such an atom
-# between its two nearest nodes, so we merge neighbours before comparing.
+# We solve it twice: by the paper's algorithm, and by the library's
+# [faster one](12_newton.ipynb) to many more digits.
 
 # %%
-assert np.isclose(best.multipliers[0], -(degree + 1))
+free, best = ms.go_steep(f), ms.minimize(f, tol=1e-10)
+print(f"go_steep {free.value:.4f}; {best.status} optimum {best.value:.8f}")
+print(f"the level of the gradient is {best.multipliers[0]:.3f}")
 
+# %% [markdown]
+# The level is no surprise. Under any design, $\int d_f\, d\mu = -\operatorname{tr}(\mathcal{I}^{-1}
+# \mathcal{I}) = -m$. So (2.6) says that a design is optimal just when no prediction has a variance
+# above the number of parameters. This is the equivalence theorem of
+# [Kiefer and Wolfowitz (1960)](../book/references.bib#kiefer1960).
+#
+# On the whole interval the solution is known. It has equal masses at the two ends and at the
+# turning points of the Legendre polynomial of that degree. The grid does what it can with the nodes
+# near them.
+
+# %%
 turning = np.polynomial.Legendre.basis(degree, domain=(0, 1)).deriv().roots().real
-atoms = best.measure.merged(mesh)
-assert np.allclose(atoms.points, np.r_[0, turning, 1], atol=mesh)
-print("found:", atoms.points, "with masses", atoms.weights)
-print("exact:", np.r_[0, turning, 1])
+print("on the interval:", np.r_[0, turning, 1])
+print("on the grid:    ", best.measure.support().points)
+print("with masses:    ", best.measure.support().weights)
 
 # %% [markdown]
 # ## A fixed barycentre
@@ -74,58 +104,53 @@ print("exact:", np.r_[0, turning, 1])
 # tolerance is loose.
 
 # %%
-constrained = ms.go_renorm(f, h=[x**0, x], a=[1, barycentre])
+constrained = ms.go_renorm(f, h=[x**0, x], a=[1, barycentre], max_iter=200_000)
 exact = ms.minimize(f, constraints=LinearConstraint(x, barycentre, barycentre), tol=1e-10)
-assert exact.certified and -1e-9 <= constrained.value - exact.value <= 1e-2
-print(f"go_renorm {constrained.value:.2f}, certified optimum {exact.value:.8f}")
-print("multipliers:", exact.multipliers)
+print(f"go_renorm {constrained.value:.2f}; {exact.status} optimum {exact.value:.8f}")
+print("multipliers:", exact.multipliers.round(6) + 0)
+print("atoms: ", exact.measure.support().points)
+print("masses:", exact.measure.support().weights)
 
-# %%
+# %% tags=["hide-input"]
 plots.figure_1(free, constrained)
 plt.show()
 
 # %% [markdown]
 # This is the paper's Fig. 1. The dashed line is the level of Theorem 2.1. It is flat in (b). In (d)
-# it is $u_1 + u_2 x$, and the gradient again touches it at every atom of the certified optimum.
-
-# %%
-excess = exact.gradient - exact.multipliers @ [x**0, x]
-assert excess.min() > -1e-7 and excess[exact.measure.weights > 0].max() < 1e-6
-print("atoms: ", exact.measure.support().points)
-print("masses:", exact.measure.support().weights)
-
-# %% [markdown]
+# it is $u_1 + u_2 x$, and the gradient again touches it wherever there is real mass.
+#
 # ## Real data: whom to follow up
 #
-# The diabetes data of Efron, Hastie, Johnstone and Tibshirani (2004), which come with scikit-learn,
-# give ten measurements on each of 442 patients. Suppose that we can afford to observe the outcome
-# for only some of them, and will regress it on those measurements. The points are now the patients.
-# Nobody can be chosen twice, so we cap each weight at one over the number to be chosen.
+# The diabetes data of [Efron et al. (2004)](../book/references.bib#efron2004), which come with
+# scikit-learn, give ten measurements on each of 442 patients. Suppose that we can afford to observe
+# the outcome for only some of them, and will regress it on those measurements. The points are now
+# the patients. Nobody can be chosen twice, so we cap each weight at one over the number to be
+# chosen, and take those with the largest weights.
 
 # %%
 patients = load_diabetes().data
-F = np.column_stack([np.ones(len(patients)), patients])
-information = ms.DOptimality(F)
+regressors = np.column_stack([np.ones(len(patients)), patients])
+information = ms.DOptimality(regressors)
 relaxed = ms.minimize(information, upper=1 / rows)
 chosen = np.argsort(-relaxed.measure.weights, kind="stable")[:rows]
 
 # %% [markdown]
-# We took the patients with the largest weights. Every choice of that many patients is a feasible
-# measure, so none can beat the optimal one. The *efficiency* of a choice compares the two: at 50%,
-# it needs twice the patients for the same precision.
+# Every choice of that many patients is a feasible measure, so none can beat the optimal one. The
+# *efficiency* of a choice is $\exp((f^* - f) / m)$. At 50%, it needs twice the patients for the
+# same precision.
 
 
 # %%
 def efficiency(choice):
-    weights = np.bincount(choice, minlength=len(F)) / rows
-    return np.exp((relaxed.value - relaxed.gap - information.value(weights)) / F.shape[1])
+    weights = np.bincount(choice, minlength=len(patients)) / rows
+    return np.exp((relaxed.value - relaxed.gap - information.value(weights)) / 11)
 
 
 rng = np.random.default_rng(0)
-by_chance = [efficiency(rng.choice(len(F), rows, replace=False)) for _ in range(1000)]
-assert max(by_chance) <= efficiency(chosen) <= 1 + 1e-9
+by_chance = [efficiency(rng.choice(len(patients), rows, replace=False)) for _ in range(1000)]
 print(f"chosen: {efficiency(chosen):.1%};  at random: {np.mean(by_chance):.1%} on average")
 
+# %% tags=["hide-input"]
 _, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.3))
 left.plot(*patients[:, [2, 8]].T, ".", color="0.7", label="all patients")
 left.plot(*patients[chosen][:, [2, 8]].T, "o", markersize=4, label="chosen")
@@ -141,18 +166,82 @@ plt.show()
 #
 # ## The answer
 #
-# Measure at as many settings as there are parameters, equally often, crowding towards the ends. The
-# even spread is less efficient by this much:
+# Measure at as many settings as there are parameters, equally often, crowding towards the ends.
 
 # %%
-even = np.exp((best.value - f.value(np.full(len(x), 1 / len(x)))) / (degree + 1))
-assert even < 1
+even = np.exp((best.value - f.value(uniform)) / (degree + 1))
 print(f"an even spread has efficiency {even:.0%}")
 
 # %% [markdown]
 # The price is trust in the model: with no spare settings, nothing in the data can show that the
 # degree is too low. Next, the measure is itself the unknown to be estimated, in
 # [mixtures](05_mixtures.ipynb).
+#
+# ## Exercises
+#
+# **1.** Show that a D-optimal design with exactly $m$ atoms gives them equal masses.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The regressors of the atoms form a square matrix $F$, so $\det \mathcal{I}$ is
+# $(\det F)^2$ times the product of the masses. A product with a given sum is largest when its
+# factors are equal, wherever the atoms are.
+
+# %% tags=["solution"]
+anywhere = np.linspace(0, 1, degree + 1) ** 1.2
+equal = ms.minimize(ms.DOptimality(np.vander(anywhere), anywhere)).measure.weights
+print(equal)
+
+# %% [markdown]
+# **2.** Show that any design has an efficiency of at least $m$ over its largest variance. How good
+# is that bound for the even spread?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Let $\nu$ be optimal. The efficiency is one over the geometric mean of the eigenvalues
+# of $\mathcal{I}(\mu)^{-1} \mathcal{I}(\nu)$. Their sum is the mean of the variance function under
+# $\nu$, and a geometric mean is at most the arithmetic one.
+
+# %% tags=["solution"]
+bound = (degree + 1) / -gradient(uniform).min()
+print(f"at least {bound:.0%}; in fact {even:.0%}")
+
+# %% [markdown]
+# **3.** An *A-optimal* design minimises the sum of the coefficients' variances,
+# $\operatorname{tr} \mathcal{I}^{-1}$. Derive its gradient, and solve it for a parabola on
+# $[-1, 1]$.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Adding $t F^\top F$ changes the inverse by $-t\, \mathcal{I}^{-1} F^\top F\,
+# \mathcal{I}^{-1}$ to first order, so the gradient is $-|F(x)\, \mathcal{I}^{-1}|^2$.
+
+
+# %% tags=["solution"]
+class SumOfVariances:
+    points, convex = ms.grid((-1, 1), mesh=0.1), True
+    F = np.vander(points, 3)
+
+    def value(self, weights):
+        eigenvalues = np.linalg.eigvalsh(self.F.T * weights @ self.F)
+        return np.sum(1 / eigenvalues) if eigenvalues.min() > 0 else np.inf
+
+    def gradient(self, weights):
+        return -np.sum(np.linalg.solve(self.F.T * weights @ self.F, self.F.T) ** 2, axis=0)
+
+
+parabola = ms.minimize(SumOfVariances()).measure.support()
+print(parabola.points, parabola.weights)
+
+# %% tags=["checks"]
+assert np.isclose(value(uniform), f.value(uniform))
+assert np.allclose(gradient(uniform), f.gradient(uniform), rtol=1e-4)
+assert best.certified and -1e-9 <= free.value - best.value <= 1e-5
+assert np.isclose(best.multipliers[0], -(degree + 1))
+near = np.abs(best.measure.support().points[:, None] - np.r_[0, turning, 1]) <= mesh
+assert near.any(axis=0).all() and near.any(axis=1).all()
+assert exact.certified and -1e-9 <= constrained.value - exact.value <= 1e-2
+excess = exact.gradient - exact.multipliers @ [x**0, x]
+assert excess.min() > -1e-7 and excess[exact.measure.weights > 0].max() < 1e-6
+assert max(by_chance) <= efficiency(chosen) <= 1 + 1e-9 and bound <= even <= 1
+assert np.allclose(equal, 1 / (degree + 1)) and np.allclose(parabola.weights, [0.25, 0.5, 0.25])
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

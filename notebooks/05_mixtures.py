@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Mixtures
+# # 5. Mixtures
 #
 # Each of thirty measurements is some true value plus normal noise of known size. The true values
 # differ, and we know nothing about how. **What can the sample say about their distribution?** We
@@ -12,7 +12,7 @@ sigma = 0.1  # the standard deviation of the noise
 outlier = 0.892  # replaces the last observation; None for no outlier
 seed = 0
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
@@ -27,97 +27,139 @@ np.set_printoptions(precision=3, suppress=True)
 # %% [markdown]
 # ## The functional
 #
-# If the true value $x$ is drawn from $\mu$, an observation has the density
-# $p_\mu(y) = \int p_x(y)\, \mu(dx)$. We maximise the likelihood over *all* probability measures
-# $\mu$, that is, we minimise
+# Let $p_x(y)$ be the density of an observation whose true value is $x$. If $x$ is drawn from $\mu$,
+# the observation has the density $p_\mu(y) = \int p_x(y)\, \mu(dx)$. We maximise the likelihood
+# over *all* probability measures $\mu$, that is, we minimise
 #
-# $$ f(\mu) = -\sum_{i=1}^n \log p_\mu(y_i), \qquad
-# d_f(x, \mu) = -\sum_{i=1}^n \frac{p_x(y_i)}{p_\mu(y_i)}. $$
+# $$ f(\mu) = -\sum_{i=1}^n \log p_\mu(y_i). $$
 #
-# (The paper maximises, so its signs are the opposite, and its denominator has lost the index $i$.)
 # Fitting a fixed number of components is a problem with many local optima. This larger problem is
-# convex, because $p_\mu$ is linear in $\mu$.
+# convex, because $p_\mu$ is linear in $\mu$. A mass $t$ added at $x$ raises each $p_\mu(y_i)$ by
+# $t\, p_x(y_i)$, so by the chain rule
+#
+# $$ d_f(x, \mu) = -\sum_{i=1}^n \frac{p_x(y_i)}{p_\mu(y_i)}. $$
+#
+# The gradient is lowest near the observations that $\mu$ explains worst. (The paper maximises, so
+# its signs are the opposite, and its denominator has lost the index $i$.)
 #
 # The paper's sample has a third of its true values at 0.4 and the rest at 0.6. It is not published,
 # except for an outlier at 0.892. We draw our own and plant that outlier in it, so our figure can
-# agree with the paper's in kind, but not in digits.
+# agree with the paper's in kind, but not in digits. The grid is the paper's $[0, 1]$, widened if
+# need be to hold the sample.
+
 
 # %%
-y = datasets.two_normals(size, sigma, seed)
-if outlier is not None:
-    y[-1] = outlier
-x = ms.grid((0, 1), mesh=0.01)
-f = ms.MixtureLikelihood(stats.norm.logpdf(y[:, None], x, sigma), x, log=True)
+def draw(seed):
+    y = datasets.two_normals(size, sigma, seed)
+    if outlier is not None:
+        y[-1] = outlier
+    x = ms.grid(
+        (min(0, np.floor(10 * y.min()) / 10), max(1, np.ceil(10 * y.max()) / 10)), mesh=0.01
+    )
+    return y, x, stats.norm.pdf(y[:, None], x, sigma)
 
+
+y, x, densities = draw(seed)  # a row for each observation, and a column for each point
+
+
+def value(weights):
+    return -np.log(densities @ weights).sum()
+
+
+def gradient(weights):
+    return -(1 / (densities @ weights)) @ densities
+
+
+f, uniform = ms.MixtureLikelihood(densities, x), np.full(len(x), 1 / len(x))
+print(f"by hand:     {value(uniform):.4f}", gradient(uniform)[::25])
+print(f"the library: {f.value(uniform):.4f}", f.gradient(uniform)[::25])
+
+# %%
 fit, best = ms.go_steep(f, tol=1e-4 * size), ms.minimize(f, tol=1e-10)
-assert best.certified and -1e-9 <= fit.value - best.value <= 1e-4 * size
-print(f"certified log-likelihood {-best.value:.6f}; go_steep is within {1e-4 * size:.2g} of it")
+print(f"log-likelihood: go_steep {-fit.value:.2f}; {best.status} optimum {-best.value:.6f}")
+atoms = best.measure.merged(0.01)  # neighbouring nodes stand for one atom between them
+print("atoms: ", atoms.points)
+print("masses:", atoms.weights)
 
+# %% tags=["hide-input"]
 plots.figure_2(fit, y)
 plt.show()
 
 # %% [markdown]
 # This is the paper's Fig. 2. The gradient averages to $-n$ under any $\mu$, so that is its level.
-# The estimate is discrete, and never needs more atoms than there are observations. It has far
-# fewer.
-
-# %%
-atoms = best.measure.merged(0.01)
-assert np.isclose(best.multipliers[0], -size) and len(atoms.weights) <= size
-print("atoms: ", atoms.points)
-print("masses:", atoms.weights)
-
-# %% [markdown]
-# With the sample above, two atoms stand for the two groups, and a small third one explains the
+#
+# With the default sample, two atoms stand for the two groups, and a small third one explains the
 # outlier, just as in the paper. Their places are rough: the groups are only two standard deviations
 # apart, and very different mixing distributions give nearly the same density.
 #
+# Why is the estimate discrete? The likelihood sees only the $n$ numbers $p_\mu(y_i)$. As $\mu$
+# varies they fill the convex hull of a curve in $\mathbb{R}^n$, and the best point is on the hull's
+# boundary. By Carathéodory's theorem it is a mixture of at most $n$ points of the curve. That is
+# the argument of [Lindsay (1983)](../book/references.bib#lindsay1983), and in practice there are
+# far fewer.
+#
 # ## Fifteen atoms?
 #
-# The paper reports 15 atoms for its sample. Steepest descent starts with all 101 nodes and empties
-# them gradually, so we can look for the moment when at most 15 are left.
+# The paper reports 15 atoms for its sample. Could that be the luck of the draw? We count the nodes
+# that carry mass in the certified optimum, for 200 samples.
 
 # %%
-path = []
-ms.minimize(f, method="steepest", tol=1e-4, callback=path.append)
-early = next((r for r in path if np.count_nonzero(r.measure.weights) <= 15), path[-1])
-assert early.value >= best.value - 1e-9
-
-_, (left, right) = plt.subplots(1, 2, sharey=True, figsize=(8.5, 2.8))
-early.measure.plot(left).set(title="steepest descent, stopped early")
-best.measure.plot(right).set(title="the certified optimum", ylabel="")
-plt.show()
-
-# %%
-if (size, sigma, outlier, seed) == (30, 0.1, 0.892, 0):
-    assert len(atoms.weights) == 3 and atoms.points[-1] > 0.8
-    assert early.value - best.value < 0.05 and early.iterations < path[-1].iterations / 2
+samples = [ms.MixtureLikelihood(draw(other)[2]) for other in range(200)]
+optima = [ms.minimize(sample, tol=1e-10) for sample in samples]
+counts = np.array([np.count_nonzero(optimum.measure.weights) for optimum in optima])
+print(f"from {counts.min()} to {counts.max()} nodes, with a median of {np.median(counts):.0f}")
 
 # %% [markdown]
-# The early measure has bunches of neighbouring atoms, and its log-likelihood is already within 0.05
-# of the maximum. The paper's run probably ended in such a state. A flat likelihood is the reason
-# to judge convergence by the gap, and not by how little the value changes.
+# With the paper's settings, none comes near 15. But steepest descent starts with every node and
+# empties them gradually. For 30 of the samples, we stop it when at most 15 are left, and see how
+# much log-likelihood is still to gain.
+
+
+# %%
+def stopped_early(sample):
+    path = []
+    ms.minimize(sample, method="steepest", tol=1e-3, callback=path.append)
+    return next((r for r in path if np.count_nonzero(r.measure.weights) <= 15), path[-1])
+
+
+missing = [stopped_early(samples[i]).value - optima[i].value for i in range(30)]
+
+# %% tags=["hide-input"]
+_, (left, middle, right) = plt.subplots(1, 3, figsize=(9, 2.8))
+stopped_early(f).measure.plot(left).set(title="our sample, stopped early")
+middle.hist(counts, np.arange(0.5, max(counts.max(), 15) + 2), color="0.7")
+middle.axvline(15, color="C1")
+middle.set(xlabel="nodes with mass", ylabel="samples", title="at the optimum, and the paper's 15")
+right.hist(missing, 12, color="0.7")
+right.set(xlabel="log-likelihood still to gain", ylabel="samples", title="at an early stop")
+plt.show()
+
+# %% [markdown]
+# An early measure has bunches of neighbouring atoms. With the paper's settings it is short of the
+# maximum by only hundredths, where a difference of 2 would begin to matter to a statistician. The
+# paper's run probably ended in such a state. A flat likelihood is the reason to judge convergence
+# by the gap, and not by how little the value changes.
 #
 # ## Real data: insurance claims
 #
-# Of 9,461 policy holders, 7,840 made no claim in a year, 1,317 made one, and so on (Efron and
-# Hastie, *Computer Age Statistical Inference*, Table 6.1). Let each holder's claims be Poisson,
-# with a rate $x$ of their own. Only the family changes: the solver is the same.
+# Of 9,461 policy holders, 7,840 made no claim in a year, 1,317 made one, and so on: see Table 6.1
+# of [Efron and Hastie (2016)](../book/references.bib#efron2016). Let each holder's claims be
+# Poisson, with a rate $x$ of their own. Only the family changes: the solver is the same.
 
 # %%
 claims, holders = datasets.insurance_claims()
 rates = ms.grid((0, 7), mesh=0.001)
-L = stats.poisson.pmf(claims[:, None], rates)
-portfolio = ms.minimize(ms.MixtureLikelihood(L, rates, counts=holders), tol=1e-10)
+chances = stats.poisson.pmf(claims[:, None], rates)
+portfolio = ms.minimize(ms.MixtureLikelihood(chances, rates, counts=holders), tol=1e-10)
 
 one_rate = stats.poisson.pmf(claims, np.average(claims, weights=holders))
-assert portfolio.certified and -portfolio.value > holders @ np.log(one_rate) + 100
 print(f"log-likelihood {-portfolio.value:.2f}; with one rate, {holders @ np.log(one_rate):.2f}")
 
+# %% tags=["hide-input"]
 _, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.2))
 portfolio.measure.plot(left).set(xlabel="rate of claims")
 right.semilogy(claims, holders, "o", color="black", label="observed")
-right.semilogy(claims, holders.sum() * L @ portfolio.measure.weights, label="mixture")
+right.semilogy(claims, holders.sum() * chances @ portfolio.measure.weights, label="mixture")
 right.semilogy(claims, holders.sum() * one_rate, "--", label="one rate")
 right.set(xlabel="claims", ylabel="policy holders", ylim=(0.1, None))
 right.legend()
@@ -131,15 +173,70 @@ plt.show()
 # from someone who made $y$ this year.
 
 # %%
-joint = L * portfolio.measure.weights
+joint = chances * portfolio.measure.weights
 expected = joint @ rates / joint.sum(axis=1)
-assert np.allclose(expected[:4], [0.168, 0.363, 0.530, 1.257], atol=2e-3)
 for made, mean in zip(claims[:4], expected, strict=False):
     print(f"{made} claims this year: expect {mean:.2f} next year")
 
 # %% [markdown]
 # In the last two examples the measure is the intensity of a random pattern of points. We begin with
 # [P-means](06_p_means.ipynb).
+#
+# ## Exercises
+#
+# **1.** The EM algorithm replaces each weight by the mean of its posterior probabilities. Write
+# that with the gradient. How far is it from the maximum after 10, 100 and 1,000 steps?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* It multiplies the weights by $-d_f / n$, which is the multiplicative step of
+# [chapter 2](02_steepest_direction.ipynb). It too only dilutes, and so is slow.
+
+# %% tags=["solution"]
+weights, behind = uniform, []
+for _ in range(1000):
+    weights = weights * -gradient(weights) / size
+    behind.append(value(weights) - best.value)
+print(np.array(behind)[[9, 99, 999]])
+
+# %% [markdown]
+# **2.** Two observations lie at $\pm d$, with noise of standard deviation 1. For which $d$ is the
+# estimate a single atom?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* At $\delta_0$ the gradient is $-2 e^{-x^2 / 2} \cosh(d x)$. Since $\cosh z \le
+# e^{z^2 / 2}$, it is least at 0 if $d \le 1$. If $d > 1$ it curves downwards there, and (2.6)
+# fails.
+
+# %% tags=["solution"]
+splits = {d: len(ms.npmle([-d, d], ms.Normal(1)).measure.table()) for d in (0.9, 1.1)}
+print("atoms for each d:", splits)
+
+# %% [markdown]
+# **3.** For Poisson counts, show that the posterior mean is $(y + 1)\, p_\mu(y + 1) / p_\mu(y)$.
+# Compare the mixture's answer with putting the observed frequencies in that formula.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* It follows from $x\, p_x(y) = (y + 1)\, p_x(y + 1)$. The frequencies do well where
+# they are large. In the tail they go up and down, which a true posterior mean cannot.
+
+# %% tags=["solution"]
+by_frequencies = claims[1:] * holders[1:] / holders[:-1]
+print("frequencies:", by_frequencies.round(1))
+print("mixture:    ", expected[:-1].round(1))
+
+# %% tags=["checks"]
+assert np.isclose(value(uniform), f.value(uniform))
+assert np.allclose(gradient(uniform), f.gradient(uniform))
+assert best.certified and -1e-9 <= fit.value - best.value <= 1e-4 * size
+assert np.isclose(best.multipliers[0], -size) and len(atoms.weights) <= size
+assert all(optimum.certified for optimum in optima) and min(missing) > -1e-9
+assert portfolio.certified and -portfolio.value > holders @ np.log(one_rate) + 100
+assert np.allclose(expected[:4], [0.168, 0.363, 0.530, 1.257], atol=2e-3)
+assert np.diff(behind).max() < 1e-9 and splits == {0.9: 1, 1.1: 2}
+assert np.diff(expected).min() > 0 > np.diff(by_frequencies).min()
+if (size, sigma, outlier, seed) == (30, 0.1, 0.892, 0):
+    assert len(atoms.weights) == 3 and atoms.points[-1] > 0.8
+    assert counts.max() < 10 and np.median(missing) < 0.05
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

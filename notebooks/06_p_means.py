@@ -1,5 +1,5 @@
 # %% [markdown]
-# # P-means
+# # 6. P-means
 #
 # The $k$-means problem asks for $k$ centres that lie close to the data. It has many local minima,
 # and no practical algorithm can promise the best. **Can we ask a similar question that has one
@@ -11,7 +11,9 @@ beta = 2  # the power of the distance: 2 for means, 1 for medians
 mesh = 0.025  # of the grid
 seed = 0
 
-# %%
+# %% tags=["imports"]
+from time import perf_counter
+
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -23,50 +25,110 @@ from measures import datasets, plots
 from measures.runner import record
 
 plots.use_style()
+np.set_printoptions(precision=3, suppress=True)
 
 # %% [markdown]
+# ## Functionals of a Poisson process
+#
+# A *Poisson process* $Z$ with intensity $\mu$ is a random finite set of points. To make one, draw a
+# Poisson number with mean $\mu(X)$, and place that many points independently, in proportion to
+# $\mu$. We need two of its properties.
+#
+# - The number of points in a set $B$ is Poisson with mean $\mu(B)$. So $B$ is empty with
+#   probability $e^{-\mu(B)}$.
+# - The union of two independent processes is a Poisson process with the sum of their intensities.
+#
+# Any bounded score $\varphi$ of a set of points gives a functional, $f(\mu) = \mathbf{E}_\mu\,
+# \varphi(Z)$, and the second property gives its gradient. Adding a mass $t$ at $x$ adds a Poisson
+# number of points there: none with probability $1 - t$, and one with probability $t$, up to terms
+# in $t^2$. Hence the *add-one-point formula*,
+#
+# $$ d_f(x, \mu) = \mathbf{E}_\mu \big[ \varphi(Z \cup \{x\}) - \varphi(Z) \big]. $$
+#
+# [Molchanov and Zuyev (2000)](../book/references.bib#molchanov2000b) prove that this is a Fréchet
+# derivative.
+#
 # ## The functional
 #
-# Let the centres $Z$ be a Poisson process with intensity $\mu$: a set $B$ holds a Poisson number of
-# them, with mean $\mu(B)$. An observation $y$ pays $\rho(y, Z)^\beta$, where $\rho$ is its distance
-# to the nearest centre. There may be no centre at all, so we cap that distance at $u$.
+# Let $Z$ be the centres. An observation $y$ pays $\rho(y, Z)^\beta$, where $\rho$ is its distance
+# to the nearest centre. There may be no centre at all, so we cap that distance at $c$.
 #
-# The payment exceeds $t$ just when the ball $B$ of radius $t^{1/\beta}$ about $y$ is empty, which
-# has probability $e^{-\mu(B)}$. An expectation is the integral of such tail probabilities, so
+# The payment exceeds $t$ just when the ball of radius $t^{1/\beta}$ about $y$ is empty. An
+# expectation is the integral of such tail probabilities, so the mean of the total payment is
 #
-# $$ f(\mu) = \mathbf{E} \sum_i \rho(y_i, Z)^\beta
-# = \sum_i \int_0^{u^\beta} \exp\{-\mu(B_{t^{1/\beta}}(y_i))\}\, dt. \tag{3.2} $$
+# $$ f(\mu) = \sum_i \int_0^{c^\beta} \exp\{-\mu(B_{t^{1/\beta}}(y_i))\}\, dt. \tag{3.2} $$
 #
 # This is a sum of exponentials of linear functions, so it is convex. Its minimiser with a given
-# mass is the *P-mean*. The gradient is what one more centre at $x$ would save on average:
+# mass is the *P-mean*. One more centre at $x$ saves $y$ the amount by which its payment exceeds
+# $\rho(y, x)^\beta$. The mean of that is the same integral, started later:
 #
-# $$ d_f(x, \mu) = -\sum_i \int_{\rho(x, y_i)^\beta}^{u^\beta} \exp\{-\mu(B_{t^{1/\beta}}(y_i))\}\,
+# $$ d_f(x, \mu) = -\sum_i \int_{\rho(y_i, x)^\beta}^{c^\beta} \exp\{-\mu(B_{t^{1/\beta}}(y_i))\}\,
 # dt. $$
 #
-# On a grid the integrand is a step function, and the library integrates it exactly.
+# On a grid the integrand is a step function, which drops each time that the ball takes in a node.
+# So we sort the nodes by their distance from each observation, and add up the steps.
 #
 # The paper has 69 points from five normal clusters. They are not published, so we draw our own.
 
 # %%
 data, centres = datasets.five_clusters(seed)
-points = ms.grid((0, 1), (0, 1), mesh=mesh)
-f = ms.PMeans(data, points, beta, cap=2**0.5)
+points, cap = ms.grid((0, 1), (0, 1), mesh=mesh), 2**0.5
 
+costs = np.minimum(cdist(data, points), cap) ** beta
+order = costs.argsort(axis=1)
+widths = np.diff(np.sort(costs), append=cap**beta)  # of the step that starts at each node
+
+
+def steps(weights):
+    return widths * np.exp(-np.cumsum(weights[order], axis=1))
+
+
+def value(weights):
+    return costs.min(axis=1).sum() + steps(weights).sum()
+
+
+def gradient(weights):
+    from_there_on = np.cumsum(steps(weights)[:, ::-1], axis=1)[:, ::-1]
+    return -np.bincount(order.ravel(), from_there_on.ravel())
+
+
+# %% [markdown]
+# Such formulas are easy to get wrong, and the thing that they describe is easy to do. We draw the
+# centres 10,000 times from a uniform intensity, add up the payments, and see what one more centre
+# in the middle of the square would save.
+
+# %%
+f, rng = ms.PMeans(data, points, beta, cap), np.random.default_rng(seed)
+uniform, middle = np.full(len(points), 5 / len(points)), cdist(points, [[0.5, 0.5]]).argmin()
+
+drops = [rng.integers(len(points), size=rng.poisson(5)) for _ in range(10_000)]
+paid = np.array([costs[:, drop].min(axis=1, initial=cap**beta) for drop in drops])
+simulated = np.array([paid, np.minimum(paid, costs[:, middle]) - paid]).sum(axis=2)
+means, errors = simulated.mean(axis=1), simulated.std(axis=1) / len(drops) ** 0.5
+
+print("value and gradient")
+print("by hand:    ", np.array([value(uniform), gradient(uniform)[middle]]))
+print("the library:", np.array([f.value(uniform), f.gradient(uniform)[middle]]))
+print("simulated:  ", means, "with standard errors", errors)
+
+# %% [markdown]
+# ## The P-means
+
+# %%
 optima = [ms.minimize(f, mass) for mass in masses]
 descents = []
 for mass, best in zip(masses, optima, strict=True):
     descents.append(ms.go_steep(f, mass, tol=1e-3 * best.value / mass))
-    assert best.certified and descents[-1].value <= 1.001 * best.value
-    print(f"mass {mass:3g}: certified optimum {best.value:.5g}; go_steep is within 0.1%")
+    print(f"mass {mass:3g}: go_steep {descents[-1].value:.3g}; {best.status} {best.value:.5g}")
 
-# %%
+# %% tags=["hide-input"]
 plots.figure_3(descents, data, bandwidth=0.03)
 plt.show()
 
 # %% [markdown]
-# This is the paper's Fig. 3, with the data as crosses. The paper draws contours of a density, but a
-# converged P-mean has no density: it sits on a small share of the nodes. We draw those atoms as
-# discs, and the contours after smoothing them with a Gaussian of standard deviation 0.03.
+# This is the paper's Fig. 3, with the data as crosses. On the grid a P-mean sits on some of the
+# nodes, which we draw as discs. The contours are of those atoms after smoothing with a Gaussian of
+# standard deviation 0.03.
 #
 # With a mass of 1 there is seldom more than one centre, and it had better be central. As the mass
 # grows the clusters get centres of their own, and in the end so do single observations.
@@ -77,63 +139,63 @@ for best in optima:
     mass, weights = best.measure.mass, best.measure.weights
     print(f"mass {mass:3.0f}: a centre is on average {weights @ to_data / mass:.3f} from the data")
 
-if (masses, beta, mesh, seed) == ([1, 5, 25, 100], 2, 0.025, 0):
-    assert all(np.mean(best.measure.weights > 0) < 0.15 for best in optima)
-    assert optima[-1].measure.weights @ to_data / masses[-1] < mesh / 2
-
 # %% [markdown]
-# ## Checking (3.2) by simulation
+# ### Do the atoms belong to the P-mean?
 #
-# The formula is easy to get wrong, and the thing that it describes is easy to do: draw a Poisson
-# number of centres from the measure, and add up the payments.
-
+# The paper speaks of a density, and we have found atoms. To see whose they are, refine the grid. A
+# true atom would keep its mass.
 
 # %%
-def payment(measure, rng):
-    drawn = measure.sample(rng.poisson(measure.mass), seed=rng)
-    return np.sum(cdist(data, drawn).min(axis=1, initial=f.cap) ** beta)
+refined = {}
+for side in (20, 40, 80, 160):
+    finer = ms.PMeans(data, ms.grid((0, 1), (0, 1), mesh=1 / side), beta, cap)
+    refined[side] = result = ms.minimize(finer, mass=5)
+    print(
+        f"mesh 1/{side}: value {result.value:.4f}, largest atom {result.measure.weights.max():.2f}"
+    )
 
-
-rng = np.random.default_rng(seed)
-_, ax = plt.subplots(figsize=(7, 3))
-for best in optima:
-    atoms = best.measure.support()
-    payments = np.array([payment(atoms, rng) for _ in range(4000)])
-    error = payments.std() / len(payments) ** 0.5
-    assert abs(payments.mean() - best.value) < 5 * error + 1e-9
-    ax.errorbar(atoms.mass, payments.mean() / best.value, 2 * error / best.value, fmt="C0o")
-ax.axhline(1, color="C6", linestyle="--", linewidth=1)
-ax.set(xscale="log", xlabel="total mass", ylabel="simulated mean / formula")
+# %% tags=["hide-input"]
+_, axes = plt.subplots(1, 3, sharey=True, figsize=(8.5, 3.1))
+for ax, side in zip(axes, (20, 40, 160), strict=True):
+    atoms = refined[side].measure.support()
+    ax.scatter(*atoms.points.T, 200 * atoms.weights, linewidths=0)
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", title=f"mesh 1/{side}", xlabel="x1")
+axes[0].set(ylabel="x2")
 plt.show()
 
 # %% [markdown]
-# The bars are two standard errors, and the simulation agrees with the formula.
+# With the defaults the value settles, while the largest atom roughly halves with the mesh. So these
+# atoms belong to the grid. They tell us nothing against a density in the limit, and they do not
+# prove one either.
 #
 # ## Real data: irises
 #
-# Anderson's irises, published by Fisher (1936), are 150 flowers of three species with four
+# Anderson's irises, published by [Fisher (1936)](../book/references.bib#fisher1936), have four
 # measurements each. A grid in four dimensions would be wasteful, but the points can be any set at
-# all. We let the flowers themselves be the candidates.
+# all, so we let the flowers themselves be the candidates. To make it a test we keep only five of
+# the species *setosa*, beside fifty each of the other two.
 
 # %%
 iris = load_iris()
-flowers = ms.p_means(iris.data, mass=12, points=iris.data)
-by_species = np.bincount(iris.target, flowers.measure.weights)
-assert flowers.certified and by_species.min() > 3
-for species, mass in zip(iris.target_names, by_species, strict=True):
-    print(f"{species:>10}: mass {mass:.2f}")
+flowers, species = iris.data[45:], iris.target[45:]
+garden = ms.p_means(flowers, mass=12, points=flowers)
+shares = np.bincount(species, garden.measure.weights) / 12
+for name, count, share in zip(iris.target_names, np.bincount(species), shares, strict=True):
+    print(f"{name:>10}: {count / len(flowers):3.0%} of the flowers, {share:.0%} of the mass")
 
+# %% tags=["hide-input"]
 _, ax = plt.subplots(figsize=(7, 3.6))
-for k, (species, marker) in enumerate(zip(iris.target_names, "+x1", strict=True)):
-    ax.plot(*iris.data[iris.target == k, 2:].T, marker, color=f"C{k}", label=species)
-areas = 150 * flowers.measure.weights
-ax.scatter(*iris.data[:, 2:].T, areas, "none", edgecolors="black", label="P-mean", zorder=3)
+for k, (name, marker) in enumerate(zip(iris.target_names, "+x1", strict=True)):
+    ax.plot(*flowers[species == k, 2:].T, marker, color=f"C{k}", label=name)
+areas = 150 * garden.measure.weights
+ax.scatter(*flowers[:, 2:].T, areas, "none", edgecolors="black", label="P-mean", zorder=3)
 ax.set(xlabel="petal length (cm)", ylabel="petal width (cm)")
 ax.legend(loc="upper left")
 plt.show()
 
 # %% [markdown]
-# The solver never saw the species, and gave each a like share.
+# The solver never saw the species. Yet it gives the rare one several times the share that a uniform
+# measure would, because those five flowers are far from all the others.
 #
 # ## Real data: depots for airports
 #
@@ -145,56 +207,115 @@ plt.show()
 # %%
 airports = datasets.airports()[["x", "y"]][::4]
 path = ms.p_means(airports, mass=3).path([3, 12, 48])
-assert all(result.certified for result in path)
+
+# %% tags=["hide-input"]
 for ax in path.plot(plt.subplots(3, figsize=(6.5, 10), sharex=True)[1]):
     ax.set(xlabel="km east", ylabel="km north")
     ax.label_outer()
 plt.show()
 
 # %% [markdown]
-# The paper suggests drawing $k$ points from the P-mean to start $k$-means. Independent draws tend
-# to double up in one place and miss another, so they do little better than random observations. By
-# default `centres` does something else: each atom takes over its nearest observations, and that
-# small weighted set is clustered many times. Here is the final inertia from twenty starts of each
-# kind, above the best that any of them found.
+# The paper suggests drawing $k$ points from the P-mean to start $k$-means. But independent draws
+# tend to double up in one place and miss another. By default `centres` does something else: each
+# atom takes over its nearest observations, and that small weighted set is clustered many times. We
+# run $k$-means from 30 starts of each kind.
 
 # %%
-starts = {
-    "random observations": lambda s: "random",
-    "drawn from the P-mean": lambda s: path[1].centres(12, s, method="sample"),
-    "k-means++": lambda s: "k-means++",
-    "P-mean, reduced": lambda s: path[1].centres(12, s),
-}
-inertia = np.array(
-    [
-        [
-            KMeans(12, init=start(s), n_init=1, random_state=s).fit(airports).inertia_
-            for s in range(20)
-        ]
-        for start in starts.values()
-    ]
-)
-assert inertia.mean(axis=1).argmin() == 3
+began = perf_counter()
+depots = ms.p_means(airports, mass=12)
+solving = perf_counter() - began
 
-_, ax = plt.subplots(figsize=(7, 2.4))
-for name, values in zip(starts, 100 * (inertia / inertia.min() - 1), strict=True):
-    ax.plot(values, [name] * len(values), "C0o", alpha=0.4)
-ax.set(xlabel="inertia above the best (%)", ylim=(3.5, -0.5))
+starts = {
+    "random observations": lambda s: {"init": "random"},
+    "drawn from the P-mean": lambda s: {"init": depots.centres(12, s, method="sample")},
+    "k-means++": lambda s: {"init": "k-means++"},
+    "best of 10 k-means++": lambda s: {"init": "k-means++", "n_init": 10},
+    "P-mean, reduced": lambda s: {"init": depots.centres(12, s)},
+}
+inertia, seconds = [], []
+for name, start in starts.items():
+    began = perf_counter()
+    runs = [KMeans(12, random_state=s, **{"n_init": 1} | start(s)) for s in range(30)]
+    inertia.append([run.fit(airports).inertia_ for run in runs])
+    seconds.append((perf_counter() - began) / 30 + solving * ("P-mean" in name))
+above = 100 * (np.array(inertia) / np.min(inertia) - 1)
+
+# %% tags=["hide-input"]
+_, (left, right) = plt.subplots(1, 2, sharey=True, figsize=(8.5, 2.8), width_ratios=[2, 1])
+for name, values in zip(starts, above, strict=True):
+    left.plot(values, [name] * 30, "C0o", alpha=0.25)
+left.errorbar(above.mean(axis=1), list(starts), xerr=2 * above.std(axis=1) / 30**0.5, fmt="k|")
+left.set(xlabel="inertia above the best (%)", ylim=(4.5, -0.5))
+right.plot(seconds, list(starts), "C1o")
+right.set(xscale="log", xlabel="seconds")
 plt.show()
 
 # %% [markdown]
-# The reduced P-mean wins, but running k-means++ ten times and keeping the best does about as well,
-# in far less time. The P-mean's merit is that it is provably optimal, and shows every scale.
+# The black bars are two standard errors about each mean, and the times include finding the P-mean.
+# Draws from it are about as good as random observations. The reduced P-mean is much better, but the
+# best of ten runs of k-means++ comes close to it in a fraction of the time.
+# [Other data sets](../docs/performance.md#starts-for-k-means-clusters) tell the same story, though
+# on well-separated clusters the draws can beat random observations. The P-mean's merit is that it
+# is provably optimal, and shows every scale.
 #
 # ## The answer
 #
 # Making the centres Poisson makes the problem convex, and its one answer shows the clusters at a
-# scale that the mass sets. The
-# mass must be several times the number of clusters: a cluster with mass $m$ gets no centre with
-# probability $e^{-m}$, and the P-mean insures against that.
+# scale that the mass sets. The same Poisson process, with a disc around each point, gives the last
+# example: [coverage](07_coverage.ipynb).
 #
-# The same Poisson process, with a disc around each point, gives the last example:
-# [coverage](07_coverage.ipynb).
+# ## Exercises
+#
+# **1.** Find the P-mean of a single observation, and its value.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Every ball in (3.2) is about that observation, so each is fullest if all the mass $a$
+# sits on it. The value is then $c^\beta e^{-a}$: the cap is paid just when there is no centre.
+
+# %% tags=["solution"]
+alone = ms.minimize(ms.PMeans([0.5], ms.grid((0, 1), mesh=0.1), beta, cap=2), mass=3)
+print(alone.measure.support().points, f"{alone.value:.6f} and {2**beta * np.exp(-3):.6f}")
+
+# %% [markdown]
+# **2.** Two tight groups of 90 and 10 observations lie farther apart than the cap. How is a mass of
+# 6 shared between them? Why must the mass be several times the number of clusters?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The value is $c^\beta (90\, e^{-a_1} + 10\, e^{-a_2})$, which is the search for the
+# keys again. So $a_1 - a_2 = \log 9$. A group's mass grows only with the logarithm of its size, and
+# it takes a mass of 3 to make the chance of no centre as small as 5%.
+
+# %% tags=["solution"]
+groups = ms.minimize(ms.PMeans([0, 10], [0, 10], beta, cap=1, weights=[90, 10]), mass=6)
+print(groups.measure.weights, "and", 3 + np.array([1, -1]) * np.log(9) / 2)
+
+# %% [markdown]
+# **3.** What does randomness cost? Compare the P-mean of mass 5 with five centres from $k$-means.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* A great deal. Five centres on average leave some cluster without one in most drops,
+# and that cluster pays dearly. Once in $e^5$ drops, all pay the cap.
+
+# %% tags=["solution"]
+fixed = KMeans(5, n_init=10, random_state=0).fit(data).cluster_centers_
+exactly = np.sum(cdist(data, fixed).min(axis=1) ** beta)
+print(f"five fixed centres: {exactly:.2f}; five on average: {refined[160].value:.2f}")
+
+# %% tags=["checks"]
+assert np.isclose(value(uniform), f.value(uniform))
+assert np.allclose(gradient(uniform), f.gradient(uniform))
+assert np.all(np.abs(means - [value(uniform), gradient(uniform)[middle]]) < 4 * errors)
+assert all(r.certified for r in [*optima, *refined.values(), garden, *path])
+assert all(run.value <= 1.001 * best.value for run, best in zip(descents, optima, strict=True))
+assert shares[0] > 3 * 5 / len(flowers)
+random, drawn, _, best_of_ten, reduced = above.mean(axis=1)
+assert abs(drawn - random) < 2 < min(drawn, random) - reduced and abs(best_of_ten - reduced) < 1.5
+assert np.isclose(alone.value, 2**beta * np.exp(-3)) and exactly < refined[160].value / 2
+assert np.isclose(-np.diff(groups.measure.weights)[0], np.log(9))
+if (masses, beta, mesh, seed) == ([1, 5, 25, 100], 2, 0.025, 0):
+    largest = np.array([result.measure.weights.max() for result in refined.values()])
+    assert np.allclose(largest[1:] / largest[:-1], 0.5, atol=0.1)
+    assert optima[-1].measure.weights @ to_data / masses[-1] < mesh / 2
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Coverage
+# # 7. Coverage
 #
 # Sensors are scattered at random over a square field, ten on average, and each watches a disc
 # around it. You choose only how likely each spot is to get one. **Which choice leaves the least
@@ -11,7 +11,7 @@ radius = 0.2  # their radius, or its mean
 mesh = 0.05  # of the grid
 seed = 0
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
@@ -22,123 +22,152 @@ from measures import datasets, plots
 from measures.runner import record
 
 plots.use_style()
+np.set_printoptions(precision=4, suppress=True)
 
 # %% [markdown]
 # ## The functional
 #
-# Discs centred on a Poisson process of intensity $\mu$ form a *Boolean model*. A point $z$ is
-# uncovered when no centre falls within $r$ of it, which has probability $e^{-\mu(B_r(z))}$. So the
-# expected uncovered area, and its gradient, are
+# Discs centred on a [Poisson process](06_p_means.ipynb) of intensity $\mu$ form a *Boolean model*.
+# A point $z$ is uncovered when no centre falls within $r$ of it, which has probability
+# $e^{-\mu(B_r(z))}$. An expected area is the integral of such probabilities:
 #
-# $$ f(\mu) = \int_X e^{-\mu(B_r(z))}\, dz, \qquad
-# d_f(x, \mu) = -\int_{B_r(x)} e^{-\mu(B_r(z))}\, dz. $$
+# $$ f(\mu) = \int_X e^{-\mu(B_r(z))}\, dz. $$
 #
-# The gradient is minus the new area that one more disc at $x$ would cover. If the radius $R$ is
-# random, a disc at $x$ covers $z$ with probability $K(z, x) = \mathbf{P}(R \ge |z - x|)$, and
-# $\mu(B_r(z))$ becomes $\int K(z, x)\, \mu(dx)$. For an exponential radius with mean $r$, that
-# chance is $e^{-|z - x| / r}$. On the grid, each node stands for an equal share of the area.
+# By the add-one-point formula, the gradient is minus the new area that one more disc at $x$ would
+# cover. That is the part of its own area that was uncovered before:
+#
+# $$ d_f(x, \mu) = -\int_{B_r(x)} e^{-\mu(B_r(z))}\, dz. $$
+#
+# Now let each disc have its own random radius $R$. One at $x$ covers $z$ with probability
+# $K(z, x) = \mathbf{P}(R \ge |z - x|)$, which is $e^{-|z - x| / r}$ for an exponential radius with
+# mean $r$. The discs that cover $z$ are still Poisson in number, so
+#
+# $$ \begin{aligned} f(\mu) &= \int_X \exp\Big\{-\int K(z, x)\, \mu(dx)\Big\}\, dz, \\
+# d_f(x, \mu) &= -\int_X K(z, x)\, \exp\Big\{-\int K(z, x')\, \mu(dx')\Big\}\, dz. \end{aligned} $$
+#
+# The paper computes on a grid. We follow it, and for now replace the integral over $z$ by *the mean
+# over the nodes*.
 
 # %%
 points = ms.grid((0, 1), (0, 1), mesh=mesh)
-radii = {"fixed": radius, "exponential": stats.expon(scale=radius)}
-uniform = np.full(len(points), mass / len(points))
+K = cdist(points, points) <= radius * (1 + 1e-9)  # Exercise 1 explains the margin
 
-descents, optima = {}, {}
-for name, size in radii.items():
-    f = ms.UncoveredVolume(points, size)
-    descents[name], optima[name] = ms.go_steep(f, mass), ms.minimize(f, mass)
-    assert optima[name].certified and descents[name].value - optima[name].value <= 1e-5 * mass
-    assert optima[name].value <= f.value(uniform) + 1e-9
-    print(
-        f"{name:>11} radius: uniform {f.value(uniform):.4f}, go_steep {descents[name].value:.4f},",
-        f"certified optimum {optima[name].value:.7f}",
-    )
+
+def value(weights):
+    return np.mean(np.exp(-(K @ weights)))
+
+
+def gradient(weights):
+    return -np.exp(-(K @ weights)) @ K / len(points)
+
+
+radii = {"fixed": radius, "exponential": stats.expon(scale=radius)}
+sums = {name: ms.UncoveredVolume(points, size) for name, size in radii.items()}
+uniform = np.full(len(points), mass / len(points))
+print(f"by hand:     {value(uniform):.6f}", gradient(uniform)[:4])
+print(f"the library: {sums['fixed'].value(uniform):.6f}", sums["fixed"].gradient(uniform)[:4])
 
 # %%
+descents, optima = {}, {}
+for name, f in sums.items():
+    optima[name] = best = ms.minimize(f, mass)
+    descents[name] = ms.go_steep(f, mass, tol=3e-4 * best.value / mass)
+    print(
+        f"{name:>11} radius: uniform {f.value(uniform):.4g}, go_steep {descents[name].value:.4g},",
+        f"{best.status} optimum {best.value:.7g}",
+    )
+
+# %% tags=["hide-input"]
 plots.figure_4(*descents.values())
 plt.show()
 
 # %% [markdown]
-# This is the paper's Fig. 4. Nothing in the problem has peaks, but the solutions do. Mass shuns the
-# edge, where part of a disc is wasted, and gathers in a ring of peaks that covers the edge from
-# inside. The peaks are higher for the exponential radius. Here is the certified optimum for the
-# fixed radius from above, with the gradient that proves it: lowest at every atom.
+# This is the paper's Fig. 4. Nothing in the problem has peaks, but the solutions do. With the
+# defaults, mass shuns the edge, where part of a disc is wasted, and gathers in a ring of peaks that
+# covers the edge from inside. The peaks are higher for the exponential radius. Here is the
+# certified optimum for the fixed radius from above, with the gradient that proves it: lowest at
+# every atom.
 
-# %%
+# %% tags=["hide-input"]
 for panel in optima["fixed"].plot():
     panel.set(aspect="equal")
 plt.show()
 
-if (mass, radius, mesh) == (10, 0.2, 0.05):
-    on_edge = np.isin(points, [0, 1]).any(axis=1)
-    assert all(best.measure.weights[on_edge].sum() == 0 for best in optima.values())
-    assert optima["exponential"].measure.weights.max() > optima["fixed"].measure.weights.max()
-
 # %% [markdown]
-# ## Discs are closed
+# ## The sum is not the area
 #
-# With a radius of 0.2 on a mesh of 0.05, many pairs of nodes are *exactly* a radius apart, and
-# rounding decides a plain `<=` one way here and the other way there. That would break the symmetry
-# of the square. The library counts all such pairs as covered, with a tiny relative tolerance.
-
-# %%
-side = round(1 / mesh) + 1
-slopes = ms.UncoveredVolume(points, radius).gradient(uniform).reshape(side, side)
-assert np.allclose(slopes, np.rot90(slopes), rtol=1e-10, atol=1e-15)
-print(np.sum(cdist(points, points) <= radius * (1 + 1e-9)), "pairs of nodes are within reach")
-
-# %% [markdown]
-# ## Checking by simulation
-#
-# Draw the centres and the radii, and count the nodes that no disc reaches.
+# The gap proves that we have minimised the mean over the nodes. It says nothing of how well that
+# mean stands for the area. To find the area that the same measure leaves, we keep its atoms and
+# integrate over the middles of 400 by 400 small squares. As an independent check we scatter the
+# discs 3,000 times, and each time probe the field at new random points.
 
 
 # %%
-def scatter(measure, size, rng):
+def area(measure, size):
+    middles = ms.grid((0.5, 399.5), (0.5, 399.5), mesh=1) / 400
+    atoms = measure.support()
+    return ms.UncoveredVolume(atoms.points, size, demand_points=middles).value(atoms.weights)
+
+
+def scatter(measure, size):
     centres = measure.sample(rng.poisson(measure.mass), seed=rng)
     lengths = size.rvs(len(centres), rng) if hasattr(size, "rvs") else np.full(len(centres), size)
     return centres, lengths
 
 
 def uncovered(centres, lengths):
-    return np.mean((cdist(points, centres) > lengths * (1 + 1e-9)).all(axis=1))
+    return np.mean((cdist(rng.random((500, 2)), centres) > lengths).all(axis=1))
 
 
-rng = np.random.default_rng(seed)
+rng, areas, drops, shares = np.random.default_rng(seed), {}, {}, {}
+for name, size in radii.items():
+    areas[name] = area(optima[name].measure, size)
+    drops[name] = [scatter(optima[name].measure, size) for _ in range(3000)]
+    shares[name] = [uncovered(*drop) for drop in drops[name]]
+    print(
+        f"{name:>11} radius: sum {optima[name].value:.4f}, area {areas[name]:.4f},",
+        f"simulated {np.mean(shares[name]):.3f} ± {stats.sem(shares[name]):.3f}",
+    )
+
+# %% tags=["hide-input"]
 _, axes = plt.subplots(2, 4, figsize=(8.5, 4.5), subplot_kw={"aspect": "equal"})
-for row, (name, size) in zip(axes, radii.items(), strict=True):
-    drops = [scatter(optima[name].measure, size, rng) for _ in range(3000)]
-    shares = np.array([uncovered(*drop) for drop in drops])
-    assert abs(shares.mean() - optima[name].value) < 5 * shares.std() / len(shares) ** 0.5 + 1e-9
-    for ax, drop, share in zip(row, drops, shares, strict=False):
+for row, name in zip(axes, radii, strict=True):
+    for ax, drop, share in zip(row, drops[name], shares[name], strict=False):
         for centre, length in zip(*drop, strict=True):
             ax.add_patch(plt.Circle(centre, length, alpha=0.35, linewidth=0))
-        ax.set(xticks=[], yticks=[], title=f"{share:.0%} uncovered")
+        ax.set(xticks=[], yticks=[], title=f"about {share:.0%} uncovered")
         ax.spines[:].set_visible(True)
     row[0].set(ylabel=f"{name} radius")
 plt.show()
 
 # %% [markdown]
-# Single drops vary a great deal, but the mean of 3,000 agrees with the formula to within its
-# sampling error.
-#
+# Single drops vary a great deal, but their mean agrees with the area. With the defaults it rules
+# out the sum, which is too high. The nodes on the edge are the worst covered, and the sum counts
+# each in full, though it stands for only half a cell. Given a `Box` in place of nodes, the library
+# minimises the area itself, and estimates what its grids have cost.
+
+# %%
+field = ms.optimal_coverage(ms.Box((0, 1), (0, 1)), mass, radius)
+print(f"the least area is {field.value:.3f}, give or take {field.discretisation_error:.3f}")
+
+# %% [markdown]
 # ## Real data: crews for airports
 #
 # Inspection crews are posted at airports, and each serves all those within 250 km. On a given day a
 # random number turn up at each base. The sites and the demand are now the 3,000 or so airports in
-# the Federal Aviation Administration's list, on a plane. `optimal_coverage` finds the least mean
-# number of crews that serves 90% of them, with no more than half a crew's worth at any one base.
+# the Federal Aviation Administration's list, on a plane, so this time a sum is just what we want.
+# `optimal_coverage` finds the least mean number of crews that serves 90% of them, with no more than
+# half a crew's worth at any one base.
 
 # %%
 airports = datasets.airports()[["x", "y"]]
 crews = ms.optimal_coverage(airports, None, radius=250, target=0.9, upper=0.5)
-assert crews.certified and crews.covered_fraction >= 0.9 and len(crews.unreachable) == 0
 
 even = np.full(len(airports), crews.measure.mass / len(airports))
 spread = 1 - ms.UncoveredVolume(airports, 250).value(even)
-assert spread < crews.covered_fraction
 print(f"{crews.measure.mass:.1f} crews serve 90%; spread evenly, they would serve {spread:.1%}")
 
+# %% tags=["hide-input"]
 for ax in crews.plot(seed=seed):
     ax.set(xlabel="km east", ylabel="km north")
     ax.label_outer()
@@ -150,11 +179,70 @@ plt.show()
 #
 # ## The answer
 #
-# Aim at a few spots, set in from the edge, and not at the whole field. The gain over a uniform
-# scatter is modest, because most of the loss comes from randomness itself: discs overlap, and no
-# intensity can prevent it. The [next chapter](08_figures.ipynb) gathers the four figures and checks
-# the paper's claims one by one.
+# Aim at a few spots, set in from the edge, and not at the whole field. With the paper's settings
+# the gain over a uniform scatter is modest. Most of the loss comes from randomness itself: discs
+# overlap, and no intensity can prevent it. The [next chapter](08_figures.ipynb) gathers the four
+# figures and checks the paper's claims one by one.
+#
+# ## Exercises
+#
+# **1.** Take the margin out of `K`, with the paper's radius and mesh. What goes wrong?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Many pairs of nodes are *exactly* a radius apart, and rounding decides a plain `<=`
+# one way here and the other way there. The problem then loses the symmetry of the square. The
+# library counts all such pairs as covered.
+
+# %% tags=["solution"]
+nodes, is_symmetric = ms.grid((0, 1), (0, 1), mesh=0.05), {}
+for margin in (0, 1e-9):
+    reached = np.sum(cdist(nodes, nodes) <= 0.2 * (1 + margin), axis=1).reshape(21, 21)
+    is_symmetric[margin] = np.array_equal(reached, np.rot90(reached))
+print("symmetric, with each margin:", is_symmetric)
+
+# %% [markdown]
+# **2.** Show that no intensity of mass $a$ leaves less than $e^{-a \pi r^2}$ of the unit square
+# uncovered. On what field would that be attained?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The mean of $\mu(B_r(z))$ over the square is at most $a \pi r^2$, since each disc adds
+# at most its own area. Now use Jensen's inequality. Equality needs a field with no edge, such as a
+# torus, and there the uniform measure attains it.
+
+# %% tags=["solution"]
+bound = np.exp(-mass * np.pi * radius**2)
+print(f"the bound is {bound:.3f}, and the least area {field.value:.3f}")
+
+# %% [markdown]
+# **3.** Mend the sum with the trapezoid rule: half weight on the edges, and a quarter in the
+# corners. How much of its error goes?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* With the defaults, about two thirds. The rest is the fault of the discs: each holds 49
+# nodes, whose cells have an area of 0.1225, where its own is 0.1257.
+
+# %% tags=["solution"]
+cells = 0.5 ** np.isin(points, [0, 1]).sum(axis=1)
+trapezoid = np.average(np.exp(-(K @ optima["fixed"].measure.weights)), weights=cells)
+print(f"sum {optima['fixed'].value:.4f}, trapezoid {trapezoid:.4f}, area {areas['fixed']:.4f}")
+
+# %% tags=["checks"]
+assert np.isclose(value(uniform), sums["fixed"].value(uniform))
+assert np.allclose(gradient(uniform), sums["fixed"].gradient(uniform))
+for name, best in optima.items():
+    assert best.certified and descents[name].value <= 1.0003 * best.value
+    assert abs(np.mean(shares[name]) - areas[name]) < 4 * stats.sem(shares[name]) + 1e-5
+assert bound <= field.value <= areas["fixed"] + field.discretisation_error
+assert crews.certified and spread < 0.9 <= crews.covered_fraction and len(crews.unreachable) == 0
+assert is_symmetric == {0: False, 1e-9: True}
+if (mass, radius, mesh) == (10, 0.2, 0.05):
+    assert all(best.measure.weights[cells < 1].sum() == 0 for best in optima.values())
+    assert optima["exponential"].measure.weights.max() > optima["fixed"].measure.weights.max()
+    assert all(optima[n].value > np.mean(shares[n]) + 4 * stats.sem(shares[n]) for n in radii)
+    assert abs(areas["fixed"] - 0.3223) < 2e-4
+    assert 0.6 < (optima["fixed"].value - trapezoid) / (optima["fixed"].value - 0.3223) < 0.7
+    assert K.sum(axis=1).max() == 49
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.
-record(optima["fixed"])
+record(optima["fixed"], area=areas["fixed"])

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The figures, and the claims
+# # 8. The figures, and the claims
 #
 # **Does the paper reproduce?** This chapter redraws its four figures with its own algorithms, saves
 # them as PNG and PDF, and sets each claim of its section 7 beside what we compute.
@@ -8,7 +8,7 @@
 figure_folder = "figures"  # where the files go
 seed = 0  # for the samples of Figs. 2 and 3, which the paper does not list
 
-# %%
+# %% tags=["imports"]
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -66,8 +66,8 @@ save("fig2")
 data, centres = datasets.five_clusters(seed)
 square = ms.grid((0, 1), (0, 1), mesh=0.025)
 clusters = ms.PMeans(data, square, cap=2**0.5)
-p_means = {a: ms.minimize(clusters, a) for a in (1, 5, 8, 12, 18, 25, 35, 50, 70, 100)}
-descents = [ms.go_steep(clusters, a, tol=1e-3 * p_means[a].value / a) for a in (1, 5, 25, 100)]
+least = {a: ms.minimize(clusters, a).value for a in (1, 5, 25, 100)}
+descents = [ms.go_steep(clusters, a, tol=1e-3 * least[a] / a) for a in least]
 plots.figure_3(descents, data)
 save("fig3")
 
@@ -85,8 +85,10 @@ save("fig4")
 # %% [markdown]
 # ## The claims of section 7
 #
-# Each verdict comes from a test, so it would change if the numbers did. Where a claim concerns the
-# optimum and not an algorithm, we test the certified optimum.
+# Each verdict below comes from a test, so it would change if the numbers did. Where a claim
+# concerns the optimum and not an algorithm, we test the certified optimum. Where it concerns a
+# sample that the paper does not list, one sample of ours would prove nothing. So we draw many,
+# whatever the `seed` above, and ask whether the paper's could be one of them.
 
 # %%
 table = ["| Section | The paper says | We compute | Verdict |", "|---|---|---|---|"]
@@ -96,7 +98,10 @@ def claim(section, says, computed, holds, verdict="agrees", otherwise="differs")
     table.append(f"| {section} | {says} | {computed} | {verdict if holds else otherwise} |")
 
 
-IN_KIND = "agrees in kind, on another sample"
+# %% [markdown]
+# ### Designs and coverage
+#
+# The paper specifies these in full.
 
 # %%
 best = ms.minimize(design, constraints=LinearConstraint(x, 0.7, 0.7))
@@ -120,67 +125,6 @@ claim(
     tilted.converged and np.isclose(tilted.measure.mean(), 0.7),
 )
 
-# %%
-mixing = ms.minimize(mixture, tol=1e-10).measure
-low, middle, high = np.histogram(x, [0, 0.5, 0.75, 1], weights=mixing.weights)[0]
-count, last = np.count_nonzero(mixing.weights), mixing.support().points[-1]
-claim(
-    "7.2",
-    "The estimate has 15 atoms.",
-    f"It has {count}. Steepest descent has more until it is close to the end.",
-    count >= 12,
-    IN_KIND,
-    "differs: 15 suggests an early stop",
-)
-claim(
-    "7.2",
-    "Masses of 0.3017 and 0.666 lie near 0.4 and 0.6.",
-    f"{low:.3f} lies below 0.5, and {middle:.3f} between 0.5 and 0.75.",
-    abs(low - 0.3017) < 0.1 and abs(middle - 0.666) < 0.1,
-    IN_KIND,
-)
-claim(
-    "7.2",
-    "The outlier causes an atom of mass 0.0323 at 0.859.",
-    f"{high:.3f} lies above 0.75, with the last atom at {last:.2f}.",
-    0 < high < 0.07 and 0.8 < last < 0.9,
-    IN_KIND,
-)
-
-
-# %%
-def distances(targets):
-    nearest = cdist(square, targets).min(axis=1)
-    return {a: result.measure.weights @ nearest / a for a, result in p_means.items()}
-
-
-to_data, to_centres = distances(data), distances(centres)
-clumps = {a: len(p_means[a].measure.merged(0.04).weights) for a in (1, 25)}
-sharpest = min(to_centres, key=to_centres.get)
-claim(
-    "7.3",
-    "A small mass gives fewer peaks than observations.",
-    f"Adjoining atoms form {clumps[1]} clump at mass 1, and {clumps[25]} at mass 25.",
-    max(clumps.values()) < len(data),
-    IN_KIND,
-)
-claim(
-    "7.3",
-    "A large mass gathers on the observations.",
-    f"Its mean distance from them is {to_data[5]:.3f} at mass 5, and {to_data[100]:.3f} at 100.",
-    to_data[100] < to_data[25] < to_data[5],
-    IN_KIND,
-)
-claim(
-    "7.3",
-    "A mass near half the sample size shows the clusters best.",
-    f"Of ten masses, {sharpest} lies closest to the true centres: {sharpest / 69:.2f} of the size.",
-    1 / 3 <= sharpest / len(data) <= 2 / 3,
-    IN_KIND,
-    "differs: the best mass is not that large here",
-)
-
-# %%
 fixed, random = (ms.minimize(f, mass=10).measure.weights for f in coverage)
 claim(
     "7.4",
@@ -196,16 +140,152 @@ claim(
 )
 
 # %% [markdown]
-# ## The answer
+# ### Mixtures
 #
-# Every claim about the examples that the paper specifies in full is reproduced. Those that rest on
-# its unpublished samples can agree only in kind, and the table says where they do not. That ends
-# the paper. The remaining chapters put its idea to work, starting with a functional of [your
-# own](09_your_own_functional.ipynb).
+# We fit 200 samples, each with the outlier. A number of the paper's is *typical* if it lies within
+# the middle 90% of ours.
+
 
 # %%
-assert all(row.endswith("| agrees |") for row in table if row.startswith(("| 7.1", "| 7.4")))
-Markdown("\n".join(table))
+def mixing(seed):
+    y = np.r_[datasets.two_normals(seed=seed)[:-1], 0.892]
+    f = ms.MixtureLikelihood(stats.norm.pdf(y[:, None], x, 0.1), x)
+    return ms.minimize(f, tol=1e-10).measure.weights
+
+
+def typical(says, theirs, ours, digits=2, otherwise="differs"):
+    low, high = np.quantile(ours, [0.05, 0.95], method="nearest")
+    computed = f"From {low:.{digits}f} to {high:.{digits}f} in 90% of samples."
+    claim("7.2", says, computed, low <= theirs <= high, "typical", otherwise)
+
+
+fits = np.array([mixing(other) for other in range(200)])
+low, middle, high = np.add.reduceat(fits, [0, 50, 75], axis=1).T  # split at 0.5 and at 0.75
+typical("There are 15 atoms.", 15, np.sum(fits > 0, axis=1), 0, "differs: an early stop?")
+typical("A mass of 0.3017 lies near 0.4.", 0.3017, low)
+typical("A mass of 0.666 lies near 0.6.", 0.666, middle)
+typical("The outlier has a mass of 0.0323.", 0.0323, high, 3)
+typical("That atom is at 0.859.", 0.859, [x[weights > 0].max() for weights in fits])
+
+# %% [markdown]
+# ### P-means
+#
+# The paper finds that the clusters show best when the mass is about half the sample size, which is
+# 35 here. We measure how far the mass lies from the true centres. The paper does not say how tight
+# its clusters are, so we try three spreads, with ten samples each. That of our Fig. 3 is 0.055.
+
+# %%
+masses = np.array([1, 5, 8, 12, 18, 25, 35, 50, 70, 100])
+
+
+def study(spread, seed):
+    noise = spread * np.random.default_rng(seed).standard_normal((69, 2))
+    data = np.clip(centres[np.arange(69) % 5] + noise, 0, 1)
+    f = ms.PMeans(data, square, cap=2**0.5)
+    measures = [ms.minimize(f, a, tol=1e-7).measure for a in masses]
+    shares = np.array([measure.weights / measure.mass for measure in measures])
+    clumps = [len(measure.merged(0.04).weights) for measure in measures]
+    return *(shares @ cdist(square, to).min(axis=1) for to in (centres, data)), clumps
+
+
+spreads = [0.02, 0.035, 0.055]
+studies = np.array([[study(spread, other) for other in range(10)] for spread in spreads])
+to_centres, to_data, clumps = np.moveaxis(studies, 2, 0)  # each by spread, sample and mass
+sharpest = np.median(masses[to_centres.argmin(axis=2)], axis=1) / 69
+
+# %% tags=["hide-input"]
+_, ax = plt.subplots(figsize=(7, 3.2))
+for k, spread in enumerate(spreads):
+    lines = ax.semilogx(masses[1:], to_centres[k, :, 1:].T, f"C{k}", alpha=0.5, linewidth=1)
+    lines[0].set_label(f"spread {spread}")
+ax.axvline(69 / 2, color="C6", linestyle="--", linewidth=1, label="half the sample size")
+ax.set(xlabel="total mass", ylabel="mean distance to a true centre", ylim=(0, None))
+ax.figure.legend(loc="outside upper center", ncols=4)
+plt.show()
+
+# %%
+claim(
+    "7.3",
+    "A small mass gives fewer peaks than observations.",
+    f"At mass 5, adjoining atoms form at most {clumps[..., 1].max():.0f} clumps in any sample.",
+    clumps[..., 1].max() < 69,
+)
+gathers = (to_data[..., -1] < to_data[..., 5]) & (to_data[..., 5] < to_data[..., 1])
+claim(
+    "7.3",
+    "A large mass gathers on the observations.",
+    f"It nears them from mass 5 to 25 to 100 in {gathers.sum()} of {gathers.size} samples.",
+    gathers.all(),
+)
+is_near_half = (sharpest >= 1 / 3) & (sharpest <= 2 / 3)
+claim(
+    "7.3",
+    "A mass near half the sample size shows the clusters best.",
+    "For the three spreads, the best share is {:.2f}, {:.2f} and {:.2f}.".format(*sharpest),
+    is_near_half.all(),
+    otherwise="agrees for tight clusters" if is_near_half[0] else "differs",
+)
+
+# %% [markdown]
+# ## The answer
+
+# %%
+Markdown("\n".join(table[:2] + sorted(table[2:], key=lambda row: row[:5])))
+
+# %% [markdown]
+# The paper reproduces. Only the count of atoms is out of line, and [chapter 5](05_mixtures.ipynb)
+# shows how an early stop would give it. Half the sample size is no general rule, but the paper
+# offers it only as an observation, and for tight clusters it is right.
+#
+# That ends the paper. The remaining chapters put its idea to work, starting with a functional of
+# [your own](09_your_own_functional.ipynb).
+#
+# ## Exercises
+#
+# **1.** How far would one sample have misled us? Find the share of samples whose masses near 0.4
+# and 0.6 both lie within 0.1 of the paper's.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* A test on one sample would be little better than the toss of a coin.
+
+# %% tags=["solution"]
+is_close = (np.abs(low - 0.3017) < 0.1) & (np.abs(middle - 0.666) < 0.1)
+print(f"{is_close.mean():.0%}")
+
+# %% [markdown]
+# **2.** Does the claim about peaks survive a finer grid? Compare the largest atoms of the two
+# coverage problems at other meshes.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Yes, the exponential radius has the larger one at each of these meshes.
+
+# %% tags=["solution"]
+peaks = {}
+for mesh in (0.1, 0.05, 0.025):
+    nodes = ms.grid((0, 1), (0, 1), mesh=mesh)
+    problems = [ms.UncoveredVolume(nodes, radius) for radius in (0.2, stats.expon(scale=0.2))]
+    peaks[mesh] = [ms.minimize(f, mass=10).measure.weights.max() for f in problems]
+    print("mesh {}: fixed {:.2f}, exponential {:.2f}".format(mesh, *peaks[mesh]))
+
+# %% [markdown]
+# **3.** The renormalised method never empties a point. Start it from the uniform measure for
+# Fig. 1a. How much mass is left away from the optimal atoms when it stops?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Every node keeps some. It is too little to see in a figure, and it is what the paper's
+# `supp.tol` is for.
+
+# %% tags=["solution"]
+diluted = ms.go_renorm(design, h=[x**0], a=[1], start=np.ones(len(x))).measure.weights
+is_far = cdist(x[:, None], free.measure.support().points[:, None]).min(axis=1) > 0.025
+print(f"{np.count_nonzero(diluted)} nodes have mass; under 1% is far: {diluted @ is_far < 0.01}")
+
+# %% tags=["checks"]
+verdicts = [row.split("|")[-2].strip() for row in table[2:]]
+assert verdicts[:5] == ["agrees"] * 5 and verdicts[5].startswith("differs")
+assert verdicts[6:] == ["typical"] * 4 + ["agrees"] * 2 + ["agrees for tight clusters"]
+assert 0.2 < is_close.mean() < 0.65 and all(one < other for one, other in peaks.values())
+assert diluted.min() > 0 and diluted @ is_far < 0.01
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Your own functional
+# # 9. Your own functional
 #
 # A valley road is to be lit by lamps on poles. More power can go to any pole, light falls off with
 # distance, and we want the road evenly bright. **How much power should each pole get, and what does
@@ -9,7 +9,7 @@
 height = 0.08  # of the poles; the road has length 1
 power = 0.9  # the total available
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -47,7 +47,8 @@ class Unevenness:
 
 
 f = Unevenness()
-assert ms.check_gradient(f, np.full(len(x), 0.02)) < 1e-6
+is_right = ms.check_gradient(f, np.full(len(x), 0.02)) < 1e-6
+print("the gradient agrees with finite differences:", is_right)
 plain = ms.minimize(f, mass=power)
 print(f"{plain.message}: unevenness {plain.value:.5f}")
 
@@ -62,7 +63,8 @@ print(f"{plain.message}: unevenness {plain.value:.5f}")
 # %%
 share = len(road) ** -0.5  # turns the sum of squares into their mean
 composite = ms.Composite(x, share * K.T, ms.losses.Squares(share))
-assert np.isclose(ms.minimize(composite, mass=power).value, plain.value)
+again = ms.minimize(composite, mass=power)
+print(f"{again.status}: unevenness {again.value:.5f}")
 
 # %% [markdown]
 # ## Rules, one at a time
@@ -100,11 +102,9 @@ stages = {
     "and the cap": light(bounds, upper=0.05 * power),
 }
 for name, result in stages.items():
-    assert result.certified
-    print(f"{name:>15}: unevenness {result.value:.5f}")
-assert np.all(np.diff([result.value for result in stages.values()]) > -1e-9)
+    print(f"{name:>15}: unevenness {result.value:.5f}, {result.status}")
 
-# %%
+# %% tags=["hide-input"]
 _, axes = plt.subplots(2, 3, sharex=True, sharey="row", figsize=(8.5, 4.2))
 for (top, bottom), name in zip(axes.T, ["no rules", "and the owls", "and the cap"], strict=True):
     stages[name].measure.plot(top).set(title=name, ylabel="power")
@@ -126,17 +126,15 @@ plt.show()
 
 # %%
 prices = stages["and the cables"].multipliers
-for name, price, step in zip(
-    ["power", "billing", "owls", "pole", "cables"], prices, 1e-4 * np.diag(bounds), strict=True
-):
-    rate = (light(bounds + step).value - light(bounds - step).value) / (2 * step.sum())
-    assert np.isclose(rate, price, rtol=1e-2, atol=1e-4)
-    print(f"{name:>8}: {price:7.3f}")
-assert prices[2] <= 0 and prices[3] == 0 and prices[4] <= 0
+steps = 1e-4 * np.diag(bounds)
+rates = [(light(bounds + s).value - light(bounds - s).value) / (2 * s.sum()) for s in steps]
+names = ["power", "billing", "owls", "pole", "cables"]
+for name, price, rate in zip(names, prices, np.round(rates, 2) + 0, strict=True):
+    print(f"{name:>8}: multiplier {price:6.2f}, by solving again {rate:6.2f}")
 
 # %% [markdown]
-# The rule about the pole is slack, and its price is exactly zero. When rules cannot all be met, the
-# error says which are at odds.
+# With the defaults the rule about the pole is slack, and its price is exactly zero. When rules
+# cannot all be met, the error says which are at odds.
 
 # %%
 try:
@@ -163,8 +161,9 @@ class Smoothed(Unevenness):
 
 
 smooth = ms.minimize(Smoothed(), mass=None)
-assert smooth.converged and smooth.measure.weights.min() > 0
 print(f"total power {smooth.measure.mass:.3f}; {smooth.message}")
+
+# %% tags=["hide-input"]
 smooth.measure.plot().set(ylabel="power")
 plt.show()
 
@@ -176,6 +175,65 @@ plt.show()
 #
 # Light the ends hardest, since they get no help from beyond the road. The price list tells the
 # council which rule to argue about. All that we wrote was a value and a gradient.
+#
+# ## Exercises
+#
+# **1.** Forget the factor 2 in the gradient. What does `check_gradient` say? What would the solver
+# have got wrong?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The check fails at once. Condition (2.6) does not see a factor, so the optimum is the
+# same. But the multiplier and the gap are halved, and a halved gap is no bound.
+
+
+# %% tags=["solution"]
+class Careless(Unevenness):
+    def gradient(self, weights):
+        return super().gradient(weights) / 2
+
+
+difference = ms.check_gradient(Careless(), np.full(len(x), 0.02))
+print(f"a relative difference of {difference:.2f}")
+
+# %% [markdown]
+# **2.** Let the poles stand anywhere along the road, and not only on the grid.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Give `Composite` a `Box`, and the light of a lamp as a function of its place.
+# [Chapter 13](13_off_the_grid.ipynb) explains how the answer is proved.
+
+
+# %% tags=["solution"]
+def lamp(x):
+    return share * height**2 / 2 / (height**2 + (x[:, None] - road) ** 2) ** 1.5
+
+
+anywhere = ms.minimize(
+    ms.Composite(ms.Box((0, 1)), lamp, ms.losses.Squares(share)), mass=power, tol=1e-6
+)
+print(f"unevenness {anywhere.value:.5f}, against {plain.value:.5f} on the grid")
+
+# %% [markdown]
+# **3.** Charge for power, at the price that its multiplier names, and leave the mass free. How much
+# is bought?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Just the amount that we had. The charge lifts the gradient by $-u$, to a level of
+# zero, which is Theorem 2.1 with no constraint at all.
+
+# %% tags=["solution"]
+charge = np.full(len(x), -plain.multipliers[0])
+bought = ms.minimize(ms.Composite(x, share * K.T, ms.losses.Squares(share), charge), mass=None)
+print(f"{bought.measure.mass:.4f}")
+
+# %% tags=["checks"]
+assert is_right and difference > 0.3 and np.isclose(again.value, plain.value)
+assert all(result.certified for result in stages.values())
+assert np.all(np.diff([result.value for result in stages.values()]) > -1e-9)
+assert np.allclose(rates, prices, rtol=1e-2, atol=1e-4)
+assert prices[2] <= 0 and prices[3] == 0 and prices[4] <= 0
+assert smooth.converged and smooth.measure.weights.min() > 0
+assert anywhere.value - anywhere.gap <= plain.value and np.isclose(bought.measure.mass, power)
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

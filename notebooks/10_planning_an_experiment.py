@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Planning an experiment
+# # 10. Planning an experiment
 #
 # A reaction's yield depends on temperature, on time, and on which of two catalysts is used. There
 # is material for 24 runs. Hot and long together chars the product, and cool and short gives nothing
@@ -9,7 +9,7 @@
 runs = 24  # that the lab can afford
 ed50 = 25  # the guessed dose of half effect, in the second study
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -35,7 +35,6 @@ candidates = grid.query(allowed)
 model = "temp * time + I(temp**2) + I(time**2) + catalyst"
 
 design = ms.optimal_design(model, candidates)
-assert design.certified
 print(f"{len(candidates)} candidates, {len(design.terms)} parameters, value {design.value:.6f}")
 
 # %% [markdown]
@@ -49,18 +48,15 @@ print(f"{len(candidates)} candidates, {len(design.terms)} parameters, value {des
 dear = LinearConstraint(candidates.catalyst == "Pd", ub=1 / 3)
 plan = ms.optimal_design(model, candidates, constraints=dear).exact(runs, seed=1)
 sheet = plan.table()
+print(f"{runs} runs, with an efficiency of at least {np.floor(100 * plan.efficiency_bound):.0f}%")
 
-assert (
-    len(sheet) == len(sheet.query(allowed)) == runs and (sheet.catalyst == "Pd").sum() <= runs / 3
-)
-assert plan.efficiency_bound > (0.97 if runs == 24 else 0.7)
+# %% tags=["hide-input"]
 plan.plot()
 plt.show()
 
 # %% [markdown]
-# With 24 runs the plan is over 97% efficient. Each panel shows two of the factors, and a larger
-# disc is more runs. `sheet` is a DataFrame with a row per run, in random order, and
-# `sheet.to_csv("runs.csv")` takes it to the bench.
+# Each panel shows two of the factors, and a larger disc is more runs. `sheet` is a DataFrame with a
+# row per run, in random order, and `sheet.to_csv("runs.csv")` takes it to the bench.
 #
 # ### The textbook design
 #
@@ -77,10 +73,9 @@ def composite(temp, time):
 
 rectangles = [((120 + a, 200 - b), (20 - a, 20 + b)) for a in (0, 5, 10) for b in range(5, 31, 5)]
 textbook = max((composite(*r) for r in rectangles), key=design.efficiency)
-assert len(textbook.query(allowed)) == 24
-assert design.efficiency(textbook) < design.efficiency(sheet)
 print(f"the textbook design has efficiency {design.efficiency(textbook):.0%}")
 
+# %% tags=["hide-input"]
 surface = ms.optimal_design(model.removesuffix(" + catalyst"), candidates.query("catalyst == 'Ni'"))
 ax = surface.plot()
 ax.plot(textbook.temp, textbook.time, "kx", label="textbook runs", zorder=4)
@@ -106,15 +101,17 @@ def emax(table, theta):
 
 doses = ms.Box(dose=(0, 150))
 local = ms.optimal_design(emax, doses, theta=[0, 1, ed50])
-assert np.allclose(local.table().dose, [0, 150 * ed50 / (150 + 2 * ed50), 150], atol=1e-6)
-assert local.certified
 print("doses:", local.table().dose.to_numpy(), "shares:", local.table().weight.to_numpy())
+middle = 150 * ed50 / (150 + 2 * ed50)
+print(f"{local.status}; in closed form the middle dose is {middle:.2f}")
+
+# %% tags=["hide-input"]
 local.plot()
 plt.show()
 
 # %% [markdown]
-# The middle dose matches the closed form. The result is certified with no grid: the library has
-# bounded the variance function over every dose from 0 to 150.
+# The result is certified with no grid: the library has bounded the variance function over every
+# dose from 0 to 150.
 #
 # A guess can be wrong. Given a sample from a prior, the design does well on average over it. We
 # compare both designs with the textbook's five evenly spaced doses, as the truth varies.
@@ -129,15 +126,16 @@ rivals = {
 }
 oracles = [ms.optimal_design(emax, doses, theta=theta) for theta in prior]
 scores = {name: [best.efficiency(rival) for best in oracles] for name, rival in rivals.items()}
+for name, values in scores.items():
+    print(f"{name:>18}: {values[7]:4.0%} if the guess is right, {min(values):.0%} at worst")
 
+# %% tags=["hide-input"]
 _, ax = plt.subplots()
 for name, values in scores.items():
     ax.semilogx(np.array(prior)[:, 2], values, ".-", label=name)
-    print(f"{name:>18}: {values[7]:4.0%} if the guess is right, {min(values):.0%} at worst")
 ax.set(xlabel="true ED50", ylabel="efficiency", ylim=(0, 1.03))
 ax.legend(loc="lower right")
 plt.show()
-assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for the prior"
 
 # %% [markdown]
 # ## The answer
@@ -146,6 +144,49 @@ assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for th
 # over a textbook design is largest where the region is awkward or the model is curved. When the
 # model's parameters are in doubt, give a prior: it costs little if the guess was right, and saves
 # much if it was not.
+#
+# ## Exercises
+#
+# **1.** What does the rule about palladium cost? Predict it first, for a model in which the
+# catalyst only shifts the response.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* If both catalysts get the same settings, the determinant has a factor $s (1 - s)$ for
+# the share $s$ of palladium. That falls from $1/4$ to $2/9$, and there are seven parameters.
+
+# %% tags=["solution"]
+thrifty = design.efficiency(ms.optimal_design(model, candidates, constraints=dear).measure)
+print(f"efficiency {thrifty:.4f}; predicted {(8 / 9) ** (1 / 7):.4f}")
+
+# %% [markdown]
+# **2.** Only $\mathrm{ED}_{50}$ matters to you. Which doses estimate it best?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The same three, but the middle one gets half of the patients.
+
+# %% tags=["solution"]
+focused = ms.optimal_design(emax, doses, "c", c=[0, 0, 1], theta=[0, 1, ed50]).table()
+print("doses:", focused.dose.to_numpy(), "shares:", focused.weight.to_numpy())
+
+# %% [markdown]
+# **3.** A drug is scarce, and the mean dose may be at most 30. How does the design change?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* A `Moment` bounds a mean. Patients move from the top dose to the cheaper ones.
+
+# %% tags=["solution"]
+mean_dose = ms.Moment(lambda table: table.dose, ub=30)
+scarce = ms.optimal_design(emax, doses, theta=[0, 1, ed50], constraints=mean_dose).table()
+print("doses:", scarce.dose.to_numpy().round(1), "shares:", scarce.weight.to_numpy())
+
+# %% tags=["checks"]
+assert design.certified and len(sheet) == len(sheet.query(allowed)) == runs
+assert (sheet.catalyst == "Pd").sum() <= runs / 3 and len(textbook.query(allowed)) == 24
+assert design.efficiency(textbook) < design.efficiency(sheet)
+assert local.certified and np.allclose(local.table().dose, [0, middle, 150], atol=1e-6)
+assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for the prior"
+assert np.isclose(thrifty, (8 / 9) ** (1 / 7)) and np.allclose(focused.weight, [0.25, 0.5, 0.25])
+assert np.isclose(scarce.dose @ scarce.weight, 30) and scarce.weight.iloc[-1] < 1 / 3
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

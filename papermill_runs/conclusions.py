@@ -7,7 +7,7 @@
 # %% tags=["parameters"]
 folder = "results"  # with one folder of results per spec
 
-# %%
+# %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -62,7 +62,8 @@ plt.show()
 #
 # The paper observes that it does, which would mean a mass near 35 here. We measure how far the
 # P-mean's mass lies from the true centres. There is a best mass, but on our sample it is nearer a
-# quarter of the size. Beyond it the P-mean follows single observations more and more.
+# quarter of the size. Beyond it the P-mean follows single observations more and more. That is one
+# sample: [chapter 8](../notebooks/08_figures.ipynb) finds that tighter clusters bear the paper out.
 
 # %%
 away = runs("p_means_mass").set_index("mass")[["to_centres", "to_data"]]
@@ -76,7 +77,8 @@ plt.show()
 # ## When does it pay to aim?
 #
 # When discs are large and many. Small discs lose little at the edge, so a uniform scatter is nearly
-# the best. The table is the uncovered share at the optimum, over that of a uniform scatter.
+# the best. The table is the uncovered share of the nodes at the optimum, over that of a uniform
+# scatter.
 
 # %%
 best, uniform = (results("coverage_radius_mass", "radius", "mass", v) for v in ("value", "uniform"))

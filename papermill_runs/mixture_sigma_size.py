@@ -28,7 +28,5 @@ distance = np.mean([wasserstein_distance(m.points, means, m.weights, shares) for
 atoms = np.mean([np.sum(m.weights > 1e-4) for m in found])
 
 # %%
-print(
-    f"first value {fits[0].value:.6g}; on average {atoms:.1f} atoms, {distance:.4f} from the truth"
-)
+print(f"first value {fits[0].value:.6g}; on average {distance:.4f} from the truth")
 record(fits[0], distance=distance, atoms=atoms)

@@ -1,4 +1,4 @@
-"""`measures run` and `measures reproduce`, from an empty folder."""
+"""`measures run`, from an empty folder."""
 
 import re
 import shutil
@@ -12,7 +12,6 @@ import pytest
 from conftest import ROOT
 from scipy.spatial.distance import cdist
 
-from measures.runner.book import bind
 from measures.runner.catalogue import TEMPLATES
 from measures.runner.cli import main
 from measures.runner.spec import read_assignment
@@ -150,18 +149,6 @@ def test_values_on_the_command_line(typed, value):
     assert found == value and type(found) is type(value)
 
 
-def test_the_book_links_its_chapters_and_needs_no_network(folder):
-    chapters = sorted(ROOT.glob("notebooks/*.ipynb"))
-    assert bind(chapters, folder / "book")
-    index = (folder / "book/index.html").read_text(encoding="utf-8")
-    for chapter in chapters:
-        page = (folder / f"book/{chapter.stem}.html").read_text(encoding="utf-8")
-        assert f'href="{chapter.stem}.html"' in index and "<img" in page
-        assert chapter.stem != "08_figures" or "<td><p>agrees</p></td>" in page
-        for address in re.findall(r'<(?:script|link|img)[^>]*(?:src|href)="([^"?#]+)', page):
-            assert (folder / "book" / address).is_file(), address
-
-
 def test_the_wheel_carries_the_notebooks_and_templates(folder):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -169,7 +156,11 @@ def test_the_wheel_carries_the_notebooks_and_templates(folder):
         wheel.extractall(folder)
     code = (
         "from measures.runner.catalogue import *\n"
-        "print(*shipped('notebooks').values(), *map(find_notebook, TEMPLATES))"
+        "print(*shipped('notebooks').values(), *map(find_notebook, TEMPLATES))\n"
+        "from measures.runner.binding import _gather\n"
+        "_gather([], Path('source'))"
     )
     found = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert found.count(str(folder)) == len(list(ROOT.glob("notebooks/*.py"))) + 4
+    for name in ("conf.py", "references.bib", "manual/performance.png", "conclusions.ipynb"):
+        assert (folder / "source" / name).is_file()

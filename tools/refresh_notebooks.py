@@ -6,13 +6,16 @@ from pathlib import Path
 import nbformat
 
 from measures.basics.files import write_atomically
-from measures.runner.catalogue import read_notebook, shipped
-from measures.runner.execute import execute
+from measures.runner.book import side_by_side
+from measures.runner.catalogue import shipped
 
 scripts = [*shipped("notebooks").values(), *shipped("papermill_runs").values()]
-for script in [Path(argument) for argument in sys.argv[1:]] or scripts:
-    run = execute(read_notebook(script), {}, script.parent)
-    print(f"{script.name}: {run.error or run.status} ({run.seconds:.0f} s)")
-    write_atomically(script.with_suffix(".ipynb"), nbformat.writes(run.notebook) + "\n")
-    if run.status != "ok":
-        sys.exit(1)
+scripts = [Path(argument) for argument in sys.argv[1:]] or scripts
+failed = False
+for folder in sorted({script.parent for script in scripts}):
+    inside = {script.stem: script for script in scripts if script.parent == folder}
+    for name, run in side_by_side(inside, folder):
+        print(f"{name}: {run.error or run.status} ({run.seconds:.0f} s)")
+        write_atomically(folder / f"{name}.ipynb", nbformat.writes(run.notebook) + "\n")
+        failed |= run.status != "ok"
+sys.exit(failed)

@@ -1,4 +1,4 @@
-"""P-means over their data. A P-mean has atoms and no density, so contours need smoothing."""
+"""P-means over their data. On a grid a P-mean has atoms, so contours need smoothing."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -16,10 +16,14 @@ class Parameter(NamedTuple):
     help: str  # the comment beside it
 
 
+def home_of(folder: str) -> Path:
+    """A wheel has the project's notebooks and pages inside the package, a clone beside it."""
+    return PACKAGE / folder if (PACKAGE / folder).is_dir() else PACKAGE.parent / folder
+
+
 def shipped(folder: str) -> dict[str, Path]:
-    """The project's notebooks by name. A wheel has them inside the package, a clone beside it."""
-    home = PACKAGE / folder if (PACKAGE / folder).is_dir() else PACKAGE.parent / folder
-    return {path.stem: path for path in sorted(home.glob("*.py"))}
+    """The project's notebooks by name."""
+    return {path.stem: path for path in sorted(home_of(folder).glob("*.py"))}
 
 
 def find_notebook(name: str, base: Path = Path()) -> Path:

@@ -12,6 +12,7 @@ from ..basics.files import write_atomically
 from .record import KEY
 
 MATHJAX_SETTINGS = "MathJax = {tex: {inlineMath: [['$', '$']]}, options: {enableMenu: false}}"
+LINK_INTO_THE_BOOK = r"\[([^]]*)\]\((?:\w+\.ipynb|\.\./(?:book|docs|papermill_runs)/[\w.#-]+)\)"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 54em; margin: 2em auto; padding: 0 1em }
@@ -38,7 +39,7 @@ def notebook_page(title: str, notebook: Any, with_code: bool, beside: Path | Non
         if cell.cell_type == "code":
             cell.outputs = [o for o in cell.outputs if KEY not in o.get("metadata", {})]
         elif cell.cell_type == "markdown":  # the page stands alone, without the other chapters
-            cell.source = re.sub(r"\[([^]]*)\]\(\w+\.ipynb\)", r"\1", cell.source)
+            cell.source = re.sub(LINK_INTO_THE_BOOK, r"\1", cell.source)
     body, _ = _exporter(with_code).from_notebook_node(shown)
     if any(cell.cell_type == "markdown" and "$" in cell.source for cell in notebook.cells):
         body += f"<script>{MATHJAX_SETTINGS}</script>"

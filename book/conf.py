@@ -1,0 +1,43 @@
+"""Sphinx's settings. measures/runner/binding.py puts the chapters and the manual beside them."""
+
+from dataclasses import dataclass
+
+import sphinxcontrib.bibtex.plugin
+from sphinxcontrib.bibtex.style.referencing import BracketStyle
+from sphinxcontrib.bibtex.style.referencing.author_year import AuthorYearReferenceStyle
+
+project = html_title = "Optimisation over measures"
+author = "the developers of measures"
+extensions = ["myst_nb", "sphinx-mathjax-offline", "sphinx.ext.autodoc", "sphinxcontrib.bibtex"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+nb_render_markdown_format = "myst"
+nb_code_prompt_show = "Show the code of this figure"
+nb_code_prompt_hide = "Hide the code of this figure"
+
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+
+html_theme = "sphinx_book_theme"
+html_theme_options = {"use_download_button": False, "navbar_persistent": []}
+html_static_path, html_css_files = ["style"], ["book.css"]
+html_context = {"default_mode": "light"}
+html_copy_source = html_show_copyright = False
+
+
+@dataclass
+class YearInParentheses(AuthorYearReferenceStyle):
+    def __post_init__(self) -> None:
+        self.bracket_textual = BracketStyle(left="(", right=")")
+        super().__post_init__()
+
+
+sphinxcontrib.bibtex.plugin.register_plugin(
+    "sphinxcontrib.bibtex.style.referencing", "year_in_parentheses", YearInParentheses
+)
+bibtex_bibfiles = ["references.bib"]
+bibtex_default_style = "plain"
+bibtex_reference_style = "year_in_parentheses"

@@ -1,0 +1,295 @@
+# %% [markdown]
+# # 13. The grid is not the problem
+#
+# The paper's theory is about measures on a continuum, and its computations are on a grid. So every
+# certificate so far has been for a stand-in. **How much does the grid cost, and can we do without
+# it?** We refine the mesh, then let the atoms move, and at last prove the answer on the whole
+# interval.
+
+# %% tags=["parameters"]
+degree = 4  # of the polynomial
+tol = 1e-6  # the gap that the proof must establish
+seed = 0
+
+# %% tags=["imports"]
+import matplotlib.pyplot as plt
+import numpy as np
+from numpy.polynomial import Chebyshev, Legendre
+from numpy.polynomial.chebyshev import chebvander
+from scipy import optimize, stats
+
+import measures as ms
+from measures import datasets, plots
+from measures.runner import record
+
+plots.use_style()
+np.set_printoptions(precision=6, suppress=True)
+
+# %% [markdown]
+# ## Refining the mesh
+#
+# Here are the paper's four examples, each on grids from coarse to fine. Each grid contains the one
+# before, and for coverage we hold the nodes of the integral still. So the value can only fall.
+
+# %%
+y, (data, _) = datasets.two_normals(seed=seed), datasets.five_clusters(seed)
+demand = ms.grid((0, 1), (0, 1), mesh=1 / 160)
+
+
+def line(n):
+    return ms.grid((0, 1), mesh=1 / n)
+
+
+def square(n):
+    return ms.grid((0, 1), (0, 1), mesh=1 / n)
+
+
+examples = {  # the functional on a grid of n steps, and the mass
+    "design": (lambda n: ms.DOptimality(chebvander(2 * line(n) - 1, degree), line(n)), 1),
+    "mixture": (lambda n: ms.MixtureLikelihood(stats.norm.pdf(y[:, None], line(n), 0.1)), 1),
+    "P-means": (lambda n: ms.PMeans(data, square(n), cap=2**0.5), 5),
+    "coverage": (lambda n: ms.UncoveredVolume(square(n), 0.2, demand_points=demand), 10),
+}
+sides, values, largest = np.array([10, 20, 40, 80]), {}, {}
+print("steps a side:", *(f"{n:9}" for n in sides))
+for name, (functional, mass) in examples.items():
+    results = [ms.minimize(functional(n), mass) for n in sides]
+    values[name] = np.array([result.value for result in results])
+    largest[name] = [result.measure.weights.max() / mass for result in results]
+    print(f"{name:>12}:", *(f"{value:9.4f}" for value in values[name]))
+
+# %% tags=["hide-input"]
+_, ax = plt.subplots(figsize=(7, 3))
+for name, shares in largest.items():
+    ax.loglog(sides, shares, "o-", label=name)
+ax.set(xlabel="steps a side", ylabel="share of the largest atom")
+ax.set_xticks(sides, map(str, sides))
+ax.set_yticks([0.02, 0.05, 0.2, 0.5], ["2%", "5%", "20%", "50%"])
+ax.minorticks_off()
+ax.figure.legend(loc="outside upper center", ncols=4)
+plt.show()
+
+# %% [markdown]
+# All four values settle quickly. But the measures behave in two ways. The design and the mixture
+# keep their atoms: those belong to the problem, and the grid merely misplaces them. The atoms of
+# the P-mean and of the coverage melt as the grid is refined. For such problems the library goes on
+# refining, and reports a `discretisation_error`. For the first kind we can do much better.
+#
+# ## Moving the atoms
+#
+# Let $\mu = \sum_j w_j \delta_{x_j}$. To move an atom a little is to take $w_j$ from one place and
+# add it at the next, so the gradient $g$ tells us about places as well as weights:
+#
+# $$ \frac{\partial f}{\partial w_j} = g(x_j), \qquad
+# \frac{\partial f}{\partial x_j} = w_j\, g'(x_j). $$
+#
+# At an optimum inside the interval, $g$ has a minimum at $x_j$, so the second of these vanishes.
+# That is why a grid costs so little: an atom that is half a mesh out of place loses only about the
+# square of the mesh.
+#
+# For the design, $g(x) = -F(x)\, \mathcal{I}^{-1} F(x)^\top$ is a polynomial. We write it in
+# Chebyshev's basis, which changes $f$ by a constant and leaves $g$ alone. Then we start from evenly
+# spaced atoms, and let each slide down $g$. The weights stay equal, as they must with so few atoms.
+
+
+# %%
+def gradient_of(places):
+    """The value and the gradient, for equal masses at these places."""
+    F = chebvander(2 * places - 1, degree)
+    information = F.T @ F / len(places)
+
+    def at(x):
+        rows = chebvander(2 * x - 1, degree)
+        return -np.sum(rows * np.linalg.solve(information, rows.T).T, axis=1)
+
+    return -np.linalg.slogdet(information).logabsdet, Chebyshev.interpolate(at, 2 * degree, (0, 1))
+
+
+def by_places(inner):
+    value, g = gradient_of(np.r_[0, inner, 1])
+    return value, g.deriv()(inner) / (degree + 1)
+
+
+track = [np.linspace(0, 1, degree + 1)[1:-1]]
+while np.abs(slopes := by_places(track[-1])[1]).max(initial=0) > 1e-8:
+    track.append(track[-1] - slopes / (2 * degree**4))
+places = np.r_[0, track[-1], 1]
+value, g = gradient_of(places)
+turning = Legendre.basis(degree, domain=(0, 1)).deriv().roots().real
+print("after sliding:", places)
+print("closed form:  ", np.r_[0, turning, 1])
+
+# %% tags=["hide-input"]
+_, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3))
+x = line(500)
+for n, colour in [(0, "0.75"), (len(track) // 20, "C5"), (len(track) - 1, "C0")]:
+    atoms = np.r_[0, track[n], 1]
+    left.plot(x, gradient_of(atoms)[1](x), color=colour)
+    left.plot(atoms, gradient_of(atoms)[1](atoms), "o", color=colour, markersize=4)
+left.axhline(-(degree + 1), color="C6", linestyle="--", linewidth=1)
+left.set(xlabel="x", ylabel="gradient", title="from grey to blue, atoms slide into the valleys")
+steps = np.unique(np.geomspace(10, 1000, 40).astype(int))
+losses = [ms.minimize(examples["design"][0](n), tol=1e-12).value - value for n in steps]
+right.loglog(steps, np.maximum(losses, 1e-12), "o", markersize=3, label="a grid's optimum")
+right.loglog(
+    steps, degree**4 / 12 / steps**2.0, "C6--", linewidth=1, label="the mesh squared, scaled"
+)
+right.set(xlabel="steps", ylabel="value less the sliding one's")
+right.legend()
+plt.show()
+
+# %% [markdown]
+# ## A proof on the whole interval
+#
+# The problem in the places is not convex, so sliding proves nothing. The gap still does. It needs
+# the least value of the *excess* $e(x) = g(x) - u$ over the whole interval, and no number of probes
+# can give that, since a dip may hide between any two.
+#
+# But a bound on the curvature leaves it nowhere to hide. If $|e''| \le B$, then on the cell with
+# centre $z$ and radius $r$, Taylor's theorem gives
+#
+# $$ e(x) \ge e(z) - |e'(z)|\, r - \frac{B r^2}{2}. $$
+#
+# If that clears $-\text{tol}$, the cell is done. If not, we halve it and try again. And if some
+# centre itself falls short, the measure is not optimal, and we have found a place for a new atom.
+# This is *branch and bound*. Each Chebyshev polynomial lies between $-1$ and $1$, so the sizes of
+# the coefficients of $e''$ add up to a valid $B$.
+
+
+# %%
+def prove(excess, tol):
+    """The cells that are cleared at each depth, and a place that falls short, if there is one."""
+    slope, B = excess.deriv(), np.abs(excess.deriv(2).coef).sum()
+    centres, radius, cleared = np.array([0.5]), 0.5, []
+    while len(centres):
+        if excess(centres).min() < -tol / 2:
+            return cleared, centres[excess(centres).argmin()]
+        is_clear = excess(centres) - np.abs(slope(centres)) * radius - B * radius**2 / 2 >= -tol
+        cleared.append(centres[is_clear])
+        radius /= 2
+        centres = np.r_[centres[~is_clear] - radius, centres[~is_clear] + radius]
+    return cleared, None
+
+
+cleared, fault = prove(g + degree + 1, tol)
+print(f"the sliding design: {sum(map(len, cleared))} cells, and no fault: {fault is None}")
+_, even_fault = prove(gradient_of(np.linspace(0, 1, degree + 1))[1] + degree + 1, tol)
+print("evenly spaced atoms: a fault at", even_fault)
+
+# %% tags=["hide-input"]
+_, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7.5, 4.8), height_ratios=[1, 2])
+top.plot(x, g(x) + degree + 1)
+top.plot(places, 0 * places, "C1o", markersize=4)
+top.set(ylabel="excess")
+for depth, centres in enumerate(cleared):
+    radius = 0.5 ** (depth + 1)
+    bottom.bar(centres, 0.8, 2 * radius, depth - 0.4, color="C5", edgecolor="C0", linewidth=0.6)
+bottom.set(xlabel="x", ylabel="halvings until a cell is cleared", ylim=(len(cleared), 0))
+bottom.locator_params("y", integer=True)
+plt.show()
+
+# %% [markdown]
+# The cells close in on the atoms. Where the excess is large, a wide cell clears at once. Near an
+# atom the excess and the error of the bound both shrink like $r^2$, so each depth needs only a few
+# cells there. A hundred times the accuracy costs three or four more depths.
+#
+# ## For any function
+#
+# We needed a bound on a derivative, which was easy for a polynomial. The library gets one for any
+# function written in NumPy. It runs the function on an object that stands for a whole cell. Each
+# operation then passes on a quadratic and a bound on what that leaves out. Give it a `Box` in place
+# of points.
+
+# %%
+free = ms.optimal_design(lambda x: np.vander(2 * x - 1, degree + 1), ms.Box((0, 1)))
+print(free.status, free.measure.support().points)
+
+# %% [markdown]
+# Here is a cost with a dip of width one millionth. A grid of 10,001 nodes certifies its own
+# optimum, truthfully, and misses it.
+
+
+# %%
+def cost(x):
+    return (x - 0.3) ** 2 - np.exp(-(((x - 0.712345) / 1e-6) ** 2))
+
+
+dips = {"grid": line(10_000), "Box": ms.Box((0, 1))}
+dips = {name: ms.minimize(ms.Composite(space, linear=cost)) for name, space in dips.items()}
+for name, result in dips.items():
+    print(f"{name:>4}: {result.status}, value {result.value:.4f} at {result.measure.mean():.6f}")
+
+# %% [markdown]
+# ## The answer
+#
+# A grid costs little in value, but it blurs the atoms, and its certificate says nothing of what
+# lies between the nodes. When the optimum has few atoms, let them move, and bound the gradient cell
+# by cell. The same search that proves an answer also finds what it lacks. The
+# [manual](../docs/continuum.md) says which functions can be bounded, and the
+# [last chapter](14_beyond_the_paper.ipynb) uses this on new problems.
+#
+# ## Exercises
+#
+# **1.** Prove the design with only a bound on the slope, $e(x) \ge e(z) - r \max |e'|$. How many
+# cells does it take?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* Near an atom the excess is quadratic, and the error now only linear. So a stretch of
+# length $\sqrt{\text{tol}}$ needs cells of length $\text{tol}$, and their number grows like
+# $1 / \sqrt{\text{tol}}$. In two dimensions it would be $1 / \text{tol}$.
+
+# %% tags=["solution"]
+steepest, centres, radius, by_slope = np.abs(g.deriv().coef).sum(), np.array([0.5]), 0.5, 0
+while len(centres):
+    is_clear = g(centres) + degree + 1 - steepest * radius >= -tol
+    by_slope, radius = by_slope + is_clear.sum(), radius / 2
+    centres = np.r_[centres[~is_clear] - radius, centres[~is_clear] + radius]
+print(f"about {float(f'{by_slope:.1g}'):,.0f} cells")
+
+# %% [markdown]
+# **2.** Take the optimal design on a grid of 20 steps. What is its gap on the whole interval, and
+# what is its true loss?
+
+# %% [markdown] tags=["solution"]
+# *Solution.* The gradient dips below its level between the nodes. The depth of the lowest dip is
+# the gap, and it bounds the loss.
+
+# %% tags=["solution"]
+coarse = ms.minimize(examples["design"][0](20), tol=1e-12)
+on_finer = np.zeros(len(line(20_000)))
+on_finer[::1000] = coarse.measure.weights
+dip = -(degree + 1) - examples["design"][0](20_000).gradient(on_finer).min()
+print(f"gap {dip:.4f}, loss {coarse.value - value:.4f}")
+
+# %% [markdown]
+# **3.** Fit the mixture on the whole interval. Then check by Nelder and Mead's search that no
+# nearby places do better.
+
+# %% [markdown] tags=["solution"]
+# *Solution.* For any places, the best weights are a small convex problem. The search finds nothing,
+# as the certificate promised.
+
+# %% tags=["solution"]
+fit = ms.npmle(y, ms.Normal(0.1))
+atoms = fit.measure.support().points
+searched = optimize.minimize(
+    lambda at: ms.minimize(ms.MixtureLikelihood(stats.norm.pdf(y[:, None], at, 0.1))).value,
+    atoms + 0.01,
+    method="Nelder-Mead",
+)
+print(f"{fit.status} {fit.value:.4f}; by the search {searched.fun:.4f}")
+
+# %% tags=["checks"]
+assert all(np.diff(row).max() < 1e-7 for row in values.values())
+assert all(largest[name][-1] < largest[name][0] / 2 for name in ("P-means", "coverage"))
+assert all(largest[name][-1] > largest[name][0] / 2 for name in ("design", "mixture"))
+assert np.allclose([places, free.measure.support().points], np.r_[0, turning, 1], atol=1e-7)
+assert fault is None and (degree < 3 or even_fault is not None) and free.certified
+assert np.isclose(sum(len(c) * 0.5**depth for depth, c in enumerate(cleared)), 1)
+assert dips["grid"].certified and dips["Box"].certified and dips["Box"].value < -0.8
+assert by_slope > 10 * sum(map(len, cleared)) and -1e-9 <= coarse.value - value <= dip + 1e-9
+assert fit.certified and fit.value - fit.gap - 1e-9 <= searched.fun < fit.value + 1e-3
+
+# %% tags=["remove-cell"]
+# The results that a sweep of this chapter keeps.
+record(free, cells=sum(map(len, cleared)))
