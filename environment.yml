@@ -42,6 +42,7 @@ dependencies:
   - pytest>=8
   - pytest-xdist>=3.6
   - ruff>=0.6
+  - statsmodels>=0.14.4
   - types-pyyaml
   - pip
   - pip:

@@ -22,6 +22,7 @@ from .problems.coverage.placement import optimal_coverage
 from .problems.design.candidates import factorial, simplex_lattice
 from .problems.design.information import DOptimality
 from .problems.design.optimal import optimal_design
+from .problems.design.rating import rate_design
 from .problems.mixture.estimate import npmle
 from .problems.mixture.families import Binomial, MultivariateNormal, Normal, Poisson, ScaleMixture
 from .problems.mixture.likelihood import MixtureLikelihood
@@ -66,6 +67,7 @@ __all__ = [
     "optimal_coverage",
     "optimal_design",
     "p_means",
+    "rate_design",
     "read_table",
     "simplex_lattice",
     "steepest_direction",

@@ -25,7 +25,7 @@ from .features import read_features
 from .functional import atoms_of, declared
 from .losses import Exp
 from .measure import Measure
-from .region import Box
+from .region import Box, require_intervals
 
 
 class Composite:
@@ -52,6 +52,7 @@ class Composite:
             raise ValueError("give a loss, such as losses.Squares(target), or linear= alone")
         self._loss = None if loss is None else CheckedLoss(loss)
         if isinstance(space, Box):
+            require_intervals(space)
             _require_functions(features, loss, linear)
             self.points: Any = space
             self._functions = features, loss, linear

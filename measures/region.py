@@ -20,6 +20,7 @@ from .basics.checks import EPSILON, Array, Mask, as_finite, as_floats, frozen
 from .basics.clock import check_time
 from .basics.differences import STEP, slopes_by_position
 from .constraints import read_bounds, read_ends
+from .levels import Lattice, are_levels, coordinates_of, read_levels
 from .measure import read_interval
 
 ON_CUT = 1e-12  # of the box's size: a point this near to a cut is on it
@@ -30,19 +31,27 @@ MOST_PULLS = 40
 class Box:
     """A continuous space, in place of points. Name the intervals to use them in a formula.
 
+    For a design, a named factor may have levels in place of an interval: labels, or numbers. Two
+    numbers in a list are an interval, so give two numeric levels as a set. `levels` has them all,
+    by name. In a point, a label is its position among them.
+
     >>> Box((0, 1), (5, 6)), Box(dose=(0, 150))
     (Box((0.0, 1.0), (5.0, 6.0)), Box(dose=(0.0, 150.0)))
+    >>> Box(catalyst=["Pd", "Ni"], speed={100, 200})
+    Box(catalyst=['Pd', 'Ni'], speed={100.0, 200.0})
     """
 
     _cuts: tuple["Cut", ...] = ()
 
-    def __init__(self, *intervals: ArrayLike, **named: ArrayLike) -> None:
+    def __init__(self, *intervals: ArrayLike, **named: Any) -> None:
         if bool(intervals) == bool(named):
             raise ValueError(
                 "give a Box either intervals, Box((0, 1)), or named ones, Box(x=(0, 1))"
             )
         given = named or {f"intervals[{i}]": interval for i, interval in enumerate(intervals)}
         self.names = tuple(named)
+        self.levels = {name: read_levels(name, v) for name, v in named.items() if are_levels(v)}
+        given |= {name: coordinates_of(levels)[[0, -1]] for name, levels in self.levels.items()}
         self.low, self.high = frozen(np.array([read_interval(*item) for item in given.items()]).T)
 
     def where(self, *constraints: Any) -> "Box":
@@ -58,8 +67,11 @@ class Box:
 
     def __repr__(self) -> str:
         names = [f"{name}=" for name in self.names] or [""] * len(self.low)
-        ends = zip(names, self.low, self.high, strict=True)
-        text = f"Box({', '.join(f'{name}({low}, {high})' for name, low, high in ends)})"
+        shown = [f"({low}, {high})" for low, high in zip(self.low, self.high, strict=True)]
+        for name, levels in self.levels.items():
+            brackets = "[{}]" if are_levels(list(levels)) else "{{{}}}"
+            shown[self.names.index(name)] = brackets.format(", ".join(map(repr, levels)))
+        text = f"Box({', '.join(map(str.__add__, names, shown))})"
         return f"{text}.where({', '.join(cut.kind for cut in self._cuts)})" if self._cuts else text
 
 
@@ -120,8 +132,20 @@ def _read_cut(name: str, given: Any, box: Box) -> Cut:
     return cut
 
 
+def require_intervals(box: Box) -> None:
+    for name in box.levels:
+        raise TypeError(
+            f"the Box has levels for {name!r}, which only a design can have; give an interval, or "
+            "list the points"
+        )
+
+
+def lattice_of(box: Box) -> Lattice:
+    return Lattice({box.names.index(name): coordinates_of(v) for name, v in box.levels.items()})
+
+
 def cuts_of(box: Box) -> "Cuts | None":
-    return Cuts(box._cuts, box.low, box.high) if box._cuts else None
+    return Cuts(box._cuts, box.low, box.high, lattice_of(box)) if box._cuts else None
 
 
 @dataclass(frozen=True)
@@ -131,6 +155,7 @@ class Cuts:
     parts: tuple[Cut, ...]
     low: Array
     high: Array
+    lattice: Lattice
 
     @cached_property
     def _sides(self) -> tuple[np.ndarray, Array, Array, Mask]:
@@ -196,7 +221,26 @@ class Cuts:
         if len(again := np.flatnonzero(~is_free.all(axis=1))):
             again = again[~self.contain(pulled[again])]
             pulled[again] = self._pulled(inside[again], np.ones_like(x[again], bool))
-        return pulled
+        return self._onto_levels(pulled) if self.lattice.axes else pulled
+
+    def _onto_levels(self, x: Array) -> Array:
+        """Rounding may cross a cut again. The continuous coordinates make up for that if they can,
+        and otherwise the others do, one level at a time."""
+        x, is_free = self.lattice.rounded(x), ~self.lattice.mask(x.shape[1])
+        if is_free.any():
+            x = self._pulled(x, np.tile(is_free, (len(x), 1)))
+        going = np.flatnonzero(~self.contain(x))
+        for _ in range(len(self.lattice.axes)):
+            if len(going) == 0:
+                break
+            steps = self.lattice.steps_from(x[going])
+            excesses = self.excesses(steps.reshape(-1, x.shape[1])).reshape(*steps.shape[:2], -1)
+            misses = np.where(self.is_equality, np.abs(excesses), np.maximum(excesses, 0))
+            x[going] = steps[
+                range(len(going)), np.nan_to_num(misses.sum(axis=2), nan=np.inf).argmin(1)
+            ]
+            going = going[~self.contain(x[going])]
+        return x
 
     def _pulled(self, x: Array, is_free: Mask) -> Array:
         """By Newton's method on the cuts that each point has crossed. A coordinate that crosses a

@@ -70,7 +70,7 @@ def minimize(
     method
         "newton", or the paper's "steepest" (linear equalities only) or "renorm" (linear only).
     tol, atol
-        Stop when gap <= tol * integral of |gradient|, or gap <= atol. The second is for optima
+        Stop when gap <= tol * integral of abs(gradient), or gap <= atol. The second is for optima
         where the gradient vanishes. By default it accepts rounding error and nothing more.
     start
         Weights, or a Measure on any points. It is scaled to the mass and made feasible.

@@ -7,7 +7,7 @@
 
 # %% tags=["parameters"]
 runs = 24  # that the lab can afford
-ed50 = 25  # the guessed dose of half effect, in the second study
+ed50 = 25  # the guessed dose of half effect, in the last study
 
 # %% tags=["imports"]
 import matplotlib.pyplot as plt
@@ -86,6 +86,80 @@ plt.show()
 # The discs are the optimal measure for the surface, over its variance function. It goes to the
 # corners of the region that we have, and the textbook to those of the region that it wishes we had.
 #
+# ## Screening: how many runs are enough?
+#
+# Before the surface came a wider question: which of fourteen factors matter at all? Nobody lists
+# their 16,384 corners. A `Box` of ranges and levels will do, and the search then changes one
+# coordinate of one run at a time.
+#
+# An optimal design is the best of its size, which does not make it good enough. `rate_design` gives
+# the *power*: the chance of detecting an effect. It codes each range as $-1$ to $1$, and we ask for
+# a coefficient of 0.75 standard deviations of the noise.
+
+# %%
+ranges = {f"x{i}": (0, 10) for i in range(1, 13)}
+many = ms.Box(**ranges, solvent=["water", "ethanol"], stirring={200, 600})
+main_effects = " + ".join(many.names)
+screening = ms.optimal_design(main_effects, many)
+
+ratings = {n: ms.rate_design(main_effects, screening.exact(n).table(), 0.75) for n in (16, 20, 24)}
+for n, rating in ratings.items():
+    terms = rating.table().drop("Intercept")
+    print(f"{n} runs: largest VIF {terms.vif.max():.2f}, power {terms.power.min():.0%}")
+
+# %% tags=["hide-input"]
+_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), width_ratios=[2, 3])
+for n, rating in ratings.items():
+    rating.plot(left, label=f"{n} runs")
+aliases = ratings[20].aliases(f"({main_effects})**2").drop("Intercept").abs()
+image = right.imshow(aliases, aspect="auto", cmap="Blues", vmin=0, vmax=1)
+right.figure.colorbar(image, label="bias per unit of interaction")
+right.set(xlabel="the 91 interactions of two factors", ylabel="main effects", title="20 runs")
+right.set(xticks=[], yticks=[])
+plt.show()
+
+# %% [markdown]
+# A variance inflation (VIF) of 1 means that the columns are orthogonal, which is perfect. Yet 16
+# runs are of little use, since they leave just one degree of freedom to estimate the noise.
+#
+# On the left is the variance of a prediction, against the fraction of the region that does as well.
+# On the right is the price of ignoring interactions: each one leaks in part into many main effects.
+#
+# ## Blocks, and a factor that is hard to change
+#
+# Back to the surface, where only six runs fit into a day, and days differ. Give each day an effect
+# of its own. The information that is left is $X^\top V^{-1} X$, where $V$ is the covariance of the
+# runs, and the search maximises that. Or suppose that the bath's temperature can be set only once
+# for every three runs. Those three then share an error, here as large as the noise: a *split plot*.
+
+# %%
+region = ms.Box(temp=(120, 200), time=(10, 50), catalyst=["Pd", "Ni"])
+free = ms.optimal_design(model, region)
+by_day = free.exact(24, blocks=[6, 6, 6, 6]).table()
+by_bath = free.exact(24, blocks=8, hard_to_change="temp", variance_ratio=1).table()
+by_chance = free.exact(24).table().assign(block=np.repeat([1, 2, 3, 4], 6))
+
+judged = {
+    "days by design": ms.rate_design(model, by_day).table(),
+    "days by chance": ms.rate_design(model, by_chance).table(),
+    "split plot": ms.rate_design(model, by_bath, variance_ratio=1).table(),
+}
+errors = pd.DataFrame({name: table.std_error for name, table in judged.items()}).drop("Intercept")
+
+# %% tags=["hide-input"]
+_, ax = plt.subplots(figsize=(7, 3))
+for name, marker, shift in zip(errors, "osD", (-0.15, 0, 0.15), strict=True):
+    ax.plot(errors[name], np.arange(len(errors)) + shift, marker, label=name)
+ax.set(xlabel="standard error, in units of the noise", xlim=(0, None))
+ax.set_yticks(range(len(errors)), errors.index)
+ax.invert_yaxis()
+ax.figure.legend(loc="outside upper center", ncols=3)
+plt.show()
+
+# %% [markdown]
+# Planned days cost almost nothing, and random ones a little. The split plot is dearer, but only for
+# the terms in temperature alone: for those, there are in effect eight runs and not 24.
+#
 # ## A dose-response curve
 #
 # In the Emax model the response to a dose $d$ is $E_0 + E_{\max}\, d / (\mathrm{ED}_{50} + d)$. It
@@ -143,7 +217,7 @@ plt.show()
 # Say what can be run and what will be fitted, and let the constraints shape the design. The gain
 # over a textbook design is largest where the region is awkward or the model is curved. When the
 # model's parameters are in doubt, give a prior: it costs little if the guess was right, and saves
-# much if it was not.
+# much if it was not. And before any run is made, rate the sheet.
 #
 # ## Exercises
 #
@@ -183,6 +257,12 @@ print("doses:", scarce.dose.to_numpy().round(1), "shares:", scarce.weight.to_num
 assert design.certified and len(sheet) == len(sheet.query(allowed)) == runs
 assert (sheet.catalyst == "Pd").sum() <= runs / 3 and len(textbook.query(allowed)) == 24
 assert design.efficiency(textbook) < design.efficiency(sheet)
+assert all(np.allclose(rating.table().vif[1:], 1) for rating in ratings.values())
+assert ratings[16].table().df.max() == 1 and 0 < aliases.max(axis=None) < 1
+assert (by_bath.groupby("block").temp.nunique() == 1).all()
+assert judged["days by design"].vif.mean() < min(judged["days by chance"].vif.mean(), 1.1)
+costs = errors["split plot"] / errors["days by design"]
+assert costs[["temp", "I(temp ** 2)"]].min() > 1.5 > costs.drop(["temp", "I(temp ** 2)"]).max()
 assert local.certified and np.allclose(local.table().dose, [0, middle, 150], atol=1e-6)
 assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for the prior"
 assert np.isclose(thrifty, (8 / 9) ** (1 / 7)) and np.allclose(focused.weight, [0.25, 0.5, 0.25])

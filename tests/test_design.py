@@ -96,7 +96,7 @@ def test_the_derivatives_of_the_smoothed_criteria(name):
     rng = np.random.default_rng(0)
     F, weights, step = rng.normal(size=(12, 4)), rng.uniform(0.05, 0.12, 12), 1e-6 * np.eye(12)
     extra = {"c": {"c": [1, 0, 2, 0]}, "Ds": {"subset": [1, 3]}}.get(name, {})
-    problem = ms.optimal_design(F, criterion=name, **extra)._solver.experiment
+    problem = ms.optimal_design(F, criterion=name, **extra)._solver.aim
     f = problem.criterion(name, 1).parts[0].smoothed(weights).recentred(np.sqrt(weights) / 3)
     bends = [(f.gradient(weights + s) - f.gradient(weights - s)) / 2e-6 for s in step]
     assert ms.check_gradient(f, weights) < 1e-6

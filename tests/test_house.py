@@ -10,6 +10,7 @@ from conftest import ROOT
 FLOORS = [  # each may import from itself and from those before it
     {"basics"},
     {"enclosures"},
+    {"levels"},
     {"measure", "region", "functional", "constraints", "result", "features", "losses", "composite"},
     {"solvers"},
     {"paper"},

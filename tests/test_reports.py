@@ -62,6 +62,22 @@ def test_a_plan_keeps_text_as_text(folder):
     assert "&lt;script&gt;" in page and str(folder) not in page
 
 
+def test_a_plan_from_a_sheet_of_factors_and_a_power(capsys):
+    model = "model=temp + time + Pressure + catalyst"
+    result, _ = report("plan_design", "data=factors.csv", model, "power=0.8")
+    said = capsys.readouterr().out
+    assert "numbers: temp, time, Pressure." in said and "categories: catalyst." in said
+    assert len(result) == 12 and set(result.Pressure) == {1.5, 4} and "0.844" in said
+
+
+def test_numbers_may_be_categories_and_coding_is_recommended(capsys):
+    pd.DataFrame({"batch": [1, 2, 3, 4, 5]}).to_csv("c.csv", index=False)
+    given = "plan_design", "data=c.csv", "model=batch", "runs=30", "categories=batch", "criterion=A"
+    assert sorted(report(*given)[0].batch.value_counts()) == [5, 5, 5, 5, 10]
+    assert "coded=true" in capsys.readouterr().out
+    assert report(*given, "coded=true", "blocks=6")[0].value_counts(["block", "batch"]).max() == 1
+
+
 def test_clusters():
     pd.read_csv("villages.csv").rename(columns={"x": HOSTILE}).to_csv("v.csv", index=False)
     result, _ = report("find_clusters", "data=v.csv", "k=5", "weights=people")

@@ -110,7 +110,8 @@ def steepest_direction(
 ) -> Array:
     """The steepest signed measure eta of Theorem 4.1, by linear programming.
 
-    It minimises gradient @ eta subject to h @ eta = 0, weights + eta >= 0 and sum |eta| <= epsilon.
+    It minimises gradient @ eta subject to h @ eta = 0, weights + eta >= 0 and
+    sum(abs(eta)) <= epsilon.
     `h` has a row per constraint, and defaults to the total mass.
 
     >>> steepest_direction([0, 1, 0], [0, 1, 0], 0.4, h=[[1, 1, 1], [-1, 0, 1]])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..basics.checks import Array
-from ..problems.design.experiment import coded
+from ..problems.design.sheets import coded
 from .measure import discs, stems
 from .style import BLUE, GREY, ORANGE, axes, legend_above, literal
 
@@ -45,6 +45,17 @@ def plot_design(
             ax[j - 1, i].label_outer()
         for panel in ax[np.triu_indices(side, 1)]:
             panel.set_axis_off()
+    return ax
+
+
+def plot_fraction_of_space(variances: Array, label: str | None, ax: Any = None) -> Any:
+    """The variances in order. A low curve predicts well, and a flat one equally well everywhere."""
+    ax = axes(ax)
+    ax.plot(np.linspace(0, 1, len(variances)), np.sort(variances), label=label and literal(label))
+    ax.set(xlabel="fraction of the region", ylabel="prediction variance / noise variance")
+    ax.set(xlim=(0, 1), ylim=(0, 1.05 * ax.dataLim.ymax))
+    if label:
+        ax.legend(loc="upper left")
     return ax
 
 

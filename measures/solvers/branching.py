@@ -12,7 +12,9 @@ from ..basics.checks import Array, Mask
 from ..basics.clock import check_time
 from ..enclosures import taylor
 from ..enclosures.enclosure import Cells, Enclosure
-from ..region import Cuts
+from ..levels import Lattice
+from ..region import TOUCHING, Cuts
+from .space import Space
 
 Enclosed = Callable[[Cells], Enclosure]  # a function of the points, with one value
 
@@ -34,17 +36,19 @@ class Finding(NamedTuple):
 
 
 def branch_and_bound(
-    function: Enclosed, box: Cells, cuts: Cuts | None, floor: float, too_low: float, effort: float
+    function: Enclosed, space: Space, floor: float, too_low: float, effort: float
 ) -> Finding:
     """`too_low` lies above `floor`, so a cell that is small enough is either cleared or found."""
-    low, high, sizes, d = box.low, box.high, (box.high - box.low)[0], box.d
+    low, high, sizes, d = space.low[None], space.high[None], space.high - space.low, len(space.axes)
+    cuts, lattice = space.cuts, space.lattice
     bound, least_batch, most_batch, is_first = np.inf, 1, 1, True
     while len(low):
         check_time()
         while 2 * len(low) <= least_batch and (high > low).any():
-            low, high = _halves(low, high, sizes)
+            low, high = _halves(low, high, sizes, lattice)
         cells = Cells(low[:most_batch], high[:most_batch])
         t, below, above = _bounds(function, cells, cuts)
+        above[cells.radii[:, space.has_levels].any(axis=1)] = np.inf  # it may be between levels
         if (above < too_low).any():
             found = np.argsort(above)[: min(np.sum(above < too_low), MOST_FOUND)]
             places, radii = _places(Cells(cells.low[found], cells.high[found]), t[found], cuts)
@@ -54,7 +58,7 @@ def branch_and_bound(
         bound = min(bound, below[is_clear].min(initial=np.inf))
         if (~is_clear & (cells.high == cells.low).all(axis=1)).any():
             return Finding()
-        new_low, new_high = _halves(cells.low[~is_clear], cells.high[~is_clear], sizes)
+        new_low, new_high = _halves(cells.low[~is_clear], cells.high[~is_clear], sizes, lattice)
         low, high = np.r_[low[len(cells) :], new_low], np.r_[high[len(cells) :], new_high]
 
         # Few cells cost as much as a small batch, so split further; many must fit in memory.
@@ -78,7 +82,7 @@ def _places(cells: Cells, t: Array, cuts: Cuts | None) -> tuple[Array, Array]:
     return places[kept], cells.radii[kept]
 
 
-def _halves(low: Array, high: Array, sizes: Array) -> tuple[Array, Array]:
+def _halves(low: Array, high: Array, sizes: Array, lattice: Lattice) -> tuple[Array, Array]:
     """Across each cell's widest side. The halves share no floating-point number, so that halving
     ends in single points, on one side or the other of any jump."""
     rows, axes = np.arange(len(low)), ((high - low) / sizes).argmax(axis=1)
@@ -86,6 +90,7 @@ def _halves(low: Array, high: Array, sizes: Array) -> tuple[Array, Array]:
     middle = np.minimum(start + (end - start) / 2, np.nextafter(end, start))
     low, high = np.repeat(low, 2, axis=0), np.repeat(high, 2, axis=0)
     high[2 * rows, axes], low[2 * rows + 1, axes] = middle, np.nextafter(middle, end)
+    lattice.narrow(low, high)
     return low, high
 
 
@@ -99,7 +104,12 @@ def _bounds(function: Enclosed, cells: Cells, cuts: Cuts | None) -> tuple[Array,
         return t, below, above
     sides = cells.lifted(cuts.excesses_at(cells.point()[0])).settled()
     is_equality = cuts.is_equality[:, None]
-    is_outside = (sides[..., taylor.LOW] > 0) | (is_equality & (sides[..., taylor.HIGH] < 0))
+    # Levels such as 0.1, 0.2 and 0.7 add up to 1, whatever their rounding says.
+    margin = (
+        TOUCHING * np.abs(cuts.normals(cells.centres)).sum(axis=2).T if cuts.lattice.axes else 0
+    )
+    is_outside = sides[..., taylor.LOW] > margin
+    is_outside |= is_equality & (sides[..., taylor.HIGH] < -margin)
     is_crossed = (is_equality | (sides[..., taylor.HIGH] > 0)) & ~is_outside.any(axis=0)
     edge = is_crossed.any(axis=0)
     crossed = np.where(is_crossed[..., None], sides, 0.0)[:, edge]

@@ -130,8 +130,7 @@ class Proof:
 
     def _bound(self, function: Enclosed, floor: float, too_low: float) -> Finding:
         space, effort = self.continuum.space, np.inf if self.options.prove else EFFORT
-        box = Cells(space.low[None], space.high[None])
-        return _guarded(branch_and_bound, function, box, space.cuts, floor, too_low, effort)
+        return _guarded(branch_and_bound, function, space, floor, too_low, effort)
 
     def _check(self, excess: Enclosed) -> None:
         """The function was shown one point at a time, and may behave otherwise on many."""

@@ -116,8 +116,9 @@ class Refinement(Stage):
                 self.is_gliding = is_settled = True
                 continue
             self.guide = (Binding.at(atoms), solved.multipliers) if len(atoms.x) else None
-            best = solved if is_settled else improved(self, atoms, minima[: len(atoms.x)], searched)
-            start, is_settled = best.measure, True
+            if not is_settled:  # atoms that keep coming apart after a merger were not one
+                solved = improved(self, atoms, minima[: len(atoms.x)], searched, tidyings > 2)
+            start, is_settled = solved.measure, True
 
     # ---- Solving on finitely many points
 

@@ -25,7 +25,7 @@ def starts(space: Space, atoms: Atoms, at_points: Array, is_thorough: bool) -> A
     count = max(MOST_STARTS, 2 * len(atoms.x))
     if len(space.axes) >= MANY_DIMENSIONS and atoms.has_derivatives:
         return space.points[lowest(at_points, MOST_THOROUGH_STARTS if is_thorough else count)]
-    if len(space.axes) >= MANY_DIMENSIONS:
+    if len(space.axes) >= MANY_DIMENSIONS or (space.cuts and space.lattice.axes):
         best = space.points[lowest(at_points, MOST_STARTS // 2)]
         rng = np.random.default_rng(0)
         anywhere = space.inside(rng.uniform(space.low, space.high, best.shape))
@@ -40,13 +40,13 @@ def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
     for _ in range(MOST_SWEEPS):
         before = values.copy()
         for axis, levels in enumerate(crowded_levels(space.low, space.high, LEVELS)):
-            for block in blocks_of(len(going), MOST_PROBES // LEVELS):
+            levels = space.lattice.axes.get(axis, levels)
+            for block in blocks_of(len(going), MOST_PROBES // len(levels)):
                 index = going[block]
-                lines = np.repeat(x[index], LEVELS, axis=0)
-                lines[:, axis] = np.tile(levels, len(index))
-                lines = space.inside(lines)
-                found = function(lines)
-                best = found.reshape(-1, LEVELS).argmin(axis=1) + LEVELS * np.arange(len(index))
+                lines = space.along(x[index], axis, levels).reshape(-1, x.shape[1])
+                found = function(lines).reshape(len(index), -1)
+                best = found.argmin(axis=1) + found.shape[1] * np.arange(len(index))
+                found = found.ravel()
                 better = found[best] < values[index]
                 x[index[better]], values[index[better]] = lines[best[better]], found[best[better]]
         going = np.flatnonzero(values < before - 1e-3 * np.abs(values))

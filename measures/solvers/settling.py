@@ -26,12 +26,14 @@ ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no bet
 NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
 
 
-def improved(stage: Stage, atoms: Atoms, minima: Array, searched: Evidence) -> Evidence:
+def improved(
+    stage: Stage, atoms: Atoms, minima: Array, searched: Evidence, is_wary: bool
+) -> Evidence:
     """Atoms whose `minima` coincide are one. So, most often, are those on neighbouring nodes,
-    which Newton's method would be slow to bring together."""
+    which Newton's method would be slow to bring together; but not if we are `is_wary` of that."""
     sure = stage.groups(atoms, minima, TOGETHER)
     likely = stage.groups(atoms, barycentres(atoms.x, atoms.weights, sure)[0][sure], NEIGHBOURS)
-    for groups in [likely, sure] if likely.max() < sure.max() else [sure]:
+    for groups in [likely, sure] if likely.max() < sure.max() and not is_wary else [sure]:
         better = moved(stage, atoms, groups)
         if better is not None and better.value <= searched.value + searched.allowed / 10:
             return better

@@ -1,5 +1,6 @@
 """A continuous space as a solver sees it: points to search, and how a place may move."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +12,8 @@ from ..basics.checks import Array, Index, Mask
 from ..basics.differences import Expansion, expansion, stencils
 from ..basics.positions import distinct
 from ..basics.threads import blocks_of
-from ..region import TOUCHING, Box, Cuts, cuts_of
+from ..levels import Lattice
+from ..region import TOUCHING, Box, Cuts, cuts_of, lattice_of
 
 MOST_NODES = 20_000
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
@@ -41,27 +43,34 @@ def crowded_levels(low: Array, high: Array, count: int) -> list[Array]:
 class Space:
     """`axes` has the nodes along each coordinate, which set the box and the local length scale.
 
-    `points`, with shape (n, d), are searched. Atoms at `fixed` points never move.
+    `points`, with shape (n, d), are searched. Atoms at `fixed` points never move, and no atom
+    slides along an axis of the `lattice`.
     """
 
     axes: list[Array]
     points: Array
     fixed: Array = field(default_factory=lambda: np.empty((0, 1)))
     cuts: Cuts | None = None
+    lattice: Lattice = field(default_factory=lambda: Lattice({}))
 
     @classmethod
     def of(cls, box: Box) -> "Space":
         """A grid. In many dimensions, a sample of its nodes, of which half are corners."""
-        d = len(box.low)
-        levels = int(np.clip(MOST_NODES ** (1 / d), 3, 401) - 1) // 2 * 2 + 1
-        axes = crowded_levels(box.low, box.high, levels)
-        if levels**d <= MOST_NODES:
-            ranks = np.indices([levels] * d).reshape(d, -1)
+        d, lattice = len(box.low), lattice_of(box)
+        room = MOST_NODES / math.prod(map(len, lattice.axes.values()))
+        count = int(np.clip(room ** (1 / max(d - len(lattice.axes), 1)), 3, 401) - 1) // 2 * 2 + 1
+        axes = [
+            lattice.axes.get(i, a) for i, a in enumerate(crowded_levels(box.low, box.high, count))
+        ]
+        counts = list(map(len, axes))
+        if math.prod(counts) <= MOST_NODES:
+            ranks = np.indices(counts).reshape(d, -1)
         else:
-            ranks = np.random.default_rng(0).integers(3, size=(d, MOST_NODES))
-            ranks[:, ::2] = 2 * np.random.default_rng(1).integers(2, size=(d, MOST_NODES // 2))
+            tops = np.array(counts)[:, None] - 1
+            ranks = np.random.default_rng(0).integers(tops + 1, size=(d, MOST_NODES))
+            ranks[:, ::2] = tops * np.random.default_rng(1).integers(2, size=(d, MOST_NODES // 2))
         nodes = np.column_stack([axis[rank] for axis, rank in zip(axes, ranks, strict=True)])
-        return cls(axes, nodes).cut_as(box)
+        return cls(axes, nodes, lattice=lattice).cut_as(box)
 
     def cut_as(self, box: Box) -> "Space":
         """The points that lie outside are pulled in, which puts some on every edge and corner."""
@@ -79,7 +88,7 @@ class Space:
 
     def finer_around(self, x: Array, radii: Array | float) -> "Space":
         """With nodes as close together as those radii near x, where something narrow was found."""
-        steps = np.where(radii < self.spacing(x) / 4, radii, np.nan)
+        steps = np.where((radii < self.spacing(x) / 4) & ~self.has_levels, radii, np.nan)
         # On lattices of powers of two, so that places close together ask for the same nodes.
         steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x)))))
         nodes = ((np.rint(x / steps) + np.arange(-3, 4)[:, None, None]) * steps).reshape(
@@ -98,6 +107,10 @@ class Space:
     @cached_property
     def high(self) -> Array:
         return np.array([axis[-1] for axis in self.axes])
+
+    @cached_property
+    def has_levels(self) -> Mask:
+        return self.lattice.mask(len(self.axes))
 
     @cached_property
     def neighbours(self) -> Index:
@@ -136,7 +149,7 @@ class Space:
     def inside(self, x: Array) -> Array:
         """Each place, or a point of the space near it."""
         if self.cuts is None or len(x) == 0:
-            return x.clip(self.low, self.high)
+            return self.lattice.rounded(x.clip(self.low, self.high))
         pulled = self.cuts.pull_inside(x)
         for lost in np.flatnonzero(~self.cuts.contain(pulled)):
             offsets = (self.points - x[lost]) / (self.high - self.low)
@@ -149,6 +162,38 @@ class Space:
         nodes = np.column_stack([axis[rank] for axis, rank in zip(self.axes, ranks.T, strict=True)])
         return self.inside(np.where(np.abs(x - nodes) < ON_NODE * self.spacing(x), nodes, x))
 
+    def along(self, x: Array, axis: int, levels: Array) -> Array:
+        """Places that differ from x in one coordinate, with axes (point, move, coordinate). Under
+        an equality a second coordinate makes up the difference, each in turn. A move that would
+        leave the space is pulled back in, or else stays at x."""
+        moved = np.repeat(x[:, None], levels.shape[-1], axis=1)
+        moved[..., axis] = levels
+        if self.has_levels[axis]:
+            moved = self.lattice.rounded(moved.reshape(-1, x.shape[1])).reshape(moved.shape)
+        if self.cuts is None:
+            return moved
+        slopes = self.cuts.normals(x[:1])[0, self.cuts.is_equality] / (self.high - self.low)
+        for row in slopes[slopes[:, axis] != 0][:1]:
+            partners = np.setdiff1d(np.flatnonzero(row), axis)
+            moved = np.hstack(
+                [self._traded(x, moved, axis, other, row) for other in partners] or [moved]
+            )
+        flat, home = moved.reshape(-1, x.shape[1]), np.repeat(x, moved.shape[1], axis=0)
+        outside = np.flatnonzero(~self.cuts.contain(flat))
+        if len(outside):
+            pulled = self.cuts.pull_inside(flat[outside])
+            flat[outside] = np.where(self.cuts.contain(pulled)[:, None], pulled, home[outside])
+        return flat.reshape(moved.shape)
+
+    def _traded(self, x: Array, moved: Array, axis: int, other: int, row: Array) -> Array:
+        """The moves along `axis`, as far as `other` has room to keep row @ point as it is."""
+        traded, rate, start = moved.copy(), -row[axis] / row[other], x[:, None]
+        wanted = start[..., other] + rate * (moved - start)[..., axis]
+        traded[..., other] = wanted.clip(self.low[other], self.high[other])
+        traded[..., axis] += (traded[..., other] - wanted) / rate
+        flat = traded.reshape(-1, x.shape[1]).clip(self.low, self.high)
+        return self.lattice.rounded(flat).reshape(moved.shape)
+
     def is_fixed(self, x: Array) -> Mask:
         return (x[:, None] == self.fixed).all(axis=2).any(axis=1)
 
@@ -157,8 +202,8 @@ class Space:
         normals, curvature = np.zeros((len(x), 0, x.shape[1])), local.curvature
         if (cuts := self.cuts) is not None:
             sizes, normals = self.high - self.low, cuts.normals(x)
-            forces = np.zeros(normals.shape[:2])
-            touches = cuts.touch(x, normals)
+            forces, touches = np.zeros(normals.shape[:2]), cuts.touch(x, normals)
+            normals = normals * ~self.has_levels
             for i in np.flatnonzero(touches.any(axis=1)):
                 slope = np.nan_to_num(local.slope[i] * sizes, posinf=0, neginf=0)
                 faces = 1.0 * (x[i] >= self.high) - (x[i] <= self.low)
@@ -174,7 +219,7 @@ class Space:
 
                 bend = expansion(reaction, x, local.steps, self.low, self.high).curvature
                 curvature = curvature + np.nan_to_num(bend)
-        return Freedom(~(pressed | self.is_fixed(x)[:, None]), normals, curvature)
+        return Freedom(~(pressed | self.has_levels | self.is_fixed(x)[:, None]), normals, curvature)
 
     def stencils(self, x: Array, steps: Array) -> Array:
         return stencils(x, steps, self.low, self.high)

@@ -144,10 +144,10 @@ class Table:
             )
         return numbers
 
-    def factor(self, name: Any) -> Any:
+    def factor(self, name: Any, as_labels: bool = False) -> Any:
         """A column with no gaps: numbers if most of it is, so that a typo cannot make it labels."""
         column = self.find(name)
-        if self.is_numeric(column):
+        if self.is_numeric(column) and not as_labels:
             return _narrowed(self.numbers(column))
         if "" in self.columns[column]:
             place = self.place(self.columns[column].index(""), column)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...basics.checks import Array, Mask, as_finite, as_positive, refuse, require_length
 from ...composite import Composite
 from ...constraints import TOLERANCE, Constraint, Row
-from ...region import Box
+from ...region import Box, require_intervals
 from ...result import InfeasibleError, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
@@ -63,6 +63,8 @@ def optimal_coverage(
     """
     allowed = Budget(read_options(mass=mass, **options))
     given = radius, demand_points, demand, reach
+    if isinstance(points, Box):
+        require_intervals(points)
     lattices = Lattices(points, *given) if isinstance(points, Box) else None
     regions = lattices.regions() if lattices else [read_region(points, *given)]
     if (cost is None) != (budget is None) and (target is None or cost is None):

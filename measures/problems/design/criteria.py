@@ -11,7 +11,7 @@ each solve removes the bias (the proximal method of multipliers). Whatever the c
 gives the true value and a linear lower bound on the true criterion, so the final gap is a bound.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import copy
 from typing import NamedTuple, Self
 
@@ -35,7 +35,14 @@ class Tangent(NamedTuple):
     factor: float = 1.0
 
 
-Block = tuple[Array, Array, Array, float]  # one of exchange.Blocks
+class Piece(NamedTuple):
+    """A term of a criterion, as exchange.py takes it: see `Guide` there. `basis` turns the user's
+    regressors into its own."""
+
+    basis: Array
+    known: Array
+    K: Array
+    sign: float
 
 
 class Criterion(Regressors):
@@ -69,11 +76,21 @@ class Criterion(Regressors):
     def true_value(self, weights: Array) -> float:
         return self.value(weights)
 
-    def blocks(self, weights: Array, share: float) -> list[Block]:
-        """The criterion as exchange.py takes it, for runs that each weigh `share`."""
-        unit = 1 / np.sqrt(np.mean(self._rows**2))
+    def pieces(self, weights: Array, share: float) -> list[Piece]:
+        """For runs that each weigh `share`, in a basis where one has regressors of about 1."""
+        support = np.flatnonzero(weights)
+        unit = (
+            np.average(np.mean(self._rows[support] ** 2, axis=1), weights=weights[support]) ** -0.5
+        )
         known = unit**2 / share * self._known.T @ self._known
-        return [(unit * self._rows.T, known, known[:, :0], 1.0)]
+        return [Piece(unit * self._basis, known, self._emphasis(weights) * unit, 1.0)]
+
+    def _emphasis(self, weights: Array) -> Array:
+        return np.empty((len(self._basis), 0))
+
+    def given_as(self, conversion: Array) -> None:
+        """From now on regressors come in other units: times `conversion`, they are in these."""
+        self._basis = conversion @ self._basis
 
 
 class Determinant(DOptimality, Criterion):
@@ -104,19 +121,15 @@ class Covariance(Criterion):
         values, vectors = np.linalg.eigh(rows.T @ rows / len(rows))
         self._K = vectors * np.sqrt(values.clip(0))
 
-    def blocks(self, weights: Array, share: float) -> list[Block]:
-        (whole,), size = super().blocks(weights, share), len(self._K)
-        columns, known, none, _ = whole
-        if not self._logarithmic:
-            return [(columns, known, self._emphasis(weights), 1.0)]
-        if self.degree == size:
+    def pieces(self, weights: Array, share: float) -> list[Piece]:
+        (whole,), size = super().pieces(weights, share), len(self._K)
+        if not self._logarithmic or self.degree == size:
             return [whole]
-        interest = np.linalg.qr(self._K)[0]
-        rest = np.eye(size) - interest @ interest.T
-        return [whole, (rest @ columns, rest @ known @ rest + np.eye(size) - rest, none, -1.0)]
+        rest = np.linalg.qr(self._K, "complete")[0][:, self.degree :]
+        return [whole, Piece(whole.basis @ rest, rest.T @ whole.known @ rest, rest.T @ whole.K, -1)]
 
     def _emphasis(self, weights: Array) -> Array:
-        return self._K
+        return self._K[:, :0] if self._logarithmic else self._K
 
     def smoothed(self, weights: Array) -> Self:
         """Ready for singular M. `weights` has the right mass, and estimates everything."""
@@ -271,8 +284,7 @@ class Largest(Covariance):
         """The eigenvalues of centre + C / width, their projection on the simplex, the vectors."""
         levels, directions = np.linalg.eigh(self._centre + Z.T @ Z / self._width)
         levels -= levels[-1]
-        cut = np.max((np.cumsum(levels[::-1]) - 1) / np.arange(1, len(levels) + 1))
-        return levels, np.maximum(levels - cut, 0), directions
+        return levels, on_simplex(levels), directions
 
     def _measure(self, Z: Array) -> tuple[float, Array]:
         _, shares, directions = self._spectrum(Z)
@@ -281,45 +293,8 @@ class Largest(Covariance):
         return float(np.sum((Z @ T) ** 2) - penalty), T
 
 
-class Average:
-    """The mean of a criterion over guesses of the parameters. Often there is just one."""
-
-    convex = True
-    _built_in = True
-
-    def __init__(self, parts: list[Criterion]) -> None:
-        self.parts, self.points = parts, parts[0].points
-
-    def value(self, weights: ArrayLike) -> float:
-        return sum(part.value(weights) for part in self.parts) / len(self.parts)
-
-    def gradient(self, weights: ArrayLike) -> Array:
-        return self._mean(part.gradient(weights) for part in self.parts)
-
-    def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        return self._mean(part.hessian(weights, index) for part in self.parts)
-
-    def start(self) -> Array:
-        weights = np.zeros(len(self.points))
-        for part in self.parts:  # add points only for the guesses that need them
-            if not weights.any() or part._root(weights) is None:
-                weights += part.start()
-        return weights
-
-    def restrict(self, index: Index) -> "Average":
-        return Average([part.restrict(index) for part in self.parts])
-
-    def on(self, F: Array, points: Array) -> "Average":
-        return Average([part._on(rows, points) for part, rows in zip(self.parts, F, strict=True)])
-
-    def tangent(self, weights: Array) -> Tangent:
-        return Tangent(*np.mean([part.tangent(weights) for part in self.parts], axis=0).tolist())
-
-    def true_value(self, weights: Array) -> float:
-        return sum(part.true_value(weights) for part in self.parts) / len(self.parts)
-
-    def _mean(self, arrays: Iterator[Array]) -> Array:
-        total = next(arrays)
-        for array in arrays:
-            total += array
-        return total if len(self.parts) == 1 else total / len(self.parts)
+def on_simplex(values: Array) -> Array:
+    """The nearest shares that add up to 1."""
+    values = values - values.max()
+    cut = np.max((np.cumsum(np.sort(values)[::-1]) - 1) / np.arange(1, len(values) + 1))
+    return np.maximum(values - cut, 0)

@@ -10,22 +10,40 @@ import numpy as np
 from ...basics.checks import Array
 from ...enclosures.dual import Dual, slope_of
 from ...enclosures.stand_in import StandIn, Unsupported, gathered
+from ...levels import are_labels, coordinates_of
 from .formula import Formula
 from .models import Model
+from .syntax import columns_in
 
 SPLINES = ("bs", "cr", "cs", "cc")
 
 
-class Factors:
-    """Stands in for a table with one row, and a named column for each coordinate of `point`."""
+class Label:
+    """Stands in for a column of labels. `code` is the position among them."""
 
-    def __init__(self, point: Any, names: list[Any]) -> None:
-        self.values, self.columns, self.shape = point, names, point.shape
+    def __init__(self, code: Any, labels: tuple[str, ...]) -> None:
+        self.code, self.labels = code, labels
+
+    def __eq__(self, label: object) -> Any:
+        return abs(self.code - (self.labels.index(label) if label in self.labels else -1)) < 0.5
+
+    def __ne__(self, label: object) -> Any:
+        return ~(self == label)
+
+
+class Factors:
+    """Stands in for a table with one row, and a named column for each coordinate of `point`.
+    `levels` are those of the Box."""
+
+    def __init__(self, point: Any, names: list[Any], levels: dict[str, Any]) -> None:
+        self.values, self.columns, self.shape, self.levels = point, names, point.shape, levels
 
     def __getitem__(self, name: Any) -> Any:
         if isinstance(name, list):
-            return Factors(self.values[:, [self.columns.index(one) for one in name]], name)
-        return self.values[:, self.columns.index(name)]
+            chosen = self.values[:, [self.columns.index(one) for one in name]]
+            return Factors(chosen, name, self.levels)
+        column, levels = self.values[:, self.columns.index(name)], self.levels.get(name, ())
+        return Label(column, levels) if are_labels(levels) else column
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.columns:
@@ -40,13 +58,29 @@ class Factors:
 
 
 def regressors(model: Model, points: Callable[[], Any]) -> list[Any]:
-    """A vector for each guess, as `Model` finds them for numbers. `points()` gives the point."""
+    """A matrix for each guess, with a row per response, as `Model` finds them for numbers.
+    `points()` gives the point."""
+    if model.is_information:
+        raise Unsupported("it takes the root of an information matrix")
     if model.is_mean and model.guesses is not None:
-        return [_derivatives(model, points, theta) for theta in model.guesses]
-    row = _terms(model.formula, points()) if model.formula else _as_row(model.function(points()))
-    if model.guesses is None:
-        return [row]
-    return [row * model.precision(row @ theta) for theta in model.guesses]
+        each = [_derivatives(model, points, theta) for theta in model.guesses]
+    elif model.guesses is None:
+        each = [_rows(model, points)]
+    else:
+        rows = _rows(model, points)
+        each = [rows * model.precision(rows @ theta) for theta in model.guesses]
+    return each if model.whitening is None else [model.whitening @ rows for rows in each]
+
+
+def _rows(model: Model, points: Callable[[], Any]) -> Any:
+    if model.formulas:
+        parts = [_terms(formula, points()) for formula in model.formulas]
+        if len(parts) == 1:
+            return parts[0][None]
+        alone = np.eye(len(parts))[:, :, None]
+        return np.hstack([own * part for own, part in zip(alone, parts, strict=True)])
+    values = model.function(points())
+    return values[0] if getattr(values, "ndim", 0) == 3 else _as_row(values)[None]
 
 
 def _as_row(values: Any) -> Any:
@@ -57,8 +91,10 @@ def _as_row(values: Any) -> Any:
 
 def _derivatives(model: Model, points: Callable[[], Any], theta: Array) -> Any:
     means = [model.function(points(), Dual(theta.copy(), unit)) for unit in np.eye(len(theta))]
-    row = _as_row([slope_of(gathered(mean)) for mean in means])
-    return row * model.precision(model.function(points(), theta.copy())[0]) if model.family else row
+    rows = np.stack([_as_row(slope_of(gathered(mean))) for mean in means], axis=1)
+    if not model.family:
+        return rows
+    return rows * model.precision(_as_row(model.function(points(), theta.copy())))
 
 
 def _terms(formula: Formula, table: Factors) -> Any:
@@ -74,6 +110,9 @@ def _terms(formula: Formula, table: Factors) -> Any:
     names |= {name: table[name] for name in table.columns}
 
     def columns(factor: Any) -> Any:
+        kind, state = spec.encoder_state.get(factor.expr, (None, {}))
+        if kind is not None and kind.name == "CATEGORICAL":
+            return _indicators(factor.factor, state["categories"], table)
         if factor.expr in table.columns:
             return table[factor.expr]
         return _as_row(stateful_eval(factor.expr, dict(names), {}, spec.transform_state, spec))
@@ -92,6 +131,20 @@ def _terms(formula: Formula, table: Factors) -> Any:
             entry = reduce(np.multiply, choice) if choice else 1.0
             entries.append(entry if term.scale in (None, 1) else term.scale * entry)
     return np.stack([gathered(entry) for entry in entries])
+
+
+def _indicators(factor: Any, categories: list[Any], table: Factors) -> Any:
+    """A column for each category. Between two levels each is a straight line, which encloses far
+    more closely than a step would."""
+    name = next(iter(columns_in(factor)))
+    if factor.expr not in (name, f"C({name})", f"C(`{name}`)") or name not in table.levels:
+        raise Unsupported(f"it has the categories {factor.expr}")
+    levels, x = table.levels[name], table.values[:, table.columns.index(name)]
+    nodes = coordinates_of(levels)
+    ramps = [(x - start) / (end - start) for start, end in pairwise(nodes)]
+    ramps = [1.0, *(np.clip(ramp, 0, 1) if len(nodes) > 2 else ramp for ramp in ramps), 0.0]
+    own = {level: ramps[k] - ramps[k + 1] for k, level in enumerate(levels)}
+    return _as_row([own.get(category, 0.0) for category in categories])
 
 
 def _is_stateful(function: Any) -> bool:

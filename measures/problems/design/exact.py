@@ -1,88 +1,159 @@
 """From the optimal measure to whole runs: which points may get them, and which design is best."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from ...basics.checks import Array, Index
-from ...basics.positions import evenly, lowest
+from ...basics.positions import distinct, evenly, lowest
 from ...constraints import TOLERANCE, Constraints
 from ...result import InfeasibleError, Result
 from ...solvers.face import reduced
 from ...solvers.normal_form import polytope_of
-from .exchange import Blocks, Limits, loss
-from .search import holds, integer_point, polished, search, shaken
-from .solve import Solver
+from ...solvers.proof import as_posed
+from ...solvers.space import MOST_NODES
+from .coordinates import Coordinates
+from .exchange import holds, is_singular, loss, losses, rows_of
+from .search import SAME_LOSS, polished, search
+from .special import centres_in_box, centres_in_list, corners_in_box, corners_in_list, packed_in_box
+from .starts import EMPTY, RARE, integer_point, laid_out, rounded, shaken
+from .tasks import Tasks
 
 WORK = 4e8  # roughly the arithmetic of a search's first sweeps, unless restarts are given
 LEAST_RESTARTS, MOST_RESTARTS = 8, 200
 MOST_CANDIDATES = 20_000  # with more, and no constraints, the search keeps to a shortlist
+FIRST_CANDIDATES = 500  # from which a coordinate exchange starts
+WORK_BY_COORDINATES, MOST_DESIGNS = 1e7, 24  # side by side
+RESTARTS_PER_DESIGN = 6
+BLOCKS_COST = 5  # a descent with blocks takes about this many times as long
 TRIALS = 3000  # roughly the moves tried one by one, where exchanges have no formula
 TRIAL_POINTS = 60  # to which those moves may lead
 
 
-def best_counts(
-    optimum: Result,
-    solver: Solver,
-    n_runs: int,
-    replicates: bool,
-    restarts: int | None,
-    rng: np.random.Generator,
-) -> Index:
-    runs = WholeRuns(optimum, solver, n_runs, replicates)
-    found = runs.by_exchange(restarts, rng)
-    if runs.constraints.nonlinear or solver.limits or solver.name == "E":
-        found = runs.by_trial(found, rng)
-    return runs.on_all_points(found[0])
+class Runs(NamedTuple):
+    """`points` are the optimal measure's, and then any new ones. `at` has each run's."""
+
+    points: Array
+    at: Index
+    value: float
+
+
+def best_runs(
+    optimum: Result, tasks: Tasks, restarts: int | None, rng: np.random.Generator
+) -> Runs:
+    whole = WholeRuns(optimum, tasks, rng)
+    if whole.is_by_coordinates:
+        points, at = _joined(optimum.measure.points, whole.by_coordinates(restarts))
+    else:
+        found = whole.by_exchange(restarts)
+        runs = whole.index[(whole.by_trial(found) if whole.needs_trials else found)[0]]
+        points, at = whole.points, runs
+        if tasks.experiment.box:
+            points, at = _joined(optimum.measure.points, whole.points[runs])
+    used, back = np.unique(at, return_inverse=True)
+    return Runs(points, at, tasks.values([rows[back] for rows in whole.rows_at(points, used)])[0])
+
+
+def _joined(points: Array, x: Array) -> tuple[Array, Index]:
+    """The points, followed by the places x that are not among them; and where each place is."""
+    both = np.vstack([part.reshape(len(part), points[0].size) for part in (points, x)])
+    kinds = distinct(both)[1]
+    firsts = np.unique(kinds, return_index=True)[1][kinds[len(points) :]]
+    kept = np.union1d(np.arange(len(points)), firsts)
+    return as_posed(both[kept]), np.searchsorted(kept, firsts)
 
 
 class WholeRuns:
-    """The search sees only the points at `index`, and counts have an entry for each of those."""
+    """The search sees only the points at `index`, and a design has each run's position in that."""
 
-    def __init__(self, optimum: Result, solver: Solver, n_runs: int, replicates: bool) -> None:
-        weights, points = optimum.measure.weights, optimum.measure.points
-        self.solver, self.n_runs, self.share = solver, n_runs, weights.sum() / n_runs
-        self.constraints = Constraints(len(points), float(weights.sum()), solver.given(points))
-        self.criteria = solver.on(points)
-        most = self._most_runs(points, replicates)
-        excess = np.where(most > 0, optimum.gradient - optimum.level, np.inf)
-        self.index = index = self._candidates(weights, excess, most)
+    def __init__(self, optimum: Result, tasks: Tasks, rng: np.random.Generator) -> None:
+        self.tasks, self.solver, self.rng, self.share = tasks, tasks.solver, rng, tasks.share
+        self.experiment, self.layout, self.n_runs = (
+            tasks.experiment,
+            tasks.layout,
+            tasks.layout.n_runs,
+        )
+        self.points, corners, centres = self._with_special_points(optimum.measure.points)
+        added = 0, len(self.points) - len(optimum.level)
+        weights, excess = (
+            np.pad(v, added) for v in (optimum.measure.weights, optimum.gradient - optimum.level)
+        )
+        given = self.solver.given(self.points)
+        self.constraints = Constraints(len(self.points), optimum.measure.mass, given)
+        solver, is_smooth = self.solver, self.solver.name != "E" and not self.solver.is_worst_case
+        self.needs_trials = bool(self.constraints.nonlinear or solver.limits or not is_smooth)
+        self.is_by_coordinates = self._suits_coordinates()
+        most = self._most_runs(centres)
+        excess[most == 0] = np.inf
+        self.index = index = np.union1d(
+            self._candidates(weights, excess, most), np.r_[corners, centres]
+        )
         self.target, self.excess = weights[index] / self.share, excess[index]
-        self.limits = self._limits(most[index])
-        parts = self.criteria[0].restrict(index).parts
-        blocks = [block for part in parts for block in part.blocks(weights[index], self.share)]
-        fields = zip(*blocks, strict=True)
-        self.blocks = Blocks(*(np.ascontiguousarray(np.array(field, float)) for field in fields))
+        self.F = self.rows_at(self.points, index)
+        table = self.experiment.sheet(self.points).iloc[index] if not self.layout.is_plain else None
+        self.task = tasks.task(self.F, table, most[index], self._linear_limits())
+        self.corners, self.pinned = np.searchsorted(index, corners), np.full(self.n_runs, EMPTY)
+        self.pinned[self.layout.centres] = np.searchsorted(index, centres)
 
-    def by_exchange(self, restarts: int | None, rng: np.random.Generator) -> list[Index]:
+    def rows_at(self, points: Array, index: Index) -> list[Array]:
+        experiment = self.experiment
+        if not experiment.box:
+            return [rows[index] for rows in experiment.F]
+        x, back = distinct(points[index].reshape(len(index), -1))  # a function may want them sorted
+        return [rows[back] for rows in experiment.model(experiment.present(as_posed(x)))]
+
+    def by_exchange(self, restarts: int | None) -> list[Index]:
         """Designs that meet the linear constraints, the best first."""
         if restarts is None:
-            affordable = WORK / (self.blocks.columns.size * min(self.n_runs, 500))
-            restarts = int(np.clip(affordable, LEAST_RESTARTS, MOST_RESTARTS))
-        task = self.blocks, self.limits, self.n_runs, restarts, rng
-        found = self._feasible(search(*task, self.target, is_optimum=True))
+            affordable = WORK / (self.task.guide.columns.size * min(self.n_runs, 500))
+            restarts = int(np.clip(affordable / self.tasks.depth**4, LEAST_RESTARTS, MOST_RESTARTS))
+            restarts = max(restarts // self._cost, LEAST_RESTARTS)
+        found = self._search(self._starts(self.target), restarts)
+        if not found and self.constraints.rows:
+            counts = integer_point(self.task.limits, self.n_runs, self.target, self._names())
+            found = self._search(self._starts(counts.astype(float)), restarts)
         if not found:
-            start = integer_point(self.limits, self.n_runs, self.target, self._names())
-            found = self._feasible(search(*task, start.astype(float), is_optimum=False))
-        if not found:
-            raise InfeasibleError(
-                f"no design of {self.n_runs} runs was found that meets the constraints and "
-                "estimates every parameter; try more runs"
-            )
+            raise InfeasibleError(self._failure())
         return found
 
-    def by_trial(self, found: list[Index], rng: np.random.Generator) -> list[Index]:
-        """Improve them in what exchanges cannot see: nonlinear constraints, and the E criterion."""
+    def by_coordinates(self, restarts: int | None) -> Array:
+        size = (
+            self.n_runs
+            * self.points[0].size
+            * self.task.guide.known[0].size
+            * len(self.task.guide.known)
+        )
+        wanted = WORK_BY_COORDINATES / size if restarts is None else restarts / RESTARTS_PER_DESIGN
+        number = int(
+            np.clip(wanted, 4, MOST_DESIGNS // self._cost) if restarts is None else wanted + 1
+        )
+        starts, x = self._starts(self.target), self.points.reshape(len(self.points), -1)[self.index]
+        designs = []
+        for _ in range(number):
+            designs += self._search(starts, RESTARTS_PER_DESIGN)[:1]
+            if designs and loss(self.task.guide, designs[-1]) <= self._perfect():
+                return x[designs[-1]]
+        if not designs:
+            raise InfeasibleError(self._failure())
+        coordinates = Coordinates(self.tasks, x[self.target > 0], self.rng)
+        return coordinates.best([x[runs] for runs in designs], self._perfect())
+
+    def by_trial(self, found: list[Index]) -> list[Index]:
+        """Improve them in what exchanges cannot see: nonlinear constraints, and a criterion that is
+        not smooth."""
         shortlist = lowest(self.excess, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
         chances = np.isin(np.arange(len(self.index)), shortlist) + TOLERANCE
-        found = sorted(found, key=self._rank)
+        found, task = sorted(found, key=self._rank), self.task
         for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 24))):
-            if attempt < 3:  # the best few, and after those variations on the best
-                start = found[min(attempt, len(found) - 1)]
-            else:
-                start = shaken(found[0], chances, self.limits.most, rng)
-            if holds(self.limits, start) and loss(self.blocks, start) < np.inf:
-                better = polished(start, self._rank, self.blocks, self.limits, shortlist)
+            start: Index | None = found[min(attempt, len(found) - 1)]
+            if attempt >= 3:  # after the best few, variations on the best
+                start = shaken(task, found[0], chances, self.rng)
+            if start is not None and holds(task.limits, start) and loss(task.guide, start) < np.inf:
+                better = polished(task, start, self._rank, shortlist)
                 found = sorted([*self._feasible([better]), *found], key=self._rank)
         if self._rank(found[0])[0] > 0:
             raise InfeasibleError(
@@ -91,17 +162,42 @@ class WholeRuns:
             )
         return found
 
-    def on_all_points(self, counts: Index) -> Index:
-        full = np.zeros(self.constraints.size, np.intp)
-        full[self.index] = counts
-        return full
+    # ---- The candidates
 
-    def _most_runs(self, points: Array, replicates: bool) -> Index:
+    def _with_special_points(self, points: Array) -> tuple[Array, Index, Index]:
+        experiment, n_centres = self.experiment, len(self.layout.centres)
+        n_free = self.n_runs - n_centres
+        if not experiment.box:
+            corners = corners_in_list(experiment, n_free, self.rng)
+            return points, corners, centres_in_list(experiment, n_centres)
+        corners = corners_in_box(experiment, n_free, self.rng)
+        packed = packed_in_box(experiment, self.layout.spacing)
+        special = np.vstack([corners, packed, centres_in_box(experiment, n_centres)])
+        points, at = _joined(points, special)
+        return points, at[: len(corners)], at[len(at) - n_centres :]
+
+    def _suits_coordinates(self) -> bool:
+        box = self.experiment.box
+        if not box or self.constraints.parts or self.needs_trials or self.tasks.depth > 1:
+            return False
+        space = self.experiment.space
+        is_whole_grid = math.prod(map(len, space.axes)) <= MOST_NODES and space.cuts is None
+        if space.has_levels.all() and is_whole_grid:
+            return len(space.points) > 2 * FIRST_CANDIDATES
+        return not (is_whole_grid and self.layout.is_plain and not box.levels)
+
+    def _most_runs(self, centres: Index) -> Index:
         """At each point. The constraints may rule out more points than the user's caps do."""
-        cap = self.solver.options.cap_on(len(points))
-        most = self._whole_runs(np.full(len(points), np.inf) if cap is None else cap)
+        size, replicates = len(self.points), self.tasks.replicates
+        cap = self.solver.options.cap_on(size)
+        most = self._whole_runs(np.full(size, np.inf) if cap is None else cap)
+        if (np.bincount(centres, minlength=size) > most).any():
+            raise InfeasibleError(f"upper leaves no room for {len(centres)} centre points")
         if not replicates:
-            most = np.minimum(most, ~self.solver.experiment.repeats(points))
+            most = np.minimum(
+                most, self.tasks.most_runs(self.rows_at(self.points, np.arange(size)))
+            )
+            most = np.maximum(most, np.bincount(centres, minlength=size))
         if most.sum() < self.n_runs:
             causes = ["upper"] * (cap is not None) + ["replicates=False"] * (not replicates)
             raise InfeasibleError(
@@ -123,42 +219,87 @@ class WholeRuns:
         return np.minimum(masses / self.share + TOLERANCE, self.n_runs).astype(np.intp)
 
     def _candidates(self, weights: Array, excess: Array, most: Index) -> Index:
-        size = len(weights)
+        size, wanted = len(weights), FIRST_CANDIDATES if self.is_by_coordinates else MOST_CANDIDATES
         if self.constraints.rows:
             return np.flatnonzero(most)
-        if size <= 2 * (MOST_CANDIDATES + self.n_runs):
+        if size <= 2 * (wanted + self.n_runs):
             return np.arange(size)
-        promising = lowest(excess, MOST_CANDIDATES // 2 + self.n_runs)
-        return np.unique(
-            np.r_[np.flatnonzero(weights), promising, evenly(size, MOST_CANDIDATES // 2)]
-        )
+        promising = lowest(excess, wanted // 2 + self.n_runs)
+        index = np.unique(np.r_[np.flatnonzero(weights), promising, evenly(size, wanted // 2)])
+        return np.arange(size) if self.layout.spacing else index
 
-    def _limits(self, most: Index) -> Limits:
+    def _linear_limits(self) -> tuple[Array, ...]:
         """Scaled on the candidates alone, where no prohibitive cost is left to hide the others."""
         rows = [replace(r, coefficients=r.coefficients[self.index]) for r in self.constraints.rows]
         polytope = polytope_of(Constraints(len(self.index), self.constraints.mass, [*rows]))
         low, high = polytope.low - polytope.leeway, polytope.high + polytope.leeway
-        sides = np.ascontiguousarray(polytope.rows[1:])
-        return Limits(sides, low[1:] / self.share, high[1:] / self.share, most)
+        return np.ascontiguousarray(polytope.rows[1:]), low[1:] / self.share, high[1:] / self.share
+
+    # ---- Searching
+
+    @property
+    def _cost(self) -> int:
+        return BLOCKS_COST if self.layout.has_blocks else 1
+
+    def _starts(self, target: Array) -> Iterator[Index | None]:
+        """An orthogonal array, if it is any good; then roundings of the target."""
+        task, rng, chances = self.task, self.rng, target + RARE
+        for attempt in count():
+            wishes = rounded(target, task.limits.most, len(task.free), rng, attempt > 0)
+            start = laid_out(task, self.pinned, wishes, chances, rng)
+            if attempt == 0 and len(self.corners):
+                array = laid_out(task, self.pinned, self.corners, chances, rng)
+                if array is not None and (
+                    start is None or loss(task.guide, array) < loss(task.guide, start)
+                ):
+                    yield array
+            yield start
+
+    def _search(self, starts: Iterator[Index | None], restarts: int) -> list[Index]:
+        found = search(self.task, starts, restarts, self.rng, self._perfect())
+        return self._feasible([runs for _, runs in found])
+
+    def _perfect(self) -> float:
+        """The optimal measure's loss, where the guide is the criterion: no design beats it."""
+        guide, atoms = self.task.guide, np.flatnonzero(self.target)
+        if self.needs_trials or guide.effects.size:
+            return -np.inf
+        rows = rows_of(guide, atoms, atoms)
+        M = (
+            guide.known
+            + rows.swapaxes(1, 2) * np.repeat(self.target[atoms], self.tasks.depth) @ rows
+        )
+        return -np.inf if is_singular(M) else float(losses(guide, M)) + SAME_LOSS
+
+    def _weights(self, runs: Index) -> Array:
+        return self.share * np.bincount(self.index[runs], minlength=len(self.points))
 
     def _feasible(self, designs: list[Index]) -> list[Index]:
         """Those that meet each linear constraint as the user gave it."""
         linear = replace(self.constraints, parts=[*self.constraints.rows])
-        return [d for d in designs if not linear.broken(self.share * self.on_all_points(d))]
+        return [d for d in designs if not (linear.parts and linear.broken(self._weights(d)))]
 
-    def _rank(self, counts: Index) -> tuple[float, float]:
+    def _rank(self, runs: Index) -> tuple[float, float]:
         """By how much the nonlinear constraints are missed, and the criterion's true value."""
-        weights, (f, *others) = self.share * self.on_all_points(counts), self.criteria
+        value, *others = self.tasks.values([rows[runs] for rows in self.F])
         parts, limits = self.constraints.nonlinear, list(self.solver.limits.values())
-        reached = np.r_[
-            *(p.values(weights) for p in parts), [g.true_value(weights) for g in others]
-        ]
+        reached = np.r_[*(part.values(self._weights(runs)) for part in parts), others]
         if not np.isfinite(reached).all():
             return np.inf, np.inf
         low = np.r_[*(part.low for part in parts), np.full(len(others), -np.inf)]
         high = np.r_[*(part.high for part in parts), limits]
         misses = np.abs(reached - reached.clip(low, high)) / np.where(reached, np.abs(reached), 1)
-        return float(misses[misses > TOLERANCE].sum()), f.true_value(weights)
+        return float(misses[misses > TOLERANCE].sum()), value
+
+    def _failure(self) -> str:
+        layout, cures = self.layout, ["more runs"]
+        cures += [f"more blocks, so that {layout.hard[0]!r} can vary"] if layout.hard else []
+        cures += ["fewer centre points"] * bool(len(layout.centres))
+        cures = ["a smaller spacing"] if layout.spacing else cures
+        return (
+            f"no design of {self.n_runs} runs was found that meets the constraints and estimates "
+            f"every parameter; try {', or '.join(cures)}"
+        )
 
     def _names(self) -> str:
         return ", ".join(map(str, self.constraints.rows))

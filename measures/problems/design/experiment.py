@@ -1,36 +1,39 @@
-"""An experiment, checked and posed: a model, its candidates, a criterion, and earlier runs."""
+"""An experiment, checked: its models, its candidates and the runs that were made already."""
 
-from collections.abc import Mapping
-from copy import deepcopy
+from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...basics.checks import Array, as_finite, as_labels, as_points, as_weights, suggestion
-from ...basics.positions import distinct
+from ...basics.checks import Array, Index, Mask, as_labels, as_points, as_weights, warn
+from ...basics.positions import evenly
+from ...levels import coordinates_of, nearest
 from ...measure import Measure, coordinate_names
 from ...region import Box
 from ...solvers.proof import as_posed
 from ...solvers.space import Space
-from .criteria import Average, Covariance, Criterion, Determinant, Largest
 from .formula import require_columns
-from .models import Model
-from .quadrature import quadrature
+from .guesses import Guesses
+from .sheets import as_table, coded, find_rows, without_masses
 
-CRITERIA = ("D", "A", "I", "c", "Ds", "E")
-NODES = 70_000  # of the quadrature for the I-criterion on a box
+# Between a run's regressors in two tables, as a share of each column. A function may have a loose
+# solver inside, whose steps depend on the other points.
+SAME_IN_A_FORMULA, SAME_IN_A_FUNCTION = 1e-9, 1e-2
+RELATIVE = (
+    "the model's regressors for a run depend on the other rows of its table, as x / x.max() does, "
+    "so they cannot be found for {}; write the number itself, or use center() or scale()"
+)
 
 
 class Experiment:
     """`points` are numbers, as solvers need. `present` turns them into what the model takes."""
 
-    def __init__(self, model: Model, given: Any, existing: Any, c: Any, subset: Any) -> None:
-        self.model, self.c, self.subset = model, deepcopy(c), deepcopy(subset)
-        self.existing = deepcopy(existing)
+    def __init__(self, model: Guesses, given: Any, existing: Any = None) -> None:
+        self.model, self.existing = model, deepcopy(existing)
         self.box = given if isinstance(given, Box) else None
-        self.table = _as_table(given)
-        self._regions: dict[int, Array] = {}
+        self.table = as_table(given)
         self.names = list(self.box.names) if self.box else []
         if model.is_matrix and self.box:
             raise TypeError("a Box needs a formula or a function as the model, not a matrix")
@@ -39,28 +42,43 @@ class Experiment:
         if model.is_matrix:  # read at once, since its owner may change it
             _ = self.F
         if self.box:
-            self.space = Space.of(self.box)
-            self.points = as_posed(self.space.points)
+            self._read_box(self.box)
         elif self.table is not None:
             self._read_table()
         elif model.is_matrix:
-            self.points = as_labels(given, self.F.shape[1], "row of the model")
+            self.points = as_labels(given, len(self.F[0]), "row of the model")
         else:
             self.points = as_points("points", given)
 
     @cached_property
-    def F(self) -> Array:
+    def F(self) -> list[Array]:
         """The candidates' regressors. A mean's derivatives may take long, so this can wait."""
         model = self.model
-        F = model(model.function if model.is_matrix else self.present(self.points))
-        if self.table is not None and F.shape[1] != len(self.table):
+        F = model(model.models[0].function if model.is_matrix else self.present(self.points))
+        if self.table is not None and len(F[0]) != len(self.table):
             raise ValueError(f"points has {len(self.table)} rows; give one per row of the model")
+        if self.box and model.formulas and not self._is_rowwise(F):
+            raise ValueError(RELATIVE.format("a Box"))
         return F
 
     @cached_property
-    def made(self) -> Array:
-        """The regressors of the runs already made."""
-        return self.F[:, :0] if self.existing is None else self.rows_of(self.existing, "existing")
+    def made(self) -> list[Array]:
+        """The regressors of the runs already made. A row that counts k times is times root k."""
+        if self.existing is None:
+            return [rows[:0] for rows in self.F]
+        F, counts = self.rows_of(self.existing, "existing")
+        if len(counts) > 1 and np.isclose(counts.sum(), 1) and counts.max() < 1:
+            warn("the weights in existing add up to one run; multiply them by the number made")
+        return [(rows * np.sqrt(counts)[:, None, None])[counts > 0] for rows in F]
+
+    def only(self, guess: int) -> "Experiment":
+        alone = copy(self)
+        alone.model, alone.F, alone.made = (
+            self.model.only(guess),
+            [self.F[guess]],
+            [self.made[guess]],
+        )
+        return alone
 
     def include(self, points: Array) -> None:
         """Among the first points of a box."""
@@ -68,19 +86,26 @@ class Experiment:
         self.points = as_posed(self.space.points)
         del self.F
 
+    def _read_box(self, box: Box) -> None:
+        self.space = Space.of(box)
+        self.points = as_posed(self.space.points)
+        if box.levels and (earlier := as_table(self.existing)) is not None:
+            for formula in self.model.formulas:
+                formula.learn_levels(self.sheet(self.points), earlier)
+
     def _read_table(self) -> None:
-        formula, table = self.model.formula, self.table
+        model, table, earlier = self.model, self.table, as_table(self.existing)
         self.names = list(table.columns)
-        if formula:
-            earlier = _as_table(self.existing)
-            if earlier is not None:
-                formula.learn_levels(table, earlier)
-            self.F = self.model(table)
-            self.names = formula.factors
-            for name in self.names:
-                _require_two_levels(name, table, earlier)
-        elif not self.model.is_matrix:
+        if not model.is_matrix and not model.are_formulas:
             require_columns(table, self.names)
+        if model.formulas:
+            for formula in model.formulas if earlier is not None else []:
+                formula.learn_levels(table, earlier)
+            self.F = model(table)
+            used = [name for name in table if any(name in f.factors for f in model.formulas)]
+            for name in used:
+                _require_two_levels(name, table, earlier)
+            self.names = used if model.are_formulas else self.names
         codes = np.array([coded(table[name])[0] for name in self.names or table.columns[:1]]).T
         self.points = as_points("points", codes[:, 0] if codes.shape[1] == 1 else codes)
 
@@ -94,130 +119,89 @@ class Experiment:
 
         if self.table is not None:
             return self.table
-        return DataFrame(
-            points.reshape(len(points), -1), columns=self.names or coordinate_names(points)
-        )
+        x = points.reshape(len(points), -1)
+        if not (self.box and self.box.levels):
+            return DataFrame(x, columns=self.names or coordinate_names(points))
+        columns = dict(zip(self.names, x.T, strict=True))
+        for name, levels in self.box.levels.items():
+            columns[name] = np.array(levels)[nearest(coordinates_of(levels), columns[name])]
+        return DataFrame(columns)
 
-    def rows_of(self, runs: Any, name: str) -> Array:
-        """The regressors of runs that are given as the candidates were."""
-        if not self.model.is_matrix and self.names:
-            runs = _as_table(runs)
-            if runs is None:
-                raise TypeError(f"{name} must be a table with the columns {self.names}")
-            require_columns(runs, self.names)
-        elif not self.model.is_matrix:
-            runs = as_points(name, runs)
-            if runs[0].size != self.points[0].size:
-                raise ValueError(f"{name} has shape {runs.shape}; give a row per run, like points")
-            runs = runs.reshape(-1, *self.points.shape[1:])
-        F = self.model(runs, name)
-        if F.shape[2] != self.F.shape[2]:
-            raise ValueError(
-                f"{name} has {F.shape[2]} regressors per run; the model has {self.F.shape[2]}"
-            )
-        return F
+    def rows_of(self, runs: Any, name: str) -> tuple[list[Array], Array]:
+        """The regressors of runs that are given as the candidates were, or as a design's table,
+        and how much each row counts."""
+        table, own = as_table(runs), self.sheet(self.points[:1]).columns
+        table, counts = (None, None) if table is None else without_masses(table, own, name)
+        is_sheet = table is not None and set(own) <= set(table.columns)
+        if self.model.is_matrix and is_sheet and list(own) != self.model.terms:
+            F = self._among_candidates(table, name, "is not one of the candidates")
+        elif self.model.is_matrix:
+            F = self.model(runs if table is None else table, name)
+        elif self.names and table is None:
+            raise TypeError(f"{name} must be a table with the columns {self.names}")
+        elif self.names:
+            require_columns(table, self.factors)
+            F = self._computed(table, name)
+        else:
+            x = as_points(name, runs if table is None else table[own] if is_sheet else table)
+            if x[0].size != self.points[0].size:
+                raise ValueError(f"{name} has shape {x.shape}; give a row per run, like points")
+            F = self._computed(x.reshape(-1, *self.points.shape[1:]), name)
+        if F[0].shape[1:] != self.F[0].shape[1:]:
+            given, wanted = F[0][0].size, self.F[0][0].size
+            raise ValueError(f"{name} has {given} regressors per run; the model has {wanted}")
+        return F, np.ones(len(F[0])) if counts is None else counts
 
-    def require_runs(self, n_runs: int) -> None:
-        count, made = self.F.shape[2], self.made[0]
-        scales = np.abs(self.F[0]).max(axis=0) + np.abs(made).max(axis=0, initial=1e-300)
-        least = max(count - (np.linalg.matrix_rank(made / scales) if len(made) else 0), 1)
-        if n_runs < least:
-            raise ValueError(
-                f"{n_runs} runs cannot estimate {count} parameters; at least {least} are needed"
-            )
+    @property
+    def factors(self) -> list[Any]:
+        """A box may have factors that the formulas do not use."""
+        _, model = self.F, self.model
+        used = [name for name in self.names if any(name in f.factors for f in model.formulas)]
+        return used if model.are_formulas else self.names
 
-    def repeats(self, points: Array) -> np.ndarray:
-        """Which points have been run already."""
-        rows = (self.model(self.present(points)) if self.box else self.F)[0]
-        seen = np.zeros(len(rows), bool)
-        for made in self.made[0]:
-            seen |= np.isclose(rows, made, 1e-12, 0).all(axis=1)
+    def _computed(self, runs: Any, name: str) -> list[Array]:
+        if self.box or self._is_rowwise(self.F):
+            return self.model(runs, name)
+        table = runs if self.names else self.sheet(runs)
+        return self._among_candidates(table, name, f"is new, and {RELATIVE.format('it')}")
+
+    def _among_candidates(self, runs: Any, name: str, fault: str) -> list[Array]:
+        candidates = self.sheet(self.points)
+        found = find_rows(runs, candidates[self.names or candidates.columns])
+        if found.min() < 0:
+            raise ValueError(f"row {runs.index[found.argmin()]} of {name} {fault}")
+        return [rows[found] for rows in self.F]
+
+    def _is_rowwise(self, F: list[Array]) -> bool:
+        model, given = self.model, self.present(self.points)
+        if model.are_formulas and not any(formula.has_code for formula in model.formulas):
+            return True
+        rows = given.iloc if self.names else given
+        return is_rowwise(lambda index: model(rows[index]), F, model.are_formulas)
+
+    def require_runs(self, n_runs: int, lost: int = 0) -> None:
+        """`lost` is the number of fixed effects that the blocks add."""
+        for rows, earlier in zip(self.F, self.made, strict=True):
+            _, depth, count = rows.shape
+            made = earlier.reshape(-1, count)
+            scales = np.abs(rows).max(axis=(0, 1)) + np.abs(made).max(axis=0, initial=1e-300)
+            unknown = count - (np.linalg.matrix_rank(made / scales) if len(made) else 0)
+            if n_runs < (least := max(-(-unknown // depth), 1) + lost):
+                wanted = f"{count} parameters" + f" and {lost} more for the blocks" * bool(lost)
+                raise ValueError(
+                    f"{n_runs} runs cannot estimate {wanted}; at least {least} are needed"
+                )
+
+    def repeats(self, F: list[Array]) -> Mask:
+        """Which of the points with these regressors have been run already."""
+        rows, seen = F[0].reshape(len(F[0]), -1), np.zeros(len(F[0]), bool)
+        if self.existing is not None:
+            earlier, counts = self.rows_of(self.existing, "existing")
+            for made in earlier[0][counts > 0]:
+                seen |= np.isclose(rows, made.ravel(), 1e-12, 0).all(axis=1)
         return seen
 
-    def criterion(self, name: str, share: float) -> Average:
-        """`share` is the weight of one run, and so of each that was already made."""
-        if name not in CRITERIA:
-            raise ValueError(f"there is no criterion {name!r}; choose from {', '.join(CRITERIA)}")
-        if name == "E" and len(self.F) > 1:
-            raise ValueError(
-                "criterion 'E' takes one guess, theta; for a prior use D, A, I, c or Ds"
-            )
-        return Average([self._at_guess(name, share, guess) for guess in range(len(self.F))])
-
-    def _at_guess(self, name: str, share: float, guess: int) -> Criterion:
-        known = self.made[guess] * share**0.5 if self.made.size else None
-        regressors = self.F[guess], self.points, known, self.model.terms
-        if name == "D":
-            return Determinant(*regressors)
-        part = (Largest if name == "E" else Covariance)(*regressors)
-        part.of(self._combinations(name), logarithmic=name == "Ds")
-        if name == "I":
-            part.average_over(self._region(NODES)[guess])
-        return part
-
-    def _region(self, size: int) -> Array:
-        """For each guess, rows whose mean outer product is that over the candidates, or the box."""
-        if not self.box:
-            return self.F
-        if size not in self._regions:
-            nodes, weights = quadrature(self.space, size)
-            if nodes.shape[1] == 1:
-                nodes, back = distinct(nodes)
-                weights = np.bincount(back, weights * (len(nodes) / len(back))).astype(float)
-            self._regions[size] = (
-                self.model(self.present(as_posed(nodes))) * np.sqrt(weights)[:, None]
-            )
-        return self._regions[size]
-
-    def quadrature_error(self) -> float:
-        """The most that a coarser rule would change the I-criterion, as a share."""
-        errors = []
-        for rules in zip(self._region(NODES), self._region(NODES // 8), strict=True):
-            fine, coarse = (np.linalg.qr(rows, "r") / np.sqrt(len(rows)) for rows in rules)
-            ratios = np.linalg.svd(np.linalg.lstsq(fine.T, coarse.T)[0], compute_uv=False)
-            errors.append(np.abs(ratios**2 - 1).max() if len(rules[1]) < len(rules[0]) else 1.0)
-        return float(max(errors))
-
-    def _combinations(self, name: str) -> Array:
-        """K, with a column for each combination of the parameters that matters."""
-        count = self.F.shape[2]
-        if name == "c":
-            if self.c is None:
-                raise ValueError("criterion 'c' needs c=, the coefficient of each parameter")
-            if isinstance(self.c, Mapping):
-                c = np.zeros(count)
-                c[self.positions(list(self.c), "c")] = as_finite("c", list(self.c.values()), 1)
-            else:
-                c = as_finite("c", self.c, 1)
-            if len(c) != count or not c.any():
-                raise ValueError(f"c must have one entry per parameter ({count}), not all zero")
-            return c[:, None]
-        if name == "Ds":
-            if self.subset is None:
-                raise ValueError("criterion 'Ds' needs subset=, the parameters of interest")
-            return np.eye(count)[:, self.positions(self.subset, "subset")]
-        return np.eye(count)
-
-    def positions(self, chosen: Any, name: str) -> list[int]:
-        """Parameters, given by position, by name or by a mask."""
-        terms, count = self.model.terms or [], self.F.shape[2]
-        chosen = [chosen] if np.ndim(chosen) == 0 and not isinstance(chosen, set) else list(chosen)
-        if len(chosen) == count and all(isinstance(flag, bool | np.bool_) for flag in chosen):
-            chosen = np.flatnonzero(chosen).tolist()
-        bare, found = [term.replace(" ", "") for term in terms], []
-        for item in chosen:
-            if isinstance(item, str) and item.replace(" ", "") in bare:
-                found.append(bare.index(item.replace(" ", "")))
-            elif isinstance(item, int | np.integer) and -count <= item < count:
-                found.append(int(item) % count)
-            else:
-                known = terms or map(str, range(count))
-                raise ValueError(f"{name} names no parameter {item!r}; {suggestion(item, known)}")
-        if not found or len(set(found)) < len(found):
-            raise ValueError(f"{name} must name at least one parameter, and none twice")
-        return found
-
-    def read_design(self, design: Any, points: Array, mass: float) -> tuple[Array | None, Array]:
+    def read_design(self, design: Any, points: Array, mass: float) -> tuple[Any, Array]:
         """A user's design: its regressors (None if on `points`), and weights of total `mass`."""
         F = None
         if isinstance(design, Measure):
@@ -225,15 +209,31 @@ class Experiment:
             if not np.array_equal(design.points, points):
                 if self.table is not None or self.model.is_matrix:
                     raise ValueError("this Measure is on other points; give weights, or the runs")
-                F = self.rows_of(self.present(design.points), "the design")
-        elif _as_table(design) is not None:
-            F = self.rows_of(design, "the design")
-            weights = np.ones(F.shape[1])
+                F, _ = self.rows_of(self.present(design.points), "the design")
+        elif hasattr(design, "columns") or isinstance(design, Mapping):
+            F, weights = self.rows_of(design, "the design")
         else:
             weights = as_weights("weights", design, len(points), "candidate")
         if not weights.any():
             raise ValueError("the design has no runs: its weights are all zero")
         return F, weights * (mass / weights.sum())
+
+
+def is_rowwise(at: Callable[[Index], list[Array]], F: list[Array], is_exact: bool) -> bool:
+    """Whether the regressors F stay the same for a few rows alone, which at(index) gives."""
+    spread = evenly(len(F[0]), 9)
+    trials = [spread[::3][:2], spread[-2:]] + [spread[1:2], spread[-2:-1]] * is_exact
+    tolerance = SAME_IN_A_FORMULA if is_exact else SAME_IN_A_FUNCTION
+    for few in filter(len, trials):
+        try:
+            with np.errstate(all="ignore"):
+                alone = at(few)
+        except Exception:  # a function may need more points. For a formula that is dependence
+            return not is_exact
+        for part, rows in zip(alone, F, strict=True):
+            if not (np.abs(part - rows[few]) <= tolerance * np.abs(rows).max(axis=0)).all():
+                return False
+    return True
 
 
 def _require_two_levels(name: Any, table: Any, earlier: Any) -> None:
@@ -243,25 +243,3 @@ def _require_two_levels(name: Any, table: Any, earlier: Any) -> None:
             f"factor {name!r} has only one level, {table[name].iloc[0]}; give it more levels, or "
             "leave it out of the model"
         )
-
-
-def coded(column: Any) -> tuple[Array, list[Any] | None]:
-    """A column as numbers and, if it holds labels, the label that each number stands for."""
-    from pandas import factorize
-
-    if column.dtype.kind in "iuf" and not column.isna().any():
-        return column.to_numpy(float), None
-    codes, labels = factorize(column)
-    return codes.astype(float), list(labels)
-
-
-def _as_table(given: Any) -> Any:
-    """A private DataFrame, or None if `given` is not a table."""
-    if not (hasattr(given, "columns") or isinstance(given, Mapping)):
-        return None
-    from pandas import DataFrame
-
-    table = DataFrame(given).infer_objects().copy()
-    if table.empty or not table.columns.is_unique:
-        raise ValueError("a table needs at least one row, and columns with different names")
-    return table

@@ -1,10 +1,13 @@
 """Model formulas over tables, by formulaic. A formula is Python code; a table is only data."""
 
+import re
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from ...basics.checks import Array, raising, suggestion
+from .syntax import QUOTED, Polynomial, columns_in, warn_of_lost_powers
 
 MOST_LEVELS = 5000  # of each column, in the rows that a formula is first tried on
 
@@ -12,10 +15,14 @@ MOST_LEVELS = 5000  # of each column, in the rows that a formula is first tried 
 class Formula:
     """The first table fixes the coding, such as a factor's levels or the centre in center(x)."""
 
+    _polynomial: Polynomial | None = None
+
     def __init__(self, text: str) -> None:
-        self.text, self.spec = text, None
+        self.text = text
+        self.spec: Any = None
         self.terms: list[str] | None = None
         self.factors: list[Any] = []
+        warn_of_lost_powers(text)
 
     def __call__(self, table: Any) -> Array:
         from formulaic.errors import DataMismatchWarning, FormulaicError
@@ -24,7 +31,9 @@ class Formula:
             raise TypeError(
                 "a formula needs named factors: give a DataFrame, or Box(name=(low, high))"
             )
-        table = without_integers(table)
+        if self._polynomial and (columns := _plain_columns(table, self.factors)) is not None:
+            return self._polynomial(columns, len(table))
+        table = in_plain_types(table)
         try:
             with raising(DataMismatchWarning):
                 return np.asarray(self._matrix(table), float)
@@ -32,7 +41,10 @@ class Formula:
             raise ValueError(f"the candidates have no level {self._new_levels(table)}") from None
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).partition("\n")[0]
-            raise ValueError(f"the formula {self.text!r} cannot be used: {reason}") from None
+            advice = ". A power is written with **, as in I(a**2)" * ("^" in reason)
+            raise ValueError(
+                f"the formula {self.text!r} cannot be used: {reason}{advice}"
+            ) from None
 
     def width(self, table: Any) -> int:
         """The number of terms, found from a few rows that show the levels; 0 if that fails."""
@@ -43,15 +55,13 @@ class Formula:
         firsts = [np.flatnonzero(~table[name].duplicated()) for name in table]
         rows = np.unique(np.concatenate([first[:MOST_LEVELS] for first in firsts]))
         try:
-            return len(
-                Formula(self.text)._matrix(table.iloc[rows], "sparse").model_spec.column_names
-            )
+            few = in_plain_types(table.iloc[rows])
+            return len(copy(self)._matrix(few, "sparse").model_spec.column_names)
         except Exception:  # the whole table will show what is wrong
             return 0
 
     def _new_levels(self, table: Any) -> str:
         """Of the plain categorical columns. A term such as C(a + b) has no column to look in."""
-        assert self.spec is not None
         new = [
             repr(level)
             for name, (_, state) in self.spec.encoder_state.items()
@@ -67,7 +77,7 @@ class Formula:
 
         self(candidates)
         require_columns(earlier, self.factors)
-        self.spec = None
+        self.spec = self._polynomial = None
         self(concat([candidates[self.factors], earlier[self.factors]], ignore_index=True))
 
     def _matrix(self, table: Any, output: str = "numpy") -> Any:
@@ -76,14 +86,9 @@ class Formula:
         if self.spec is not None:
             require_columns(table, self.factors)
             return self.spec.get_model_matrix(table, context={})
-        available = {"__formulaic_variables_available__": list(table.columns)}  # what "." means
-        parsed = formulaic.Formula(self.text, _context=available)
-        parsed = getattr(parsed, "rhs", parsed)
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise ValueError(f"the formula {self.text!r} has several parts; give one list of terms")
-        # A bare C or I must be a column, though formulaic also has functions of those names.
-        bare = {f.expr for term in parsed for f in term.factors if f.eval_method.name == "LOOKUP"}
-        require_columns(table, sorted(bare | parsed.required_variables))
+        parsed = self.parsed(table)
+        used = {name for term in parsed for factor in term.factors for name in columns_in(factor)}
+        require_columns(table, sorted(used))
         # Unused levels of a categorical column would each become a column of zeros.
         categorical = table.select_dtypes("category")
         table = table.assign(
@@ -93,10 +98,53 @@ class Formula:
             parsed, table, context={}, output=output, na_action="ignore"
         )
         self.spec, self.terms = matrix.model_spec, list(matrix.model_spec.column_names)
-        used = {*parsed.required_variables, *matrix.model_spec.required_variables}
         self.factors = [name for name in table.columns if name in used]
-        require_columns(table, self.factors)
+        self._polynomial = Polynomial(self.spec) if Polynomial.suits(self.spec) else None
         return matrix
+
+    def parsed(self, table: Any) -> Any:
+        import formulaic
+
+        text = self.text
+        for name in sorted((n for n in map(str, table.columns) if "." in n), key=len, reverse=True):
+            if name[0].isalpha():  # Sepal.Length would be an attribute inside a call
+                pattern = rf"({QUOTED})|(?<![\w.]){re.escape(name)}(?![\w.(])"
+                text = re.sub(pattern, lambda found: found[1] or f"`{found[0]}`", text)
+        available = {"__formulaic_variables_available__": list(table.columns)}  # what "." means
+        parsed = formulaic.Formula(text, _context=available)
+        parsed = getattr(parsed, "rhs", parsed)
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise ValueError(f"the formula {self.text!r} has several parts; give one list of terms")
+        return parsed
+
+    @property
+    def has_code(self) -> bool:
+        terms = self.spec.formula
+        return any(factor.eval_method.name == "PYTHON" for t in terms for factor in t.factors)
+
+    def takes_as_labels(self, name: Any) -> bool:
+        factors = [f for term in self.spec.formula for f in term.factors if name in columns_in(f)]
+        return any(self.spec.encoder_state[f.expr][0].name == "CATEGORICAL" for f in factors)
+
+    def terms_within(self, names: set[Any]) -> int:
+        """How many terms depend on no other factors than these. The intercept is one."""
+        return sum(
+            len(columns)
+            for term, _, columns in self.spec.structure
+            if all(columns_in(factor) <= names for factor in term.factors)
+        )
+
+
+def _plain_columns(table: Any, names: list[Any]) -> dict[str, Array] | None:
+    """None unless all are there, and are numbers with no gaps."""
+    if list(table.columns) != names:
+        if not set(names) <= set(table.columns):
+            return None
+        table = table[names]
+    values = table.to_numpy()
+    if values.dtype.kind not in "iuf" or np.isnan(values.sum()):
+        return None
+    return dict(zip(names, values.T.astype(float, copy=False), strict=True))
 
 
 def require_columns(table: Any, names: list[Any]) -> None:
@@ -112,8 +160,17 @@ def require_columns(table: Any, names: list[Any]) -> None:
             )
 
 
-def without_integers(points: Any) -> Any:
-    """A copy in floating point, since a power of an integer column overflows without a word."""
+def in_plain_types(points: Any) -> Any:
+    """A copy in floating point, since a power of an integer column overflows without a word; and
+    with text as Python's own, since formulaic reads some of pandas' kinds of text as numbers."""
     if not hasattr(points, "columns"):
         return points.copy()
-    return points.astype(dict.fromkeys(points.select_dtypes("integer"), float))
+    from pandas.api.types import is_string_dtype
+
+    kinds = {}
+    for name, dtype in points.dtypes.items():
+        if dtype.kind in "iuf" and dtype != np.float64:
+            kinds[name] = np.dtype(float)
+        elif not isinstance(dtype, np.dtype) and dtype.name != "category":
+            kinds[name] = np.dtype(object) if is_string_dtype(dtype) else dtype
+    return points.astype(kinds) if kinds else points.copy()

@@ -1,11 +1,13 @@
 """From a model, as its user writes it, to rows of regressors.
 
-In a nonlinear model the row at x is the derivative of the mean by the parameters, over the standard
-deviation of the response. It depends on the parameters, so there is one matrix per guess.
+A run has a row for each response that it measures, and its information matrix is the sum of their
+outer products. In a nonlinear model a row is the derivative of the mean by the parameters, over the
+standard deviation of the response. It depends on the parameters, so there are rows for each guess.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,22 +16,36 @@ from ...basics.checks import Array, as_finite, as_floats, raising, refuse
 from ...basics.clock import check_time
 from ...basics.differences import central_difference, steady_step
 from ...basics.memory import require_memory
-from .formula import Formula, without_integers
+from .formula import Formula, in_plain_types
 
 FAMILIES = ("logistic", "probit", "poisson")
 COMPLEX_STEP = 1e-60  # relative. Nothing is subtracted, so it can be far below any scale
 AGREEMENT = 1e-5  # between complex steps and differences, relative
+ROUNDING, SINGULAR = 1e-8, 1e-14  # in an information matrix whose diagonal is 1
 MANY_POINTS = 4096  # on more, a model is first tried on a few, to learn its size
 
 
 class Model:
-    """Calling it on candidates gives an array with axes (guess, candidate, parameter)."""
+    """Calling it on candidates gives an array with axes (guess, candidate, response, parameter)."""
 
-    def __init__(self, model: Any, family: str | None, theta: Any, prior: Any) -> None:
+    def __init__(
+        self,
+        model: Any,
+        family: str | None = None,
+        theta: Any = None,
+        prior: Any = None,
+        covariance: Any = None,
+        information: bool = False,
+    ) -> None:
         if family is not None and family not in FAMILIES:
             raise ValueError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}")
         if theta is not None and prior is not None:
             raise ValueError("give either one guess, theta, or a sample of them, prior")
+        if sum([family is not None, covariance is not None, information]) > 1:
+            raise ValueError("family, covariance and information each set the noise; give one")
+        self.whitening = None if covariance is None else _whitening(covariance)
+        self.is_information = information
+        model = Responses(model) if Responses.suit(model) else model
         self.family, self.guesses = family, None
         if theta is not None:
             self.guesses = as_finite("theta", theta, 0, 1).reshape(1, -1).copy()
@@ -46,15 +62,16 @@ class Model:
             raise ValueError("theta and prior need a family, or a model(points, theta) of the mean")
         self.formula = Formula(model) if isinstance(model, str) else None
         self.function: Any = self.formula or model
+        self.formulas = [self.formula] if self.formula else getattr(model, "formulas", [])
         self._columns = [str(c) for c in model.columns] if hasattr(model, "columns") else None
         self._takes_complex: bool | None = None
         self._steps: dict[tuple[bytes, int], float] = {}
 
     @property
     def terms(self) -> list[str] | None:
-        if self.is_mean and self.guesses is not None:
+        if self.is_mean and self.guesses is not None and not self.is_information:
             return [f"theta[{j}]" for j in range(self.guesses.shape[1])]
-        return self.formula.terms if self.formula else self._columns
+        return self.function.terms if self.formulas else self._columns
 
     def __call__(self, points: Any, name: str = "model") -> Array:
         """For a matrix model, `points` are the rows themselves."""
@@ -62,50 +79,63 @@ class Model:
         with np.errstate(all="ignore"):
             F = self._rows(points, name)
         if not self.is_matrix and not np.isfinite(F).all():
-            _, row, column = np.argwhere(~np.isfinite(F))[0]
+            _, row, _, column = np.argwhere(~np.isfinite(F))[0]
             place = points.iloc[row].to_dict() if hasattr(points, "iloc") else points[row]
             term = self.terms[column] if self.terms else f"column {column}"
             raise ValueError(f"the regressor {term} is not finite at {place}; leave that point out")
-        return F
+        if self.whitening is not None:
+            if len(self.whitening) != F.shape[2]:
+                raise ValueError(f"covariance needs a row for each of the {F.shape[2]} responses")
+            return self.whitening @ F
+        return _roots(F) if self.is_information else F
 
     def _rows(self, points: Any, name: str) -> Array:
         guesses = self.guesses
         if self.is_mean and guesses is not None:
             _require_room((len(points), guesses.shape[1]), len(guesses))
+            points = in_plain_types(points)
+            if self.is_information:
+                found = [self.function(points.copy(), theta.copy()) for theta in guesses]
+                return np.array([self._read(X, points, name) for X in found])
             F = np.array([self._derivatives(points, theta) for theta in guesses])
             if not self.family:
                 return F
             return F * self.precision(np.array([self._mean(points, t) for t in guesses]))
         if not self.is_matrix and len(points) > MANY_POINTS:
             _require_room((len(points), self._width(points)), 1)
-        X = points if self.is_matrix else self.function(without_integers(points))
+        given = points if self.is_matrix or self.formulas else in_plain_types(points)
+        X = self._read(given if self.is_matrix else self.function(given), points, name)
+        _require_room((len(X), X[0].size), 1 if guesses is None else len(guesses))
+        if guesses is None:
+            return X[None].copy()  # the result keeps it, and X may be the caller's
+        if guesses.shape[1] != X.shape[2]:
+            listed = f": {', '.join(self.terms)}" if self.terms else ""
+            raise ValueError(
+                f"a guess has {guesses.shape[1]} values; give one for each of the "
+                f"{X.shape[2]} parameters{listed}"
+            )
+        return X * self.precision(np.moveaxis(X @ guesses.T, -1, 0))
+
+    def _read(self, X: Any, points: Any, name: str) -> Array:
+        """With axes (point, response, parameter)."""
         if not self.is_matrix and isinstance(X, list | tuple) and np.ndim(X[-1]) < 2:
             X = _as_columns(X, len(points))
-        X = as_floats(name, X, 1, 2)
-        X = X.reshape(len(X), -1)
-        _require_room(X.shape, 1 if guesses is None else len(guesses))
+        X = as_floats(name, X, 1, 2, 3)
+        X = X[:, None] if X.ndim == 1 else X
         if len(X) != len(points):
             raise ValueError(
                 f"model(points) has shape {X.shape}; give {len(points)} rows, one per point"
             )
         if self.is_matrix and not np.isfinite(X.sum()):
             refuse(name, X, ~np.isfinite(X), "every value must be finite")
-        if guesses is None:
-            return X[None].copy()  # the result keeps it, and X may be the caller's
-        if guesses.shape[1] != X.shape[1]:
-            listed = f": {', '.join(self.terms)}" if self.terms else ""
-            raise ValueError(
-                f"a guess has {guesses.shape[1]} values; give one for each of the "
-                f"{X.shape[1]} parameters{listed}"
-            )
-        return X * self.precision(guesses @ X.T)
+        return X[:, None] if X.ndim == 2 else X
 
     def _width(self, points: Any) -> int:
         """The number of regressors, found from two points; 0 if those do not tell."""
-        if self.formula:
-            return self.formula.width(points)
+        if self.formulas:
+            return len(self.formulas) * sum(formula.width(points) for formula in self.formulas)
         try:
-            few = self.function(without_integers(points[:2]))
+            few = self.function(in_plain_types(points[:2]))
             rows = np.asarray(_as_columns(few, 2) if isinstance(few, list | tuple) else few)
         except Exception:  # the function may need all the points; if it is at fault, it fails again
             return 0
@@ -127,12 +157,13 @@ class Model:
 
     def _mean(self, points: Any, theta: np.ndarray) -> np.ndarray:
         check_time()
-        mean = np.asarray(self.function(without_integers(points), theta.copy()))
-        if mean.shape != (len(points),):
+        mean = np.asarray(self.function(points.copy(), theta.copy()))
+        if mean.shape[:1] != (len(points),) or mean.ndim > 2:
             raise ValueError(
-                f"model(points, theta) has shape {mean.shape}; give one mean per point"
+                f"model(points, theta) has shape {mean.shape}; give one mean per point, or a row "
+                "of them for several responses"
             )
-        return mean
+        return mean.reshape(len(points), -1)
 
     def _derivatives(self, points: Any, theta: Array) -> Array:
         """By complex steps, which are exact, if the function takes them; else by differences."""
@@ -150,11 +181,11 @@ class Model:
         except (TypeError, ValueError, np.exceptions.ComplexWarning):
             return False
         rough = self._differences(points, theta)
-        return bool(np.all(np.abs(exact - rough) <= AGREEMENT * np.abs(rough).max(axis=0)))
+        return bool(np.all(np.abs(exact - rough) <= AGREEMENT * np.abs(rough).max(axis=(0, 1))))
 
     def _complex_steps(self, points: Any, theta: Array) -> Array:
         steps = np.diag(COMPLEX_STEP * np.where(np.abs(theta) > COMPLEX_STEP, np.abs(theta), 1))
-        return np.array([self._mean(points, theta + 1j * s).imag / s.sum() for s in steps]).T
+        return np.stack([self._mean(points, theta + 1j * s).imag / s.sum() for s in steps], -1)
 
     def _differences(self, points: Any, theta: Array) -> Array:
         """Each step is chosen once, so that the rows are smooth functions of the points."""
@@ -162,12 +193,60 @@ class Model:
         for j, unit in enumerate(np.eye(len(theta))):
 
             def mean(change: float, unit: Array = unit) -> Array:
-                return np.asarray(self._mean(points, theta + change * unit), float)
+                return np.asarray(self._mean(points, theta + change * unit), float).ravel()
 
             if (key := (theta.tobytes(), j)) not in self._steps:
                 self._steps[key] = steady_step(mean, abs(theta[j]))
             columns.append(central_difference(mean, self._steps[key]))
-        return np.array(columns).T
+        return np.stack(columns, -1).reshape(len(points), -1, len(theta))
+
+
+class Responses:
+    """A formula for each response, by name. Each has parameters of its own."""
+
+    def __init__(self, formulas: Mapping[Any, str]) -> None:
+        self.names, self.formulas = list(formulas), [Formula(text) for text in formulas.values()]
+
+    @staticmethod
+    def suit(model: Any) -> bool:
+        return isinstance(model, Mapping) and {type(text) for text in model.values()} == {str}
+
+    @property
+    def terms(self) -> list[str]:
+        named = zip(self.names, self.formulas, strict=True)
+        return [f"{name}: {term}" for name, formula in named for term in formula.terms or []]
+
+    def __call__(self, table: Any) -> Array:
+        alone = np.eye(len(self.formulas))[:, :, None]
+        parts = [f(table)[:, None] * own for f, own in zip(self.formulas, alone, strict=True)]
+        return np.concatenate(parts, axis=2)
+
+
+def _whitening(covariance: Any) -> Array:
+    """The matrix that makes the responses' errors independent, with variance 1."""
+    covariance = as_finite("covariance", covariance, 2)
+    if covariance.shape == covariance.T.shape and np.allclose(covariance, covariance.T, 1e-9, 0):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(np.linalg.cholesky(covariance)).astype(float)
+    raise ValueError("covariance must be symmetric and positive definite, with a row per response")
+
+
+def _roots(matrices: Array) -> Array:
+    """Rows whose outer products add up to each information matrix."""
+    if matrices.shape[2] != matrices.shape[3]:
+        raise ValueError("with information=True, give a square matrix for each point")
+    units = np.sqrt(np.abs(matrices.diagonal(axis1=2, axis2=3)))[:, :, None]
+    units = np.where(units > 0, units, 1.0)
+    scaled = matrices / units / units.swapaxes(2, 3)
+    values, vectors = np.linalg.eigh(scaled)
+    faults = np.maximum(-values[..., 0], np.abs(scaled - scaled.swapaxes(2, 3)).max(axis=(2, 3)))
+    if (faults > ROUNDING).any():
+        raise ValueError(
+            f"the information matrix of point {np.argwhere(faults > ROUNDING)[0, 1]} is not "
+            "symmetric and positive semidefinite"
+        )
+    values[values < SINGULAR] = 0.0
+    return np.sqrt(values)[..., None] * vectors.swapaxes(2, 3) * units
 
 
 def _require_room(shape: tuple[int, ...], guesses: int) -> None:

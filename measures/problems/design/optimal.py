@@ -1,21 +1,25 @@
 """`optimal_design`: from a model and its candidates to a measure, and on to a run sheet."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...basics.checks import Index, as_count, as_finite, frozen
+from ...basics.checks import Array, Index, as_count, as_finite, as_truth, frozen
 from ...basics.drawing import pictures
 from ...result import Result, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
 from ...solvers.loop import run
-from .exact import best_counts
+from .aim import Aim
+from .exact import best_runs
 from .experiment import Experiment
-from .models import Model
+from .guesses import Guesses
+from .layout import Layout
+from .sheets import unused
 from .solve import Solver
+from .tasks import Tasks
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -34,18 +38,31 @@ def optimal_design(
     existing: Any = None,
     n_runs: int | None = None,
     at_most: Mapping[str, float] | None = None,
+    coded: bool = False,
+    prior_weights: Any = None,
+    worst_case: bool = False,
+    covariance: Any = None,
+    information: bool = False,
     **options: Any,
 ) -> "Design":
     """The share of the runs to make at each point. `.exact(n_runs)` turns it into whole runs.
 
     model, points
         A matrix with a row per point; a function of the points; or a formula, which is Python code,
-        over a DataFrame. A Box in place of points lets the atoms lie anywhere in it.
+        over a DataFrame. A Box in place of points lets the atoms lie anywhere in it. A dict of
+        formulas is several responses, and a list of models is several that may be true.
     criterion
         "D", "A", "I", "E", "c" (with `c`) or "Ds" (with `subset`).
     family, theta, prior
         "logistic", "probit" or "poisson" makes a generalised linear model. A function
         model(points, theta) is a nonlinear mean. Both need a guess, `theta`, or a sample of them.
+        With a list of models, `prior` has an entry for each.
+    prior_weights, worst_case
+        The weight of each guess or model in the mean; or else the worst efficiency among them.
+    covariance, information
+        That of the responses' errors; or that the model gives each point's information matrix.
+    coded
+        The criterion sees each range as -1 to 1, and categories as effects that sum to zero.
     existing, n_runs
         Runs already made, given as the points are, and the number that will be added to them.
     at_most
@@ -72,8 +89,12 @@ def optimal_design(
     if n_runs is not None and as_count("n_runs", n_runs) == 0:
         raise ValueError("n_runs must be at least 1")
     budget = Budget(read_options(**options))
-    experiment = Experiment(Model(model, family, theta, prior), points, existing, c, subset)
-    return _design(Solver(experiment, criterion, limits, n_runs, budget.options), budget)
+    noise = {"covariance": covariance, "information": as_truth("information", information)}
+    guesses = Guesses(model, theta, prior, prior_weights, family=family, **noise)
+    if as_truth("worst_case", worst_case) and (len(guesses) < 2 or prior_weights is not None):
+        raise ValueError("worst_case needs several guesses in prior, and takes no prior_weights")
+    aim = Aim(Experiment(guesses, points, existing), c, subset, as_truth("coded", coded))
+    return _design(Solver(aim, criterion, limits, n_runs, budget.options, worst_case), budget)
 
 
 def _read_limits(at_most: Any) -> dict[str, float]:
@@ -108,17 +129,28 @@ class Design(Result):
         return min(self._ratio(self.value - self.gap, self.value), 1.0)
 
     def efficiency(self, weights: Any) -> float:
-        """Rate another design against this one: weights, counts, a Measure or a table of runs."""
+        """Rate another design against this one: weights, counts, a Measure or a table of runs.
+
+        A table's column `weight` or `count` says how much each row counts. Blocks are ignored.
+        """
         points, experiment = self.measure.points, self._solver.experiment
         F, masses = experiment.read_design(weights, points, self.measure.mass)
         f = self._solver.on(points)[0]
         return self._ratio(self.value, (f if F is None else f.on(F, masses)).true_value(masses))
 
+    def efficiencies(self) -> Array:
+        """For each guess or model, the efficiency against the best design for that one alone."""
+        solver = self._solver
+        optima = solver.local_optima(Budget(solver.options))
+        f = solver.on(self.measure.points)[0]
+        found = zip(optima, f.true_values(self.measure.weights), f.parts, strict=True)
+        return np.array([self._ratio(b.value - b.gap, v, part.degree) for b, v, part in found])
+
     def table(self) -> "DataFrame":
         """The points that get runs, in the user's units and labels, with their weights."""
         atoms = np.flatnonzero(self.measure.weights)
         table = self._solver.experiment.sheet(self.measure.points).iloc[atoms].copy()
-        table.insert(table.shape[1], _unused("weight", table), self.measure.weights[atoms])
+        table.insert(table.shape[1], unused("weight", table), self.measure.weights[atoms])
         return table
 
     def exact(
@@ -127,47 +159,81 @@ class Design(Result):
         replicates: bool = True,
         seed: int | None = 0,
         restarts: int | None = None,
+        *,
+        blocks: Sequence[int] | int | None = None,
+        hard_to_change: Sequence[str] | str | None = None,
+        variance_ratio: float | None = None,
+        centre_points: int = 0,
+        spacing: Mapping[str, float] | float | None = None,
     ) -> "ExactDesign":
         """Exactly `n_runs` runs that estimate every parameter and keep the constraints.
 
-        `seed` drives the search and the order of the runs. More `restarts` may find a better
-        design.
+        seed, restarts
+            The seed drives the search and the order of the runs. More restarts may do better.
+        blocks, variance_ratio
+            The blocks' sizes, or their number. Their effects are fixed, or else random with this
+            variance, as a multiple of the noise's.
+        hard_to_change
+            Factors that stay the same within each block: a split plot. The ratio is 1 by default.
+        centre_points
+            This many of the runs are at the centre.
+        spacing
+            Any two runs differ by this much in some factor: one number, or one for some by name.
         """
         n_runs, solver = as_count("n_runs", n_runs), self._solver
         restarts = None if restarts is None else as_count("restarts", restarts)
-        solver.experiment.require_runs(n_runs)
+        experiment, design = solver.experiment, self
+        experiment.require_runs(n_runs)
         if np.isnan(self.value):
             raise ValueError("time ran out before there was a design to round; raise max_time")
+        factors = experiment.names or list(experiment.sheet(self.measure.points[:1]).columns)
+        shape = blocks, hard_to_change, variance_ratio, centre_points, spacing
+        layout, rng = Layout(factors, n_runs, *shape), np.random.default_rng(seed)
         if solver.n_runs not in (None, n_runs):  # earlier runs weigh differently beside this many
-            anew = Solver(solver.experiment, solver.name, solver.limits, n_runs, solver.options)
-            again = _design(anew, Budget(solver.options))
-            return again.exact(n_runs, replicates, seed, restarts)
-        rng, points = np.random.default_rng(seed), self.measure.points
-        counts = best_counts(self, solver, n_runs, bool(replicates), restarts, rng)
-        value = solver.on(points)[0].true_value(counts.astype(float) * self.measure.mass / n_runs)
-        order = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-        bound = min(self._ratio(self.value - self.gap, value), 1.0)
-        return ExactDesign(frozen(counts), value, bound, self, order)
+            given = solver.aim, solver.name, solver.limits, n_runs, solver.options
+            design = _design(Solver(*given, solver.is_worst_case), Budget(solver.options))
+        tasks = Tasks(design, design._solver, layout, bool(replicates))
+        points, at, value = best_runs(design, tasks, restarts, rng)
+        bound = design._ratio(design.value - design.gap + design._lost_to(layout), value)
+        counts, order = frozen(np.bincount(at, minlength=len(points))), at[layout.order(rng)]
+        block = layout.block + 1 if layout.has_blocks else None
+        return ExactDesign(counts, value, min(bound, 1.0), design, order, frozen(points), block)
+
+    def _lost_to(self, layout: Layout) -> float:
+        """What random blocks must add to the D-criterion of any design. A term that is constant
+        within blocks of k runs keeps only 1 / (1 + ratio * k) of its information."""
+        experiment = self._solver.experiment
+        is_known = len(experiment.model) == 1 and experiment.model.formulas
+        if self.criterion != "D" or not is_known or experiment.existing is not None:
+            return 0.0
+        if not 0 < layout.ratio < np.inf:
+            return 0.0
+        count = experiment.model.formulas[0].terms_within(set(layout.hard))
+        return count * float(np.log1p(layout.ratio * min(layout.sizes)))
 
     def plot(self, ax: Any = None) -> Any:
         """The design above its variance function, as a map, or by pairs of factors."""
-        return self._draw(self.measure.weights, ax)
+        return self._draw(self.measure.points, self.measure.weights, ax)
 
-    def _draw(self, weights: np.ndarray, ax: Any) -> Any:
-        experiment = self._solver.experiment
-        table = experiment.sheet(self.measure.points)
-        factors = table[experiment.names or table.columns]
-        return pictures("design").plot_design(factors, weights, -self.gradient, -self.level, ax)
+    def _draw(self, points: Array, weights: np.ndarray, ax: Any) -> Any:
+        """The points may go on beyond the measure's."""
+        solver, gradient, level = self._solver, self.gradient, self.level
+        if added := len(points) - len(level):
+            f, masses = solver.on(points)[0], np.pad(self.measure.weights, (0, added))
+            gradient, level = f.gradient(masses), np.pad(level, (0, added), "edge")
+        table = solver.experiment.sheet(points)
+        factors = table[solver.experiment.names or table.columns]
+        return pictures("design").plot_design(factors, weights, -gradient, -level, ax)
 
     def _in_words(self, bound: float) -> str:
         percent = f"{np.floor(1e4 * bound + 1e-3) / 100:.2f}%"  # down, but not for rounding error
         return f"at least {percent}" if self._solver.gap_is_bound else f"about {percent}, unproved"
 
-    def _ratio(self, best: float, value: float) -> float:
+    def _ratio(self, best: float, value: float, degree: float | None = None) -> float:
         if not np.isfinite(value):
             return 0.0
         if self.criterion in ("D", "Ds"):
-            return float(np.exp((best - value) / self._solver.criteria[0].parts[0].degree))
+            return float(np.exp((best - value) / (degree or self._solver.criteria[0].degree)))
         return value / best if self.criterion == "E" else max(best, 0.0) / value
 
     def _summary(self) -> dict[str, str]:
@@ -177,7 +243,8 @@ class Design(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactDesign:
-    """`counts` has the number of runs at each point, and `value` the criterion for their shares.
+    """`counts` has the number of runs at each of the `points`, and `value` the criterion for their
+    shares. The points are the optimal measure's, followed in a Box by any that the search added.
 
     No design of this size under the same constraints is better by more than `efficiency_bound`.
     """
@@ -187,24 +254,23 @@ class ExactDesign:
     efficiency_bound: float
     _design: Design
     _order: Index
+    points: Array
+    _block: Index | None
 
     def table(self) -> "DataFrame":
         """The run sheet: a row per run, in the random order in which to make them."""
-        design = self._design
-        sheet = design._solver.experiment.sheet(design.measure.points).iloc[self._order].copy()
+        sheet = self._design._solver.experiment.sheet(self.points).iloc[self._order].copy()
+        if self._block is not None:
+            sheet.insert(0, unused("block", sheet), self._block)
         sheet.index = range(1, len(sheet) + 1)
-        return sheet.rename_axis(_unused("run", sheet))
+        return sheet.rename_axis(unused("run", sheet))
 
     def plot(self, ax: Any = None) -> Any:
         """The runs, beside the variance function of the optimal measure."""
-        return self._design._draw(self.counts, ax)
+        return self._design._draw(self.points, self.counts, ax)
 
     def __repr__(self) -> str:
         return (
             f"{self.counts.sum()} runs at {np.count_nonzero(self.counts)} points; "
             f"{self._design.criterion}-efficiency {self._design._in_words(self.efficiency_bound)}"
         )
-
-
-def _unused(name: str, table: "DataFrame") -> str:
-    return _unused(f"{name}_", table) if name in table.columns else name

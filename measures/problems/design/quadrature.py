@@ -1,5 +1,6 @@
 """Nodes and weights for the mean of a function over a box, or over a part of one."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ def quadrature(space: Space, size: int) -> tuple[Array, Array]:
     """About `size` nodes, and weights whose mean is 1. A region that is flat, as a simplex is, has
     its own length, area or volume."""
     low, sizes, cuts = space.low, space.high - space.low, space.cuts
+    if is_enumerated(space, size) or (space.lattice.axes and not (cuts and cuts.is_equality.any())):
+        nodes, weights = _with_levels(space, size)
+        is_inside = space.contains(nodes)
+        return nodes[is_inside], weights[is_inside] / weights[is_inside].mean()
     if cuts is None:
         shares, weights = _cube(len(low), size if len(low) > 1 else int(size**0.5))
     else:
@@ -31,17 +36,46 @@ def quadrature(space: Space, size: int) -> tuple[Array, Array]:
     return low + shares * sizes, weights / weights.mean()
 
 
+def sample_of(space: Space, size: int) -> Array:
+    """Points of equal weight, spread evenly."""
+    nodes, weights = quadrature(space, 8 * size)
+    return nodes[np.random.default_rng(0).choice(len(nodes), size, p=weights / weights.sum())]
+
+
+def is_enumerated(space: Space, size: int) -> bool:
+    """Whether the space is so few points that the rule has them all."""
+    return bool(space.has_levels.all()) and math.prod(map(len, space.axes)) <= size
+
+
+def _with_levels(space: Space, size: int) -> tuple[Array, Array]:
+    """On the whole box. Each level has an equal share of its axis."""
+    levels, d = space.lattice.axes, len(space.axes)
+    room = size / math.prod(map(len, levels.values()))
+    order = int(room ** (1 / max(d - len(levels), 2)))
+    if order >= 3 or is_enumerated(space, size):
+        even = {i: ((np.arange(len(v)) + 0.5) / len(v), np.ones(len(v))) for i, v in levels.items()}
+        shares, weights = _product([even.get(i) or _gauss(order) for i in range(d)])
+    else:
+        shares, weights = _sobol(d, size)
+    nodes = space.low + shares * (space.high - space.low)
+    for axis, values in levels.items():
+        nodes[:, axis] = values[(shares[:, axis] * len(values)).astype(int)]
+    return nodes, weights
+
+
 def _cube(d: int, size: int) -> tuple[Array, Array]:
     """Gauss's product rule on the unit cube, or in many dimensions Sobol's points."""
-    from scipy.stats import qmc
-
     if d == 0:
         return np.empty((1, 0)), np.ones(1)
     order = int(size ** (1 / d))
-    if order < 3:
-        shares = qmc.Sobol(d, seed=0).random_base2(int(np.log2(size)))
-        return shares, np.ones(len(shares))
-    return _product([_gauss(order)] * d)
+    return _sobol(d, size) if order < 3 else _product([_gauss(order)] * d)
+
+
+def _sobol(d: int, size: int) -> tuple[Array, Array]:
+    from scipy.stats import qmc
+
+    shares = qmc.Sobol(d, seed=0).random_base2(int(np.log2(size)))
+    return shares, np.ones(len(shares))
 
 
 def _gauss(order: int, power: int = 0) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from ...basics.checks import Array
 from ...basics.clock import OutOfTime
 from ...constraints import TOLERANCE, Constraint, Nonlinear
 from ...enclosures.enclosure import Cells, Enclosure
+from ...measure import Measure
 from ...solvers.branching import Enclosed
 from ...solvers.budget import Budget
 from ...solvers.loop import latest, solve
@@ -19,10 +20,13 @@ from ...solvers.moving import Atoms
 from ...solvers.options import Options, Problem
 from ...solvers.proof import NO_TIME, ONLY_SEARCHED, Continuum, as_posed, doubting
 from ...solvers.refinement import refine, require_continuous
+from ...solvers.search import MANY_DIMENSIONS
 from ...solvers.verdict import Evidence, Obstacle
-from .criteria import Average, Largest
+from .aim import Aim
+from .combined import Average, Worst
+from .criteria import Largest
 from .enclosed import Factors, regressors
-from .experiment import Experiment
+from .special import corners_in_box
 
 MOST_ROUNDS = 60
 MOST_BASES, FAR_LARGER = 5, 1e3
@@ -37,15 +41,18 @@ class Solver:
 
     def __init__(
         self,
-        experiment: Experiment,
+        aim: Aim,
         name: str,
         limits: dict[str, float],
         n_runs: int | None,
         options: Options,
+        is_worst_case: bool = False,
     ) -> None:
-        self.experiment, self.name, self.limits = experiment, name, limits
+        experiment = self.experiment = aim.experiment
+        self.aim, self.name, self.limits, self.is_worst_case = aim, name, limits, is_worst_case
         self.n_runs, self.options = n_runs, options
-        self.is_smoothed = not {name, *limits}.isdisjoint(("c", "Ds", "E"))
+        self.is_smoothed = is_worst_case or not {name, *limits}.isdisjoint(("c", "Ds", "E"))
+        self._local: list[Evidence] = []
         self.gap_is_bound = False
         if experiment.box:
             require_continuous(options)
@@ -56,18 +63,32 @@ class Solver:
     def criteria(self) -> list[Average]:
         experiment, mass = self.experiment, self.options.mass or 1.0
         names, share = (self.name, *self.limits), mass / (self.n_runs or 1)
-        criteria = [experiment.criterion(name, share) for name in names]
+        criteria = [self.aim.criterion(name, share) for name in names]
+        if self.is_worst_case and self._local:
+            optima = np.array([best.value - best.gap for best in self._local])
+            criteria[0] = Worst(criteria[0], optima, self.name in ("D", "Ds"))
         if not self.is_smoothed:
             return criteria
         even = np.full(len(experiment.points), mass / len(experiment.points))
-        return [Average([part.smoothed(even) for part in f.parts]) for f in criteria]
+        return [f.smoothed(even) for f in criteria]
 
     def optimum(self, budget: Budget) -> Evidence:
+        local = self.local_optima(budget) if self.is_worst_case else []
         evidence = latest(self._attempts(budget))
+        if not all(best.suffices and not best.doubts for best in local):
+            evidence = doubting(evidence, "the best design for some guess was not proved")
         if self.experiment.box and "I" in (self.name, *self.limits) and not evidence.doubts:
             evidence = self._allowing_for_quadrature(evidence)
         self.gap_is_bound = not evidence.doubts
         return evidence
+
+    def local_optima(self, budget: Budget) -> list[Evidence]:
+        """The best that each guess would allow, under the same constraints."""
+        if not self._local:
+            aims, options = map(self.aim.only, range(len(self.experiment.model))), self.options
+            solvers = (Solver(aim, self.name, {}, self.n_runs, options) for aim in aims)
+            self._local = [solver.optimum(budget) for solver in solvers]
+        return self._local
 
     def _attempts(self, budget: Budget) -> Iterator[Evidence]:
         """The regressors' basis is chosen on the first points. In a box that is far too wide, those
@@ -91,7 +112,7 @@ class Solver:
     def _allowing_for_quadrature(self, evidence: Evidence) -> Evidence:
         error = 1.0
         with suppress(OutOfTime):
-            error = self.experiment.quadrature_error()
+            error = self.aim.quadrature_error()
         if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
             return evidence
         return doubting(evidence, f"the mean over the region may be out by a share of {error:.0e}")
@@ -137,14 +158,27 @@ class Solver:
                 yield true
             if budget.limit_reached or successes > spare:
                 return
-            self.criteria = [Average([p.recentred(weights) for p in f.parts]) for f in criteria]
+            self.criteria = [f.recentred(weights) for f in criteria]
             options = options.but(start=smooth.measure)
 
     def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
-        if self.experiment.box:
-            space, gradient = self.experiment.space, self._enclosed_gradient
-            return refine(Continuum(space, self._pose, gradient, self._stand_in), options, budget)
-        return solve(self._pose(self.experiment.points), options, budget)
+        if not self.experiment.box:
+            return solve(self._pose(self.experiment.points), options, budget)
+        space, gradient = self.experiment.space, self._enclosed_gradient
+        continuum = Continuum(space, self._pose, gradient, self._stand_in)
+        if options.start is None and (array := self._orthogonal_array()) is not None:
+            return refine(continuum, options.but(start=array), budget, is_settled=True)
+        return refine(continuum, options, budget)
+
+    def _orthogonal_array(self) -> Measure | None:
+        """If it estimates the model. For main effects it is optimal, and has far fewer atoms than a
+        solver would find."""
+        d, mass = len(self.experiment.space.axes), self.options.mass or 1.0
+        if d < MANY_DIMENSIONS:
+            return None
+        x = corners_in_box(self.experiment, 4 * (d // 4 + 1), np.random.default_rng(0))
+        weights = np.full(len(x), mass / max(len(x), 1))
+        return Measure(x, weights) if len(x) and self.on(x)[0].value(weights) < np.inf else None
 
     def _pose(self, points: Array) -> Problem:
         f, *others = self.on(points)
@@ -152,27 +186,23 @@ class Solver:
         return self.options.pose(f, [*self.given(points), *limits])
 
     def _stand_in(self, point: Enclosure) -> Any:
-        names = self.experiment.names
-        return Factors(point, names) if names else as_posed(point)
+        names, box = self.experiment.names, self.experiment.box
+        return Factors(point, names, box.levels) if names and box else as_posed(point)
 
     def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Enclosed:
         """-|F[x] G|^2 for each guess, where G has columns for the criterion and for each limit."""
         criteria = self.on(as_posed(atoms.x))
         prices = np.r_[1.0, -multipliers[len(multipliers) - len(self.limits) :]]
-        matrices = [
-            np.hstack(
-                [
-                    np.sqrt(price) * part.effects(atoms.weights)
-                    for price, part in zip(prices, parts, strict=True)
-                ]
-            )
-            for parts in zip(*(f.parts for f in criteria), strict=True)
-        ]
+        effects = zip(*(f.effects(atoms.weights) for f in criteria), strict=True)
+        matrices = [np.hstack(list(map(np.multiply, np.sqrt(prices), each))) for each in effects]
 
         def gradient(cells: Cells) -> Enclosure:
-            rows = regressors(self.experiment.model, lambda: self._stand_in(cells.point()))
-            effects = np.concatenate([row @ G for row, G in zip(rows, matrices, strict=True)])
-            return np.sum(effects * effects) / -len(matrices)
+            def point() -> Any:
+                return self._stand_in(cells.point())
+
+            rows = [r for model in self.experiment.model.models for r in regressors(model, point)]
+            terms = np.concatenate([(r @ G).ravel() for r, G in zip(rows, matrices, strict=True)])
+            return -np.sum(terms * terms)
 
         return gradient
 

@@ -21,7 +21,7 @@ from ...basics.checks import (
 from ...basics.positions import distinct, evenly
 from ...constraints import TRACE, Moment
 from ...measure import Measure, barycentres
-from ...region import Box
+from ...region import Box, require_intervals
 from ...result import fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
@@ -101,6 +101,7 @@ class Estimator:
         self.first_fit: Measure | None = None  # to the condensed sample
         self.is_off_grid = points is None or isinstance(points, Box)
         if isinstance(points, Box):
+            require_intervals(points)
             self.box = points
             _require_inside(self.sample, np.array([points.low, points.high]))
         elif points is not None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...basics.checks import Array, as_count, as_finite, as_points, as_positive
 from ...basics.drawing import pictures
 from ...basics.positions import distinct, lowest
-from ...region import Box
+from ...region import Box, require_intervals
 from ...result import Result, fields_of
 from ...solve import read_options
 from ...solvers.budget import Budget
@@ -51,7 +51,8 @@ def p_means(
            [5.1]])
     """
     observed = as_points("data", data)
-    box = points if isinstance(points, Box) else None
+    if box := points if isinstance(points, Box) else None:
+        require_intervals(box)
     if box is not None:
         points = as_posed(inside(box, box_grid(box.low, box.high).reshape(-1, len(box.low))))
     grid = None if points is None else as_points("points", points)

@@ -1,0 +1,111 @@
+"""What the text of a formula says: which columns a factor reads, and how."""
+
+import ast
+import re
+from typing import Any
+
+import numpy as np
+
+from ...basics.checks import Array, warn
+
+NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "bool"}
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+POLYNOMIAL = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Load)
+ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.USub, ast.UAdd, ast.Pow, ast.Div)
+
+
+def syntax_of(factor: Any) -> tuple[ast.expr, dict[str, str]]:
+    """A factor that is Python code, and the names in backticks that its aliases stand for."""
+    aliases: dict[str, str] = {}
+
+    def alias(found: re.Match[str]) -> str:
+        if found[0][0] != "`":
+            return found[0]
+        aliases[name := f"_quoted_{len(aliases)}"] = found[0][1:-1]
+        return name
+
+    return ast.parse(re.sub(QUOTED, alias, factor.expr), mode="eval").body, aliases
+
+
+def columns_in(factor: Any) -> set[str]:
+    """The columns that one factor of a term reads. formulaic's own list cuts a name at its dot,
+    and takes a built-in function for a column."""
+    if factor.eval_method.name != "PYTHON":
+        return {factor.expr} if factor.eval_method.name == "LOOKUP" else set()
+    tree, aliases = syntax_of(factor)
+    nodes = list(ast.walk(tree))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+    others = {node.id for node in names if isinstance(node.ctx, ast.Store)} | NOT_COLUMNS
+    return {aliases.get(node.id, node.id) for node in names if node.id not in others}
+
+
+def warn_of_lost_powers(text: str) -> None:
+    """In a formula, (a + b)^2 means a + b + a:b. By the same rule a^2 is just a."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.algos.tokenize import tokenize
+
+    try:
+        tokens = [(token.token, token.kind.value) for token in tokenize(text)]
+    except FormulaicError:  # reported when the formula is used
+        return
+    for i, (symbol, kind) in enumerate(tokens[:-1]):
+        if kind == "operator" and symbol in ("^", "**") and i > 0:
+            is_wrapped = i > 2 and (tokens[i - 3][0], tokens[i - 1][0]) == ("(", ")")
+            (base, base_kind), power = tokens[i - 1 - is_wrapped], tokens[i + 1][0]
+            if base_kind in ("name", "python") and power != "1":
+                base = base if base.isidentifier() or base_kind == "python" else f"`{base}`"
+                warn(
+                    f"in a formula, {base}{symbol}{power} means just {base}; for the power, write "
+                    f"I({base}**{power})"
+                )
+
+
+def is_polynomial(factor: Any) -> bool:
+    if factor.eval_method.name != "PYTHON":
+        return True
+    tree = syntax_of(factor)[0]
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" and len(tree.args) == 1:
+        tree = tree.args[0]
+    for node in ast.walk(tree):
+        if not isinstance(node, POLYNOMIAL + ARITHMETIC):
+            return False
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow | ast.Div):
+            number = node.right.value if isinstance(node.right, ast.Constant) else None
+            if not isinstance(number, int | float) or (isinstance(node.op, ast.Pow) and number % 1):
+                return False
+    return True
+
+
+class Polynomial:
+    """The terms of a formula that has only sums, products and powers of numbers, in plain NumPy.
+
+    A search evaluates a formula hundreds of times, and formulaic takes a millisecond for each term.
+    """
+
+    def __init__(self, spec: Any) -> None:
+        scoped = [term for _, terms, _ in spec.structure for term in terms]
+        self.terms = [(term.scale or 1, [f.factor.expr for f in term.factors]) for term in scoped]
+        factors = [factor for term in spec.formula for factor in term.factors]
+        self.code = {}
+        for factor in (f for f in factors if f.eval_method.name == "PYTHON"):
+            tree, aliases = syntax_of(factor)
+            self.code[factor.expr] = compile(ast.Expression(tree), "formula", "eval"), aliases
+
+    @staticmethod
+    def suits(spec: Any) -> bool:
+        kinds = {kind.name for kind, _ in spec.encoder_state.values()}
+        factors = [factor for term in spec.formula for factor in term.factors]
+        are_plain = all(is_polynomial(f) and (columns_in(f) or f.expr == "1") for f in factors)
+        return are_plain and "CATEGORICAL" not in kinds
+
+    def __call__(self, columns: dict[str, Array], size: int) -> Array:
+        values, X = dict(columns), np.empty((len(self.terms), size))
+        for expression, (code, aliases) in self.code.items():
+            names = {alias: columns[name] for alias, name in aliases.items()}
+            values[expression] = eval(code, {"I": np.asarray} | columns | names)
+        for row, (scale, factors) in zip(X, self.terms, strict=True):
+            row[:] = scale
+            for factor in factors:
+                row *= values[factor]
+        return X.T
