@@ -175,8 +175,8 @@ say(f"Make these {len(run_sheet)} runs, in this order. They are also in result.c
 show(run_sheet)
 if criterion in ("A", "E") and not coded:
     say(
-        f"The {criterion}-criterion depends on the factors' units, and favours the first level of a "
-        "category. Unless you want that, give coded=true."
+        f"The {criterion}-criterion depends on the factors' units, and favours the first level of "
+        "a category. Unless you want that, give coded=true."
     )
 if len(is_label) <= 6:
     plan.plot()
@@ -193,8 +193,8 @@ except ValueError as reason:
 else:
     say(f"{repr(rating).splitlines()[0]}.")
     say(
-        f"The power is the chance of detecting a coefficient of {effect} standard deviations of the "
-        f"noise, at level {alpha:g}. A term with no degrees of freedom (df) cannot be tested."
+        f"The power is the chance of detecting a coefficient of {effect} standard deviations of "
+        f"the noise, at level {alpha:g}. A term with no degrees of freedom (df) cannot be tested."
     )
     show(rating.table().round(3).reset_index())
     rating.plot()

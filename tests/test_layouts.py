@@ -1,4 +1,4 @@
-"""Exact designs from ranges and levels, in blocks and split plots, against enumeration and theory."""
+"""Exact designs from ranges and levels, and in blocks, against enumeration and theory."""
 
 from itertools import combinations_with_replacement, product
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 from measures.runner.catalogue import TEMPLATES
@@ -31,7 +32,11 @@ def report(name, *settings):
     with open("out/report.html", encoding="utf-8") as file:
         page = file.read()
     assert "<script" not in page and not re.search(r'(src|href)="(?!data:|#)', page)
-    assert page.count("data:image/png") == 1 and "How sure it is" in page and "Warning" not in page
+    assert (
+        page.count("data:image/png") == 1 + (name == "plan_design")
+        and "How sure it is" in page
+        and "Warning" not in page
+    )
     return pd.read_csv("out/result.csv"), page
 
 
@@ -67,7 +72,8 @@ def test_a_plan_from_a_sheet_of_factors_and_a_power(capsys):
     result, _ = report("plan_design", "data=factors.csv", model, "power=0.8")
     said = capsys.readouterr().out
     assert "numbers: temp, time, Pressure." in said and "categories: catalyst." in said
-    assert len(result) == 12 and set(result.Pressure) == {1.5, 4} and "0.844" in said
+    assert len(result) == 12 and set(result.Pressure) == {1.5, 4}
+    assert f"{stats.nct.sf(stats.t.isf(0.025, 7), 7, 12**0.5):.3f}" in said
 
 
 def test_numbers_may_be_categories_and_coding_is_recommended(capsys):

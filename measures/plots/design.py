@@ -52,7 +52,7 @@ def plot_fraction_of_space(variances: Array, label: str | None, ax: Any = None) 
     """The variances in order. A low curve predicts well, and a flat one equally well everywhere."""
     ax = axes(ax)
     ax.plot(np.linspace(0, 1, len(variances)), np.sort(variances), label=label and literal(label))
-    ax.set(xlabel="fraction of the region", ylabel="prediction variance / noise variance")
+    ax.set(xlabel="fraction of the region", ylabel="relative prediction variance")
     ax.set(xlim=(0, 1), ylim=(0, 1.05 * ax.dataLim.ymax))
     if label:
         ax.legend(loc="upper left")

@@ -61,7 +61,8 @@ def _folded(cells: list[Any]) -> list[Any]:
     def label(cell: Any) -> str | None:
         return next((FOLDS[tag] for tag in cell.metadata.get("tags", []) if tag in FOLDS), None)
 
-    html, bound = nbformat.v4.new_markdown_cell, []
+    html = nbformat.v4.new_markdown_cell
+    bound: list[Any] = []
     for summary, group in groupby(cells, label):
         if summary is None:
             bound += group

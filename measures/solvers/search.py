@@ -44,9 +44,8 @@ def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
             for block in blocks_of(len(going), MOST_PROBES // len(levels)):
                 index = going[block]
                 lines = space.along(x[index], axis, levels).reshape(-1, x.shape[1])
-                found = function(lines).reshape(len(index), -1)
-                best = found.argmin(axis=1) + found.shape[1] * np.arange(len(index))
-                found = found.ravel()
+                found, count = function(lines), len(lines) // len(index)
+                best = found.reshape(-1, count).argmin(axis=1) + count * np.arange(len(index))
                 better = found[best] < values[index]
                 x[index[better]], values[index[better]] = lines[best[better]], found[best[better]]
         going = np.flatnonzero(values < before - 1e-3 * np.abs(values))

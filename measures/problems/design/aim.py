@@ -56,7 +56,7 @@ class Aim:
     def _at_guess(self, name: str, share: float, guess: int) -> Criterion:
         model, k = self.experiment.model.owners[guess]
         F, made = self.experiment.F[guess], self.experiment.made[guess]
-        F, made = F.reshape(-1, F.shape[2]), made.reshape(-1, F.shape[2])
+        F, made = F.reshape(-1, F.shape[-1]), made.reshape(-1, made.shape[-1])
         T = self._conversions[id(model)] if self.is_coded else None
         F, made = (F, made) if T is None else (F @ T, made @ T)
         regressors = F, None, made * share**0.5 if made.size else None, model.terms

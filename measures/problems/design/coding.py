@@ -54,19 +54,20 @@ class Coded(Formula):
         from formulaic.parser.types import Factor, Term
 
         def recoded(factor: Any) -> Any:
-            kind, state = self._plain.encoder_state.get(factor.expr, (None, {}))
+            kind, _ = self._plain.encoder_state.get(factor.expr, (None, {}))
             if kind is None or kind.name != "CATEGORICAL":
                 return factor
             source = factor.expr
             if factor.eval_method.name == "LOOKUP":
+                if "`" in source:  # it is about to become code
+                    raise ValueError(f"column {source!r} has a backtick in its name; rename it")
                 source = f"`{source}`"
             elif source.startswith("C("):
                 tree, aliases = syntax_of(factor)
                 source = ast.unparse(getattr(tree, "args", [tree])[0])
                 for alias, name in aliases.items():
                     source = source.replace(alias, f"`{name}`")
-            levels = [np.asarray(level).item() for level in state["categories"]]
-            self._renamed[new := f"C({source}, {self._contrast}, levels={levels!r})"] = factor.expr
+            self._renamed[new := f"C({source}, {self._contrast})"] = factor.expr
             return Factor(new, eval_method="python")
 
         terms = [Term(map(recoded, term.factors)) for term in self._plain.formula]

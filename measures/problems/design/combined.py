@@ -39,12 +39,12 @@ class Average:
             return self._gradient(0, weights)
         shares = self._shares_at(weights)
         return np.asarray(
-            sum(shares[g] * self._gradient(g, weights) for g in np.flatnonzero(shares))
+            sum(shares[g] * self._gradient(g, weights) for g in np.flatnonzero(shares).tolist())
         )
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         shares, total = self._shares_at(weights), None
-        for g in np.flatnonzero(shares):
+        for g in np.flatnonzero(shares).tolist():
             term = self.parts[g].hessian(self._on_rows(g, weights), self._rows_at(g, index))
             if self.depths[g] > 1:
                 term = term.reshape(len(index), self.depths[g], len(index), -1).sum(axis=(1, 3))
@@ -154,7 +154,7 @@ class Worst(Average):
         return float(mixture @ losses - self.width / 2 * np.sum((mixture - self.centre) ** 2))
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
-        active = np.flatnonzero(self._shares_at(weights))
+        active = np.flatnonzero(self._shares_at(weights)).tolist()
         slopes = np.array([self.shares[g] * self._gradient(g, weights)[index] for g in active])
         slopes -= slopes.mean(axis=0)
         return super().hessian(weights, index) + slopes.T @ slopes / self.width

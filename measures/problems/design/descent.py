@@ -143,7 +143,7 @@ def _swap_best(task: Task, runs: Index, rng: np.random.Generator) -> bool:
     guide, few = task.guide, rng.permutation(task.free)[:MOST_SWAPPED]
     if not guide.effects.size:
         return False
-    rows, A = rows_of(guide, runs[few], few), np.linalg.inv(information(guide, runs))
+    rows, A = rows_of(guide, runs[few], few), np.linalg.inv(information(guide, runs)).astype(float)
     uu, uv, vv = _pair_forms(rows, A, guide.columns.shape[2])
     ratios = (1 + uv) ** 2 - uu * vv
     setting = task.limits.setting[runs[few]]

@@ -146,7 +146,7 @@ class WholeRuns:
         """Improve them in what exchanges cannot see: nonlinear constraints, and a criterion that is
         not smooth."""
         shortlist = lowest(self.excess, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
-        chances = np.isin(np.arange(len(self.index)), shortlist) + TOLERANCE
+        chances = np.where(np.isin(np.arange(len(self.index)), shortlist), 1.0, TOLERANCE)
         found, task = sorted(found, key=self._rank), self.task
         for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 24))):
             start: Index | None = found[min(attempt, len(found) - 1)]
@@ -170,11 +170,11 @@ class WholeRuns:
         if not experiment.box:
             corners = corners_in_list(experiment, n_free, self.rng)
             return points, corners, centres_in_list(experiment, n_centres)
-        corners = corners_in_box(experiment, n_free, self.rng)
+        array = corners_in_box(experiment, n_free, self.rng)
         packed = packed_in_box(experiment, self.layout.spacing)
-        special = np.vstack([corners, packed, centres_in_box(experiment, n_centres)])
+        special = np.vstack([array, packed, centres_in_box(experiment, n_centres)])
         points, at = _joined(points, special)
-        return points, at[: len(corners)], at[len(at) - n_centres :]
+        return points, at[: len(array)], at[len(at) - n_centres :]
 
     def _suits_coordinates(self) -> bool:
         box = self.experiment.box
@@ -272,7 +272,7 @@ class WholeRuns:
         return -np.inf if is_singular(M) else float(losses(guide, M)) + SAME_LOSS
 
     def _weights(self, runs: Index) -> Array:
-        return self.share * np.bincount(self.index[runs], minlength=len(self.points))
+        return np.bincount(self.index[runs], minlength=len(self.points)).astype(float) * self.share
 
     def _feasible(self, designs: list[Index]) -> list[Index]:
         """Those that meet each linear constraint as the user gave it."""

@@ -30,6 +30,8 @@ RELATIVE = (
 class Experiment:
     """`points` are numbers, as solvers need. `present` turns them into what the model takes."""
 
+    space: Space  # of a box
+
     def __init__(self, model: Guesses, given: Any, existing: Any = None) -> None:
         self.model, self.existing = model, deepcopy(existing)
         self.box = given if isinstance(given, Box) else None

@@ -167,7 +167,7 @@ def in_plain_types(points: Any) -> Any:
         return points.copy()
     from pandas.api.types import is_string_dtype
 
-    kinds = {}
+    kinds: dict[Any, Any] = {}
     for name, dtype in points.dtypes.items():
         if dtype.kind in "iuf" and dtype != np.float64:
             kinds[name] = np.dtype(float)

@@ -52,16 +52,14 @@ class Guesses:
 
 
 def _several(models: Any, theta: Any, prior: Any, noise: dict[str, Any]) -> list[Model]:
-    guesses = [None] * len(models) if prior is None else list(prior)
+    guesses: list[Any] = [None] * len(models) if prior is None else list(prior)
     if theta is not None or len(guesses) != len(models):
         raise ValueError(
             f"with {len(models)} models, prior needs an entry for each: a guess, several guesses "
             "with a row each, or None for a linear model"
         )
-    return [
-        Model(model, **noise, **{"prior" if np.ndim(guess) == 2 else "theta": guess})
-        for model, guess in zip(models, guesses, strict=True)
-    ]
+    samples = [None if guess is None else np.atleast_2d(guess) for guess in guesses]
+    return [Model(m, prior=sample, **noise) for m, sample in zip(models, samples, strict=True)]
 
 
 def _count(model: Model) -> int:

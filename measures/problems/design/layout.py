@@ -80,12 +80,9 @@ class Layout:
                 f"fixed blocks would hide {self.hard[0]!r}; give a finite variance_ratio"
             )
         self.centres = self._place_centres(as_count("centre_points", centre_points))
-        if spacing is None or isinstance(spacing, Mapping):
-            given = {
-                name: spacing[name] for name in _known("spacing", list(spacing or {}), factors)
-            }
-        else:
-            given = dict.fromkeys(factors, spacing)
+        given = spacing if isinstance(spacing, Mapping) else dict.fromkeys(factors, spacing)
+        given = {} if spacing is None else given
+        _known("spacing", list(given), factors)
         self.spacing = {name: as_positive("spacing", least) for name, least in given.items()}
 
     @property

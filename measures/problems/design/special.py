@@ -49,7 +49,7 @@ def corners_in_list(experiment: Experiment, n_runs: int, rng: np.random.Generato
 
 
 def packed_in_box(experiment: Experiment, spacing: dict[Any, float]) -> Array:
-    """A grid whose nodes are just the spacing apart, if it is small: then every run may need one."""
+    """A grid with just that spacing, if it is so small that the runs may need its nodes."""
     space, names = experiment.space, experiment.sheet(experiment.points[:1]).columns
     steps = [
         spacing.get(name, size) for name, size in zip(names, space.high - space.low, strict=True)
