@@ -26,6 +26,7 @@ html_theme_options = {"use_download_button": False, "navbar_persistent": []}
 html_static_path, html_css_files = ["style"], ["book.css"]
 html_context = {"default_mode": "light"}
 html_copy_source = html_show_copyright = False
+html_show_search_summary = False  # a browser does not let a page on disk fetch another
 
 
 @dataclass

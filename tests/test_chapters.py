@@ -101,6 +101,7 @@ def test_the_site_is_whole_and_needs_no_network(tmp_path):
         assert html.count("<summary>Solution") >= 3 and "$" not in re.sub(
             r"(?s)<pre>.*?</pre>", "", html
         )
+        assert "begin{split}" not in html  # MathJax refuses a number inside it
     assert "<td><p>agrees</p></td>" in pages[tmp_path / "08_figures.html"].html
     assert "winkler" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
 

@@ -1,6 +1,7 @@
 """The stored notebooks. `make test` also executes them all under nbval."""
 
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -10,6 +11,8 @@ import nbformat
 import pytest
 import yaml
 from conftest import ROOT
+from jupytext import TextFileContentsManager
+from jupytext.config import load_jupytext_configuration_file
 
 from measures.runner.catalogue import parameters_of, read_notebook
 
@@ -17,6 +20,7 @@ FOLDERS = [ROOT / "notebooks", ROOT / "papermill_runs"]
 PAIRS = sorted(
     {path.with_suffix("") for d in FOLDERS for path in [*d.glob("*.py"), *d.glob("*.ipynb")]}
 )
+PAIRING = load_jupytext_configuration_file(str(ROOT / "pyproject.toml"))
 STORED = sorted(path for d in FOLDERS for path in d.rglob("*.ipynb") if "/." not in str(path)[1:])
 
 
@@ -28,7 +32,23 @@ def inputs(notebook):
 def test_each_script_matches_its_notebook(stem):
     script, notebook = (jupytext.read(stem.with_suffix(suffix)) for suffix in (".py", ".ipynb"))
     assert inputs(script) == inputs(notebook), "run `make notebooks`"
+    as_script = jupytext.writes(
+        notebook, {"extension": ".py", "format_name": "percent"}, config=PAIRING
+    )
+    assert as_script == stem.with_suffix(".py").read_text(encoding="utf-8")
     assert parameters_of(read_notebook(stem.with_suffix(".py")))
+
+
+def test_saving_in_jupyter_rewrites_the_script_as_it_was(tmp_path):
+    (tmp_path / "notebooks").mkdir()
+    for name in ("pyproject.toml", "notebooks/03_algorithms.py", "notebooks/03_algorithms.ipynb"):
+        shutil.copy(ROOT / name, tmp_path / name)
+    script, files = tmp_path / "notebooks/03_algorithms.py", TextFileContentsManager()
+    files.root_dir, before = str(tmp_path), script.read_text(encoding="utf-8")
+    opened = files.get("notebooks/03_algorithms.ipynb")
+    opened["content"].cells[1].source += "!"
+    files.save(opened, "notebooks/03_algorithms.ipynb")
+    assert script.read_text(encoding="utf-8") == before.replace("descent\n", "descent!\n", 1)
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: str(path.relative_to(ROOT)))

@@ -7,7 +7,7 @@ import nbformat
 
 from measures.basics.files import write_atomically
 from measures.runner.book import side_by_side
-from measures.runner.catalogue import shipped
+from measures.runner.catalogue import read_notebook, shipped
 
 scripts = [*shipped("notebooks").values(), *shipped("papermill_runs").values()]
 scripts = [Path(argument) for argument in sys.argv[1:]] or scripts
@@ -16,6 +16,9 @@ for folder in sorted({script.parent for script in scripts}):
     inside = {script.stem: script for script in scripts if script.parent == folder}
     for name, run in side_by_side(inside, folder):
         print(f"{name}: {run.error or run.status} ({run.seconds:.0f} s)")
+        # JupyterLab refuses a notebook that is newer than its script, if even a blank line differs.
+        for cell, source in zip(run.notebook.cells, read_notebook(inside[name]).cells, strict=True):
+            cell.metadata.update(source.metadata)
         write_atomically(folder / f"{name}.ipynb", nbformat.writes(run.notebook) + "\n")
         failed |= run.status != "ok"
 sys.exit(failed)

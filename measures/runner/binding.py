@@ -51,6 +51,7 @@ def _for_sphinx(cell: Any) -> Any:
     if cell.cell_type == "markdown":
         text = re.sub(r"\[[^]]*\]\(\.\./book/references\.bib#(\w+)\)", r"{cite:t}`\1`", cell.source)
         text = re.sub(r"\.\./(notebooks|papermill_runs|book)/", "", text)
+        text = text.replace("\\\\", "\\cr")  # Sphinx takes the usual line break to forbid a number
         cell.source = text.replace("](../docs/", "](manual/").removeprefix(SOLUTION_LEAD)
     return cell
 
