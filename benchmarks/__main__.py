@@ -19,6 +19,7 @@ SUITES = [
     "designs",
     "mixtures",
     "proof",
+    "inference",
     "cliffs",
     "clusters",
     "scale",

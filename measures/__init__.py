@@ -23,9 +23,14 @@ from .problems.design.candidates import factorial, simplex_lattice
 from .problems.design.information import DOptimality
 from .problems.design.optimal import optimal_design
 from .problems.design.rating import rate_design
+from .problems.mixture.censored import Censored
 from .problems.mixture.estimate import npmle
-from .problems.mixture.families import Binomial, MultivariateNormal, Normal, Poisson, ScaleMixture
+from .problems.mixture.families import Binomial, Normal, Poisson
+from .problems.mixture.family import Family
 from .problems.mixture.likelihood import MixtureLikelihood
+from .problems.mixture.matrix import Likelihoods
+from .problems.mixture.scales import ScaleMixture
+from .problems.mixture.vector_normal import MultivariateNormal
 from .problems.p_means.clusters import p_means
 from .problems.p_means.functional import PMeans
 from .region import Box
@@ -38,11 +43,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Binomial",
     "Box",
+    "Censored",
     "Composite",
     "ConvergenceWarning",
     "DOptimality",
+    "Family",
     "Functional",
     "InfeasibleError",
+    "Likelihoods",
     "Measure",
     "MixtureLikelihood",
     "Moment",

@@ -12,9 +12,13 @@ null_share = 0.7  # of the effects that are exactly zero
 seed = 0
 
 # %% tags=["imports"]
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from scipy import stats
+from sklearn.datasets import load_breast_cancer
 
 import measures as ms
 from measures import plots
@@ -76,19 +80,137 @@ for name, error in errors.items():
 # ## Which signs can we trust?
 #
 # The *local false sign rate* of an effect is the posterior chance that its likelier sign is wrong,
-# where an effect of zero makes either sign wrong. That needs care. The free fit puts its large atom
-# *near* zero, on one side or the other, and so would call every null effect positive, or every one
-# negative. The cure is a side constraint. Here we suppose that the share of nil effects is known,
-# and ask for at least that much mass at zero.
+# where an effect of zero makes either sign wrong. Here the atoms betray us. Try pure noise.
 
 # %%
-held = ms.npmle(y, ms.Normal(sd), null_mass=null_share)
-rates = held.false_sign_rate()
-called = rates <= max(rates.min(), 0.1)
-wrong = np.sign(held.posterior_mean()[called]) != np.sign(effects[called])
+noise = np.random.default_rng(0).normal(size=1000)
+bare = ms.npmle(noise, ms.Normal(1))
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    fooled = np.sum(bare.false_sign_rate() < 0.05)
+print(f"atoms at {bare.measure.support().points.round(2)}, and {fooled} discoveries out of 1000")
+print("Warning:", caught[0].message)
 
-print(f"{called.sum()} signs: {rates[called].mean():.1%} expected wrong, {wrong.mean():.1%} are")
-print(f"the constraint costs {fit.log_likelihood - held.log_likelihood:.2f} in log-likelihood")
+# %% [markdown]
+# The fit puts its mass *near* zero, on one side or the other, and is then sure of every sign. A
+# mean hardly feels that error, but a sign is nothing else.
+#
+# The cure of [Stephens (2017)](../book/references.bib#stephens2017) has two parts. First, assume
+# that the effects have one peak, at zero: let each be normal with mean 0 and a deviation $x$ of its
+# own. Then $y$ is normal with variance $x^2 + \sigma^2$, and we estimate the distribution of $x$ as
+# before. The atoms are now scales, and the prior of the effects is smooth but for its mass at zero.
+#
+# Second, the data cannot tell zero from tiny, so lean towards zero. Add $9 \log \mu(\{0\})$ to the
+# log-likelihood, as nine exact zeros would. The problem is still convex.
+#
+# Does that work? We simulate three worlds, ten times each. An *s-value* is the mean false sign rate
+# of the effects that are at least as sure, so of those below 0.05, about 5% should be wrong.
+
+# %%
+worlds = {
+    "no effects": lambda rng: np.zeros(1000),
+    "80% nulls": lambda rng: rng.normal(0, 3, 1000) * (rng.random(1000) < 0.2),
+    "heavy tails": lambda rng: rng.standard_t(2, 1000),
+}
+methods = {
+    "bare atoms": lambda y, sd: ms.npmle(y, ms.Normal(sd)),
+    "shrinkage": lambda y, sd: ms.npmle(y, ms.ScaleMixture(sd), null_weight=10),
+}
+
+
+def trial(world, method, seed):
+    rng = np.random.default_rng(seed)
+    truth, sd = worlds[world](rng), rng.uniform(0.5, 2, 1000)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* bare atoms")  # we have been warned
+        found = methods[method](rng.normal(truth, sd), sd).summary(level=0.95)
+    is_wrong = (np.sign(found.posterior_mean) != np.sign(truth))[found.s_value < 0.05]
+    return np.mean((found.lower <= truth) & (truth <= found.upper)), len(is_wrong), is_wrong.sum()
+
+
+scores = {}
+for world in worlds:
+    for method in methods:
+        covered, called, wrong = np.mean([trial(world, method, k) for k in range(10)], axis=0)
+        scores[world, method] = covered, called, wrong / (called or 1)
+        print(
+            f"{world:>11}, {method:>10}: 95% intervals cover {covered:4.0%};",
+            f"{called / 1000:4.0%} of signs are called, {wrong / (called or 1):4.0%} of them wrongly",
+        )
+
+# %% [markdown]
+# ## Real data: what changes in a malignant tumour?
+#
+# [Street et al. (1993)](../book/references.bib#street1993) measured 30 features of the cell nuclei
+# in 569 breast tumours, which come with scikit-learn. Which of the 435 pairs of features are
+# differently correlated in malignant tumours and in benign ones? We compare rank correlations on
+# Fisher's scale, with standard errors from resampling. As a control we shuffle the diagnoses.
+
+# %%
+tumours = load_breast_cancer()
+first, second = np.triu_indices(30, 1)
+pairs = [" and ".join(pair) for pair in tumours.feature_names[np.c_[first, second]]]
+
+
+def compared(is_malignant):
+    groups = [stats.rankdata(tumours.data[is_malignant == kind], axis=0) for kind in (True, False)]
+
+    def difference(one, other):
+        return np.subtract(*(np.arctanh(np.corrcoef(g.T)[first, second]) for g in (one, other)))
+
+    errors = np.std([difference(*(again.choice(g, len(g)) for g in groups)) for _ in range(300)], 0)
+    changes = pd.Series(difference(*groups), pairs)
+    return ms.npmle(changes, ms.ScaleMixture(errors), null_weight=10).summary().assign(y=changes)
+
+
+again = np.random.default_rng(0)
+real = compared(tumours.target == 0)
+controls = [compared(again.permutation(tumours.target) == 0) for _ in range(10)]
+chance_finds = [int(np.sum(control.s_value < 0.01)) for control in controls]
+print(f"{np.sum(real.s_value < 0.01)} pairs have an s-value below 1%; shuffled, {chance_finds}")
+largest = real.nlargest(4, "posterior_mean")[["y", "posterior_mean", "lower", "upper"]]
+print(largest.round(2).to_string())
+
+# %% tags=["hide-input"]
+_, ax = plt.subplots(figsize=(7.5, 3.4))
+ranked = real.sort_values("posterior_mean").reset_index()
+for is_sure, colour, label in [(True, "C0", "s-value below 1%"), (False, "0.7", "the rest")]:
+    some = ranked[(ranked.s_value < 0.01) == is_sure]
+    ax.vlines(some.index, some.lower, some.upper, colour, linewidth=0.8, label=label)
+ax.plot(ranked.y, "k.", markersize=2, label="as measured")
+ax.set(xlabel="pairs of features, in order", ylabel="change, with 95% intervals")
+ax.legend(loc="upper left")
+plt.show()
+
+# %% [markdown]
+# Many pairs change, and the shuffles find little or nothing. The pairs share their features, so
+# their errors are not independent, as the likelihood assumes. That is why the control matters.
+#
+# ## Denoising in the plane
+#
+# Nothing needed $x$ to be a number. Here the truths lie on two circles, and each is seen with a
+# normal error of standard deviation 1. The fit is not told of any circles.
+
+# %%
+angles = again.uniform(0, 2 * np.pi, 1000)
+places = again.choice([2, 6], (1000, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+seen = places + again.normal(size=places.shape)
+plane = ms.npmle(seen, ms.MultivariateNormal(np.eye(2)), ms.grid((-9, 9), (-9, 9), mesh=0.2))
+denoised = plane.posterior_mean()
+distances = [np.sum((guess - places) ** 2, axis=1).mean() for guess in (seen, denoised)]
+print("mean squared error {:.2f} as seen, and {:.2f} denoised".format(*distances))
+
+# %% tags=["hide-input"]
+_, axes = plt.subplots(1, 3, sharex=True, sharey=True, figsize=(9, 3.2))
+axes[0].plot(*seen.T, "k.", markersize=2)
+plane.measure.plot(axes[1])
+axes[2].plot(*denoised.T, "C0.", markersize=2)
+for ax, title in zip(axes, ["as seen", "the fitted prior", "posterior means"], strict=True):
+    for radius in (2, 6):
+        ax.add_patch(plt.Circle((0, 0), radius, fill=False, color="C1", linewidth=0.8))
+    ax.set(title=title, aspect="equal", xlabel="x1", ylabel="x2")
+    ax.label_outer()
+plt.show()
 
 # %% [markdown]
 # ## How well is the distribution itself known?
@@ -117,6 +239,8 @@ plt.show()
 #
 # Estimate the distribution of the effects without assuming its shape, and use it as the prior. The
 # atoms are not to be taken literally, but the posterior means are nearly as good as an oracle's.
+# For signs and intervals, assume one peak at zero and lean towards it: `ScaleMixture`, with
+# `null_weight=10`.
 #
 # ## Exercises
 #
@@ -162,7 +286,11 @@ print(f"mean squared error {misled:.2f}, against {errors['npmle']:.2f}")
 
 # %% tags=["checks"]
 assert fit.converged and errors["npmle"] < errors["oracle"] + 60 / size
-assert abs(wrong.mean() - rates[called].mean()) < 0.02 + 2 / called.sum() ** 0.5
+assert fooled == 1000 and scores["no effects", "shrinkage"][1] == 0
+assert all(scores[w, "shrinkage"][0] > 0.93 and scores[w, "shrinkage"][2] < 0.06 for w in worlds)
+assert all(scores[w, "bare atoms"][0] < 0.9 for w in worlds)
+assert np.sum(real.s_value < 0.01) > 100 and max(chance_finds) < 10
+assert plane.certified and distances[1] < 0.7 * distances[0]
 assert np.allclose(tweedie, fit.posterior_mean()[:3], atol=1e-6)
 if (size, null_share, seed) == (5000, 0.7, 0):
     assert errors["npmle"] < 1.03 * errors["oracle"] < 0.85 * errors["normal prior"]

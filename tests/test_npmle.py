@@ -279,7 +279,7 @@ def test_the_band_matches_the_binomial_when_groups_are_far_apart():
         (lambda: ms.npmle([1, 2], ms.Poisson(), counts=[1, 0.5]), r"counts\[1\] is 0.5"),
         (lambda: ms.npmle([1, 2], ms.Poisson(), counts=[1]), "counts has length 1"),
         (lambda: ms.npmle([1, 6], ms.Binomial(5)), r"y\[1\] is 6; successes cannot exceed"),
-        (lambda: ms.Normal([1, 0]), r"sd\[1\] is 0"),
+        (lambda: ms.Normal([1, -1]), r"sd\[1\] is -1"),
         (lambda: ms.Poisson([1, -2]), r"exposure\[1\] is -2"),
         (lambda: ms.MultivariateNormal([np.eye(2), np.ones((2, 2))]), r"cov\[1\] must be"),
         (lambda: ms.npmle([1, 2], ms.Normal([1, 1, 1])), "sd has length 3"),

@@ -27,10 +27,32 @@ class EntryError(ValueError):
     def __init__(self, argument: str, place: tuple[int, ...], fault: str) -> None:
         super().__init__(argument, place, fault)
         self.argument, self.place, self.fault = argument, place, fault
+        self.label = ""
 
     def __str__(self) -> str:
         where = f"[{', '.join(map(str, self.place))}]" if self.place else ""
-        return f"{self.argument}{where} {self.fault}"
+        return f"{self.argument}{where}{self.label} {self.fault}"
+
+
+@contextmanager
+def naming_rows(labels: Any, rows: Index | None = None) -> Iterator[None]:
+    """Add its label to an error in some row. If only some `rows` are checked, those are they."""
+    try:
+        yield
+    except EntryError as error:
+        if error.place and rows is not None:
+            error.place = (int(rows[error.place[0]]), *error.place[1:])
+        if error.place:
+            error.label = label_of(labels, error.place[0])
+        raise
+
+
+def label_of(labels: Any, row: int) -> str:
+    """To follow the position, if pandas' index says more than that does."""
+    if labels is None or row >= len(labels):
+        return ""
+    label = labels[row : row + 1].tolist()[0]
+    return "" if isinstance(label, int) and label == row else f" (labelled {label!r})"
 
 
 def as_floats(name: str, value: Any, *ndims: int) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..basics.checks import Array
 from ..basics.positions import evenly
-from ..problems.mixture.families import Custom, Normal
+from ..problems.mixture.families import Normal
+from ..problems.mixture.family import can_locate
 from ..problems.mixture.posterior import Posterior, summarise
 from .measure import discs, plot_gradient, plot_measure
 from .style import BLUE, GREY, ORANGE, axes
@@ -32,10 +33,16 @@ def plot_mixture(fit: "Mixture", data: Array, counts: Array, ax: Any = None) -> 
         plot_measure(fit.measure, atoms)
         plot_gradient(fit, gradient)
         raw = fit.family.locate(data[shown])[0] if fit.family.discrete else y[shown]
-        if not isinstance(fit.family, Custom):
+        if can_locate(fit.family):
             ends = [raw.min(), raw.max()]
             shrinkage.plot(ends, ends, "--", color=GREY, linewidth=1)
-        shrinkage.plot(raw, means, "o", color=BLUE, markersize=4 if len(raw) < 100 else 1.5)
+        shrinkage.plot(
+            raw,
+            means.reshape(len(raw), -1)[:, 0],
+            "o",
+            color=BLUE,
+            markersize=4 if len(raw) < 100 else 1.5,
+        )
         shrinkage.set(xlabel="estimate from y alone", ylabel="posterior mean")
     for panel, title in zip(
         ax.flat, ["data and fit", "mixing distribution", "shrinkage", "gradient"], strict=True
@@ -44,10 +51,28 @@ def plot_mixture(fit: "Mixture", data: Array, counts: Array, ax: Any = None) -> 
     return ax
 
 
+def plot_survival(steps: Any, ax: Any = None) -> Any:
+    """Inside a shaded box the data do not say how the curve falls."""
+    ax, finite = axes(ax), np.r_[steps.low, steps.high][np.isfinite(np.r_[steps.low, steps.high])]
+    margin = 0.05 * (np.ptp(finite) or 1.0)
+    start, end = finite.min() - margin, finite.max() + margin
+    ax.step(
+        np.r_[start, steps.high.clip(upper=2 * end - start)],
+        np.r_[1, steps.survival],
+        where="post",
+        color=BLUE,
+    )
+    wide = steps[steps.low < steps.high]
+    low, high = wide.low.clip(start), wide.high.clip(upper=end)
+    ax.bar(low, wide.weight, high - low, wide.survival, align="edge", color=BLUE, alpha=0.25)
+    ax.set(xlabel="x", ylabel="chance of exceeding x", xlim=(start, end), ylim=(0, 1.03))
+    return ax
+
+
 def _plot_density(fit: "Mixture", data: Array, counts: Array, ax: Any) -> None:
     """Where observations differ in precision, the curve is the mean of their densities."""
     family, y = fit.family, data.reshape(len(data), -1)[:, 0]
-    is_whole = family.discrete or (isinstance(family, Custom) and np.all(y == np.round(y)))
+    is_whole = family.discrete or (not can_locate(family) and np.all(y == np.round(y)))
     if is_whole and np.ptp(y) <= 400:
         values = np.arange(y.min(), y.max() + 1)
         bins: Any = np.r_[values - 0.5, y.max() + 0.5]
@@ -69,7 +94,7 @@ def _plot_density(fit: "Mixture", data: Array, counts: Array, ax: Any) -> None:
         possible = family.possible(rows)
         curves.append(np.zeros(len(values)))
         curves[-1][possible] = np.exp(
-            summarise(fit.measure, family, rows[possible], lambda p: p.log_marginal, False)
+            summarise(fit.measure, family, rows[possible], lambda p: p.log_marginal)
         )
     ax.plot(
         values,
@@ -92,9 +117,14 @@ def _plot_vectors(fit: "Mixture", data: Array, means: Array, ax: Any) -> None:
     ax[0, 0].figure.colorbar(density.scatter(*y.T, 6, marginal), ax=density, label="fitted density")
     density.set(xlabel="y1", ylabel="y2")
     discs(atoms, support.points[:, :2], support.weights)
-    if not isinstance(fit.family, Custom):
+    if can_locate(fit.family):
         shrinkage.plot(*np.stack([y, means[:, :2]]).transpose(2, 0, 1), color="0.8", linewidth=0.5)
-    shrinkage.plot(*means[:, :2].T, ".", color=BLUE, markersize=3)
+    shrinkage.plot(
+        *(means[:, :2] if means.ndim > 1 else np.c_[y[:, 0], means]).T,
+        ".",
+        color=BLUE,
+        markersize=3,
+    )
     excess = fit.gradient - fit.level
     order = np.argsort(-excess)
     image = gradient.scatter(*fit.measure.points[order, :2].T, 8, excess[order])
@@ -102,3 +132,5 @@ def _plot_vectors(fit: "Mixture", data: Array, means: Array, ax: Any) -> None:
     gradient.plot(*support.points[:, :2].T, ".", color=ORANGE)
     for panel in (atoms, shrinkage, gradient):
         panel.set(xlabel="x1", ylabel="x2")
+    if means.ndim == 1:
+        shrinkage.set(xlabel="y1", ylabel="posterior mean")

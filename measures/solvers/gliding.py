@@ -28,7 +28,7 @@ def should_glide(stage: Stage, atoms: Atoms) -> bool:
     count, d = atoms.x.shape
     is_costly = count * (d + 1) > MANY_UNKNOWNS
     is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
-    is_whole_box = stage.space.cuts is None and not stage.space.lattice.axes
+    is_whole_box = not (stage.space.cuts or stage.space.lattice.axes or len(stage.space.fixed))
     is_possible = stage.is_plain and is_whole_box and stage.options.mass is not None
     return is_possible and (is_needed or (is_costly and stage.has_derivatives))
 

@@ -137,6 +137,8 @@ class Proof:
         solved = self.atoms.evidence
         index = evenly(len(solved.level), CHECKED_POINTS)
         points = solved.measure.points[index].reshape(len(index), -1)
+        is_free = ~self.continuum.space.is_fixed(points)  # a fixed point may have a term of its own
+        index, points = index[is_free], points[is_free]
         low, high = (bound.reshape(len(index)) for bound in excess(Cells(points, points)).bounds())
         gradient, level = solved.gradient[index], solved.level[index]
         margin = AGREEMENT * (np.abs(gradient) + np.abs(level) + self.atoms.gradient_size)

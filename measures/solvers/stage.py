@@ -62,7 +62,9 @@ class Stage:
     def groups(self, atoms: Atoms, places: Array, spacings: float) -> Index:
         is_fixed = self.space.is_fixed(atoms.x)
         units = np.where(self.space.has_levels, 0.5, spacings)  # different levels are never one
-        apart = np.column_stack([self.space.ranks(places) / units, 2 * is_fixed])
+        apart = np.column_stack(
+            [self.space.ranks(places) / units, 2 * np.cumsum(is_fixed) * is_fixed]
+        )
         return chains(apart, 1.0)
 
     def merged(self, atoms: Atoms, groups: Index) -> Atoms:

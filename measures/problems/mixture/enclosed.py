@@ -15,10 +15,12 @@ from ...enclosures.stand_in import gathered
 from ...solvers.branching import Enclosed
 from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
-from .families import Binomial, Custom, MultivariateNormal, Normal, Poisson, ScaleMixture
+from .families import Binomial, Normal, Poisson
 from .normal_sums import PAIRS, NormalSum, vector_normal_sum
 from .sample import Sample, floored_exp
+from .scales import ScaleMixture
 from .streamed import StreamedDensities
+from .vector_normal import MultivariateNormal
 
 ROWS = 4096  # observations in one block
 EXACT = 1e-13  # of the number of observations: a series this good serves all cells within its own
@@ -40,7 +42,9 @@ def minus_sum(sample: Sample, logs: Array) -> Enclosed:
     if type(family) is MultivariateNormal:
         y, whiten = family.unpack(sample.data)
         return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
-    if type(family) in (Poisson, Binomial, ScaleMixture):
+    if type(family) in (Poisson, Binomial) or (
+        type(family) is ScaleMixture and family.shape == "normal"
+    ):
         return PeakedSum(sample, logs)
     return partial(_any_sum, sample, logs)
 
@@ -49,8 +53,8 @@ def _any_sum(sample: Sample, logs: Array, cells: Cells) -> Enclosure:
     total, family = cells.lifted(0.0), sample.family
     for rows in blocks_of(len(logs), ROWS):
         x, data = as_posed(cells.point()), sample.data[rows]
-        if isinstance(family, Custom):
-            log_densities = gathered(family.function(data[:, None].copy(), x[None]))[:, 0]
+        if family._function is not None:
+            log_densities = gathered(family._function(data[:, None].copy(), x[None]))[:, 0]
         else:
             log_densities = family.log_density(data, x)[0]
         total = total - np.sum(np.exp(log_densities + logs[rows]))

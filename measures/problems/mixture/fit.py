@@ -1,36 +1,31 @@
 """A fitted mixture, and what it says of each observation."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...basics.checks import Array, as_count, as_finite, as_positive, refuse
+from ...basics.checks import Array, as_count, as_finite, as_floats, refuse
 from ...basics.drawing import pictures
 from ...result import Result
-from ...solvers.budget import Budget
-from ...solvers.loop import run_once
-from ...solvers.options import Options, Tolerance
-from .families import Family, as_family
-from .posterior import Posterior, summarise
-from .sample import Sample
-from .streamed import SampleLikelihood
+from .bootstrap import band
+from .cautions import warn_of_bare_atoms, warn_of_free_nulls, warn_of_strangers
+from .censored import Censored, innermost
+from .estimator import Estimator
+from .family import Family, as_family
+from .matrix import Likelihoods
+from .observations import Observations, read_observations
+from .pinned import ON_GRID
+from .posterior import Posterior, running_means, summarise
+from .scales import ScaleMixture
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-REFIT_TOLERANCE = Tolerance(1e-6)  # far below the variation between resamples
-
-
-@dataclass(frozen=True)
-class Fitted:
-    data: Array  # a row per row of y
-    frequencies: Array
-    sample: Sample
-    options: Options
-    is_continuous: bool
+    from ...measure import Measure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,18 +37,29 @@ class Mixture(Result):
     """
 
     family: Family
-    _fitted: Fitted
+    _observed: Observations
+    _estimator: Estimator
+    _keeps_missing: bool
 
     @property
     def log_likelihood(self) -> float:
-        """With all constants. Observations that say nothing add nothing."""
-        return -self.value
+        """With all constants, and no penalty. Observations that say nothing add nothing."""
+        penalty = self._estimator.null_count
+        return -self.value - (penalty and penalty * float(np.log(self.null_share)))
+
+    @property
+    def null_share(self) -> float:
+        """The mass at x = 0. The data cannot tell that from mass close by, so it takes a
+        `null_weight` to give this a meaning: it is then about the most that they allow."""
+        return float(
+            self._prior.weights[~self._prior.points.reshape(len(self.level), -1).any(1)].sum()
+        )
 
     def posterior_mean(self, y: ArrayLike | None = None, family: Any = None) -> Array:
-        return self._each(Posterior.mean, y, family)
+        return self._each(Posterior.mean, self._read(y, family))
 
     def posterior_sd(self, y: ArrayLike | None = None, family: Any = None) -> Array:
-        return self._each(Posterior.sd, y, family)
+        return self._each(Posterior.sd, self._read(y, family))
 
     def posterior_quantile(
         self, q: ArrayLike, y: ArrayLike | None = None, family: Any = None
@@ -61,25 +67,105 @@ class Mixture(Result):
         """For several q, the last axis runs over them."""
         levels = as_finite("q", q, 0, 1)
         refuse("q", levels, (levels <= 0) | (levels >= 1), "it must lie strictly between 0 and 1")
-        found = self._each(lambda p: np.stack([p.quantile(v) for v in levels.flat], -1), y, family)
+        observed = self._cautiously(y, family, "intervals")
+        found = self._each(lambda p: np.stack([p.quantile(v) for v in levels.flat], -1), observed)
         return found if levels.ndim else found[..., 0]
+
+    def posterior_sample(
+        self, size: int, y: ArrayLike | None = None, family: Any = None, seed: Any = 0
+    ) -> Array:
+        """Independent draws. The last axis runs over them."""
+        if as_count("size", size) == 0:
+            raise ValueError("size must be at least 1")
+        observed, rng = self._cautiously(y, family, "draws"), np.random.default_rng(seed)
+        return self._each(lambda p: np.stack([p.draw(rng) for _ in range(int(size))], -1), observed)
 
     def tail_probability(
         self, threshold: float, y: ArrayLike | None = None, family: Any = None
     ) -> Array:
         """The posterior probability of exceeding the threshold."""
         limit = float(as_finite("threshold", threshold, 0))
-        return self._each(lambda p: p.beyond(limit, 1, True), y, family)
+        return self._each(lambda p: p.beyond(limit, 1), self._cautiously(y, family, "tail chances"))
 
     def false_sign_rate(self, y: ArrayLike | None = None, family: Any = None) -> Array:
         """The chance that the likelier sign is wrong, counting zero as wrong either way."""
-        return self._each(
-            lambda p: np.minimum(p.beyond(0, 1, False), p.beyond(0, -1, False)), y, family
-        )
+        return self._each(Posterior.false_sign_rate, self._cautiously(y, family, "sign rates"))
+
+    def false_discovery_rate(self, y: ArrayLike | None = None, family: Any = None) -> Array:
+        """The posterior chance of exactly zero."""
+        observed = self._cautiously(y, family, "discovery rates", needs_nulls=True)
+        return self._each(Posterior.false_discovery_rate, observed)
 
     def density(self, y: ArrayLike | None = None, family: Any = None) -> Array:
         """The marginal density, or for counts the probability."""
-        return self._each(lambda p: np.exp(p.log_marginal), y, family, warns=False)
+        return np.exp(self.log_density(y, family))
+
+    def log_density(self, y: ArrayLike | None = None, family: Any = None) -> Array:
+        observed = self._read(y, family)
+        return summarise(self._prior, observed.family, observed.data, lambda p: p.log_marginal)
+
+    def summary(
+        self, y: ArrayLike | None = None, family: Any = None, level: float | None = 0.95
+    ) -> "DataFrame":
+        """Every summary, under the index of y. `lower` and `upper` hold this share of the
+        posterior; None leaves them out. A `q_value` is the mean false discovery rate of the rows
+        that are at least as sure, and an `s_value` is the same for signs."""
+        from pandas import DataFrame
+
+        if level is not None and not 0 < as_finite("level", level, 0) < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level}")
+        has_signs = isinstance(self.family, ScaleMixture) or (
+            self.family.domain[0] < 0 and not isinstance(self.family, Censored)
+        )
+        observed = self._cautiously(y, family, "intervals and rates", has_signs)
+        wanted: dict[str, Callable[[Posterior], Array]]
+        wanted = {"posterior_mean": Posterior.mean, "posterior_sd": Posterior.sd}
+        if level is not None:
+            wanted["lower"] = lambda p: p.quantile((1 - level) / 2)
+            wanted["upper"] = lambda p: p.quantile((1 + level) / 2)
+        if has_signs:
+            wanted["false_sign_rate"] = Posterior.false_sign_rate
+            wanted["false_discovery_rate"] = Posterior.false_discovery_rate
+        wanted["log_density"] = lambda p: p.log_marginal.reshape(p.chances.shape[1:]) + 0 * p.mean()
+        found = self._each(lambda p: np.stack([f(p) for f in wanted.values()], -1), observed)
+        columns = dict(zip(wanted, np.moveaxis(found, -1, 0), strict=True))
+        marginal = columns.pop("log_density").reshape(len(found), -1)[:, 0]
+        if has_signs:
+            columns["s_value"] = running_means(columns["false_sign_rate"], observed.counts)
+            columns["q_value"] = running_means(columns["false_discovery_rate"], observed.counts)
+        if found.ndim > 2:
+            names = (
+                observed.names
+                if np.size(observed.names) == found.shape[1] > 1
+                else range(1, 1 + found.shape[1])
+            )
+            columns = {
+                f"{k}_{name}": v[:, j] for k, v in columns.items() for j, name in enumerate(names)
+            }
+        marginal[np.isnan(marginal)] = -np.inf
+        return DataFrame(columns | {"log_density": marginal}, observed.labels)
+
+    def survival(self, times: ArrayLike | None = None) -> Any:
+        """The chance that x exceeds each time. With no times, a table of the steps.
+
+        With censored data the mass of a step may lie anywhere from its `low` to its `high`. We
+        count it at the high end.
+        """
+        from pandas import DataFrame
+
+        x, weights = self.measure.points, self.measure.weights
+        if x.ndim > 1 or isinstance(self.family, ScaleMixture):
+            raise ValueError("a survival curve needs x to be one number, and not a scale")
+        is_own = isinstance(self.family, Censored) and self._estimator.has_own_points
+        ends = innermost(self._estimator.sample.data)[0] if is_own else np.c_[x, x]
+        atoms = np.flatnonzero(weights)[np.argsort(x[weights > 0])]
+        left = np.cumsum(np.r_[0, weights[atoms][::-1]])[::-1].clip(0, 1)
+        if times is None:
+            steps = {"low": ends[atoms, 0], "high": ends[atoms, 1], "weight": weights[atoms]}
+            return DataFrame(steps | {"survival": left[1:]})
+        when = as_floats("times", times, 0, 1)
+        refuse("times", when, np.isnan(when), "give a number")
+        return left[np.searchsorted(ends[atoms, 1], when, "right")]
 
     def bootstrap(
         self, samples: int = 200, level: float = 0.95, seed: int | None = 0
@@ -88,51 +174,60 @@ class Mixture(Result):
 
         It shows how the estimate varies. It leaves out the estimate's bias, which can be large.
         """
-        from pandas import DataFrame
-
-        fitted, x, rng = self._fitted, self.measure.points, np.random.default_rng(seed)
-        if x.ndim > 1:
-            raise ValueError("a band needs x to have one dimension")
-        if not (as_count("samples", samples) >= 2 and as_positive("level", level) < 1):
-            raise ValueError("give at least 2 samples, and a level between 0 and 1")
-        if fitted.is_continuous:  # refits keep to a grid, four times as fine as the search's
-            x = np.unique(np.linspace(x[:-1], x[1:], 5))
-        order = np.argsort(x)
-        curves = [np.cumsum(self._refitted(x, rng)[order]) for _ in range(int(samples))]
-        lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0).clip(0, 1)
-        atoms = self.measure.support()
-        estimate = (atoms.points <= x[order, None]) @ atoms.weights
-        return DataFrame({"x": x[order], "estimate": estimate, "lower": lower, "upper": upper})
+        return band(self.measure, self._estimator, samples, level, seed)
 
     def plot(self, ax: Any = None) -> Any:
-        """The data and its fitted density, the atoms, the shrinkage, the gradient: 2 x 2 axes."""
-        fitted = self._fitted
-        return pictures("mixture").plot_mixture(self, fitted.data, fitted.frequencies, ax)
+        """The data and its fitted density, the atoms, the shrinkage, the gradient: 2 x 2 axes. For
+        censored data, the survival curve on one; for a matrix, as for any Result."""
+        if isinstance(self.family, Censored):
+            return pictures("mixture").plot_survival(self.survival(), ax)
+        if isinstance(self.family, Likelihoods):
+            return Result.plot(self, ax)
+        is_shown = ~self._observed.is_missing & ~self.family._is_pin(self._observed.data)
+        counts = self._observed.counts * is_shown
+        return pictures("mixture").plot_mixture(self, self._observed.data, counts, ax)
 
-    def _refitted(self, x: Array, rng: np.random.Generator) -> Array:
-        """The weights on x for one resample."""
-        sample, options = self._fitted.sample, self._fitted.options
-        drawn = rng.multinomial(int(sample.counts.sum()), sample.counts / sample.counts.sum())
-        options = options.but(tolerance=REFIT_TOLERANCE, start=self.measure)
-        problem = options.pose(SampleLikelihood(sample.with_counts(drawn.astype(float)), x))
-        return run_once(problem, Budget(options)).measure.weights
+    @property
+    def _prior(self) -> "Measure":
+        """A node that only rounding keeps from zero is zero, and has no sign."""
+        x = self.measure.points
+        is_zero = (np.abs(x) <= ON_GRID * np.abs(x).max()) & (not self._estimator.is_off_grid)
+        if isinstance(self.family, Likelihoods) or not x[is_zero].any():
+            return self.measure
+        return type(self.measure)(np.where(is_zero, 0.0, x), self.measure.weights)
 
-    def _each(
-        self, summary: Callable[[Posterior], Array], y: Any, family: Any, warns: bool = True
-    ) -> Array:
+    def _read(self, y: Any, family: Any) -> Observations:
         if y is None:
             if family is not None:
                 raise ValueError("family describes new observations, so give y too")
-            return summarise(self.measure, self.family, self._fitted.data, summary, warns)
+            return self._observed
         if family is None and self.family.varies:
             raise ValueError(
                 "the fitted family had a value per observation; give the new observations' own, "
                 "as in family=Normal(sd)"
             )
-        family = self.family if family is None else as_family(family)
+        family = copy(self.family if family is None else as_family(family))
         if type(family) is not type(self.family):
             raise TypeError(f"family must be a {type(self.family).__name__}, like the fitted one")
-        return summarise(self.measure, family, family.pack(y), summary, warns)
+        if isinstance(self.family, ScaleMixture) and vars(family)["shape"] != self.family.shape:
+            raise ValueError(f"family must have the fitted shape, {self.family.shape!r}")
+        if isinstance(family, Likelihoods):
+            family._label_columns(self.measure.points, len(self.level))
+        return read_observations(y, family, None, self._keeps_missing)
+
+    def _cautiously(
+        self, y: Any, family: Any, what: str, needs_nulls: bool = False
+    ) -> Observations:
+        observed, estimator = self._read(y, family), self._estimator
+        is_bare = warn_of_bare_atoms(self.measure, observed, what)
+        if not (is_bare or estimator.null_count or estimator.has_null_mass):
+            warn_of_free_nulls(self.family, what, needs_nulls)
+        return observed
+
+    def _each(self, summary: Callable[[Posterior], Array], observed: Observations) -> Array:
+        if observed is not self._observed or not observed.counts.all():
+            warn_of_strangers(self._prior, observed)
+        return summarise(self._prior, observed.family, observed.data, summary)
 
     def _summary(self) -> dict[str, str]:
         return super()._summary() | {"log-lik.": f"{self.log_likelihood:.10g}"}

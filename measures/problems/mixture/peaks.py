@@ -10,7 +10,7 @@ from ...basics.positions import distinct
 from ...basics.threads import blocks_of
 from ...solvers.proof import as_posed
 from ...solvers.space import Space
-from .families import Family
+from .family import Family
 
 TOGETHER = 48  # observations in one call
 RESOLVED = 1.0  # a peak needs several nodes whose log densities are within this of its own

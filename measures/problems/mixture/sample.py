@@ -9,7 +9,7 @@ import numpy as np
 
 from ...basics.checks import Array, Index
 from ...basics.threads import blocks_of, sum_blocks, vector_kernel
-from .families import Family
+from .family import Family
 
 BLOCK = 2**17  # densities at a time: they stay in the cache
 TASK = 2**22  # densities for one thread at a time

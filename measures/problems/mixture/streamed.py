@@ -7,10 +7,10 @@ from ...composite import Composite
 from ...features import Features
 from ...losses import Log
 from .banded import BandedDensities
-from .families import MultivariateNormal
 from .likelihood import covering_start
 from .sample import Add, Near, Sample
 from .stored import TINY_FACTOR, StoredDensities
+from .vector_normal import MultivariateNormal
 from .vectors import derivatives
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept

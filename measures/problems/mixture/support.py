@@ -6,7 +6,7 @@ an island of nodes without stretching the rest. The nodes lie on lattices whose 
 of two, so that observations close together ask for the same ones.
 
 On a line, every likelihood falls beyond the outermost estimates, so no atom lies there. The same
-holds for vectors, unless their errors are correlated in different ways; see `crossings`.
+holds for vectors, unless their errors are correlated in different ways; see vector_normal.py.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ...basics.checks import Array
 from ...basics.positions import distinct, evenly
 from ...region import Box
 from ...solvers.space import Space
-from .families import Custom
+from .family import Family, can_locate
 from .peaks import edges, peaks, unresolved
 from .sample import Sample
 
@@ -25,18 +25,16 @@ MOST_NODES, MOST_CUSTOM_NODES = 2_000_000, 50_000
 FOLLOWED = 128, 1024, 8192  # observations whose peaks are sought, in each round
 
 
-def search_space(
-    sample: Sample, box: Box | None, include: Sequence[float], pin_zero: bool
-) -> Space:
+def search_space(sample: Sample, box: Box | None, include: Sequence[float], pins: Array) -> Space:
     """By default, a box that holds every atom that the likelihood could want, and the values to
-    `include`."""
+    `include`. `pins` has a row for each place at which an atom must be able to stay."""
     family, data = sample.family, sample.data
-    if box is not None and isinstance(family, Custom):
+    if box is not None and not can_locate(family):
         nodes, axes = _custom_nodes(family, data, box)
     else:
         ends = [box.low, box.high] if box else [np.array([end]) for end in family.domain]
         nodes = _nodes(*family.locate(data), ends, box is not None, include)
-        if (crossings := family.crossings(data)) is not None:
+        if (crossings := family._crossings(data)) is not None:
             far = _nodes(*crossings[:2], ends if box else crossings[2:], True, ())
             nodes = distinct(np.vstack([nodes, far]))[0]
         if len(nodes) > MOST_NODES:
@@ -45,12 +43,14 @@ def search_space(
                 f"limit is {MOST_NODES:,}. Give points"
             )
         axes = [np.unique(column) for column in nodes.T]
-    fixed = np.zeros((int(pin_zero and all(a[0] <= 0 <= a[-1] for a in axes)), len(axes)))
+    low, high = np.array([axis[[0, -1]] for axis in axes]).T
+    pins = np.broadcast_to(pins, (len(pins), len(axes)))
+    fixed = pins[((low <= pins) & (pins <= high)).all(axis=1)]
     space = Space(axes, distinct(np.vstack([nodes, fixed]))[0], fixed)
     return space if box is None else space.cut_as(box)
 
 
-def _custom_nodes(family: Custom, data: Array, box: Box) -> tuple[Array, list[Array]]:
+def _custom_nodes(family: Family, data: Array, box: Box) -> tuple[Array, list[Array]]:
     """A grid, and an island around each peak that it does not resolve. The islands of the first few
     observations often serve the others too."""
     grid = Space.of(Box(*zip(box.low, box.high, strict=True)))

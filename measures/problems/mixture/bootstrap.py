@@ -1,0 +1,53 @@
+"""How a mixing distribution varies from sample to sample."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...basics.checks import Array, as_count, as_positive
+from ...measure import Measure
+from ...solve import read_options
+from ...solvers.budget import Budget
+from ...solvers.loop import run_once
+from ...solvers.options import Tolerance
+from .estimator import Estimator, likelihood_of
+from .pinned import Pins
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+REFIT_TOLERANCE = Tolerance(1e-6)  # far below the variation between resamples
+
+
+def band(
+    fit: Measure, estimator: Estimator, samples: int, level: float, seed: int | None
+) -> "DataFrame":
+    from pandas import DataFrame
+
+    x, rng = fit.points, np.random.default_rng(seed)
+    if x.ndim > 1:
+        raise ValueError("a band needs x to have one dimension")
+    if not (as_count("samples", samples) >= 2 and as_positive("level", level) < 1):
+        raise ValueError("give at least 2 samples, and a level between 0 and 1")
+    if estimator.is_off_grid:  # refits keep to a grid, four times as fine as the search's
+        x = np.unique(np.linspace(x[:-1], x[1:], 5))
+    order = np.argsort(x)
+    curves = [np.cumsum(_refitted(fit, estimator, x, rng)[order]) for _ in range(int(samples))]
+    lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0).clip(0, 1)
+    estimate = np.cumsum(np.r_[0, fit.weights[np.argsort(fit.points)]])
+    estimate = estimate[np.searchsorted(np.sort(fit.points), x[order], "right")]
+    return DataFrame({"x": x[order], "estimate": estimate, "lower": lower, "upper": upper})
+
+
+def _refitted(fit: Measure, estimator: Estimator, x: Array, rng: np.random.Generator) -> Array:
+    """The weights on x for one resample, under the fit's constraints but not its limits."""
+    sample, pins, given = estimator.sample, estimator.exact_pins, estimator.options
+    counts = np.r_[sample.counts, pins.counts]
+    drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()).astype(float)
+    usual, exact = np.split(drawn, [len(sample.counts)])
+    f = likelihood_of(
+        sample.with_counts(usual), estimator.with_null(Pins.of(pins.places, exact)), x
+    )
+    options = read_options().but(rules=given.rules, upper=given.upper)
+    options = options.but(tolerance=REFIT_TOLERANCE, start=fit)
+    return run_once(options.pose(f), Budget(options)).measure.weights

@@ -1,0 +1,59 @@
+"""Warnings of a posterior that is surer than the data can make it.
+
+The estimate of greatest likelihood has a few atoms, even when the truth is smooth. Means average
+that away. Signs and intervals do not: an atom at 0.03 calls every null effect positive.
+"""
+
+import numpy as np
+
+from ...basics.checks import label_of, warn
+from ...basics.positions import evenly
+from ...measure import Measure
+from .components import Points
+from .families import Normal
+from .family import Family, can_locate
+from .observations import Observations
+from .posterior import summarise
+from .scales import ScaleMixture
+
+SAFE_CALL = "npmle(y, ScaleMixture(sd), null_weight=10)"
+FAR = -12.5  # a log density this far below its peak is five standard errors out
+MOST_PROBES = 500  # at which the peak of a user's own density is sought
+
+
+def warn_of_bare_atoms(prior: Measure, observed: Observations, what: str) -> bool:
+    """Returns whether it warned."""
+    family = observed.family
+    with np.errstate(all="ignore"):
+        if not isinstance(family._posteriors(observed.data[:1], prior.points[:1]), Points):
+            return False
+    cure = "use" if isinstance(family, Normal) else "with an estimate y and its error sd, use"
+    warn(f"these {what} rest on a few bare atoms, and are far too sure; {cure} {SAFE_CALL}")
+    return True
+
+
+def warn_of_free_nulls(family: Family, what: str, needs_nulls: bool) -> None:
+    """Without a penalty, a tiny scale may stand in for zero. If it is one-sided it has a sign."""
+    if isinstance(family, ScaleMixture) and (needs_nulls or family.shape == "half-uniform"):
+        warn(f"these {what} may take null effects for tiny ones; fit with null_weight=10")
+
+
+def warn_of_strangers(prior: Measure, observed: Observations) -> None:
+    """Of observations that the fit has not seen, and that none of its atoms explains."""
+    family, data, labels = observed.family, observed.data, observed.labels
+    nearest = summarise(prior, family, data, lambda p: p.nearest)
+    if len(rows := np.flatnonzero(nearest == -np.inf)):
+        warn(
+            f"y[{rows[0]}]{label_of(labels, rows[0])} cannot occur under the fitted "
+            f"distribution, so its posterior is NaN; there are {len(rows)} such observations"
+        )
+    if not can_locate(family):
+        probes = prior.points[evenly(len(prior.points), MOST_PROBES)]
+        peaks = summarise(Measure(probes, np.ones(len(probes))), family, data, lambda p: p.nearest)
+        nearest = nearest - np.where(np.isfinite(peaks), peaks, 0)
+    if len(rows := np.flatnonzero((nearest < FAR) & (nearest > -np.inf))):
+        cure = f", or use {SAFE_CALL}" * (type(family) is Normal)
+        warn(
+            f"y[{rows[0]}]{label_of(labels, rows[0])} is far from every atom, and is drawn to the "
+            f"nearest; there are {len(rows)} such observations. Fit again with them{cure}"
+        )
