@@ -13,5 +13,5 @@ if np.all((low == high) | (high == np.inf)):
     fitter.fit(low, low == high)
 else:
     fitter.fit_interval_censoring(low, high)
-seconds, curve = perf_counter() - began, fitter.survival_function_.iloc[:, 0]
+seconds, curve = perf_counter() - began, fitter.survival_function_.iloc[:, -1]
 print(json.dumps([seconds, curve.index.tolist(), curve.tolist()]))

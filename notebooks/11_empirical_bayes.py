@@ -104,7 +104,7 @@ print("Warning:", caught[0].message)
 # log-likelihood, as nine exact zeros would. The problem is still convex.
 #
 # Does that work? We simulate three worlds, ten times each. An *s-value* is the mean false sign rate
-# of the effects that are at least as sure, so of those below 0.05, about 5% should be wrong.
+# of the effects that are at least as sure, so of those below 0.05, at most 5% should be wrong.
 
 # %%
 worlds = {
@@ -135,7 +135,7 @@ for world in worlds:
         scores[world, method] = covered, called, wrong / (called or 1)
         print(
             f"{world:>11}, {method:>10}: 95% intervals cover {covered:4.0%};",
-            f"{called / 1000:4.0%} of signs are called, {wrong / (called or 1):4.0%} of them wrongly",
+            f"{called / 1000:4.0%} of signs are called, {wrong / (called or 1):4.0%} wrongly",
         )
 
 # %% [markdown]
@@ -183,7 +183,7 @@ ax.legend(loc="upper left")
 plt.show()
 
 # %% [markdown]
-# Many pairs change, and the shuffles find little or nothing. The pairs share their features, so
+# Many pairs change, and the shuffles find none. The pairs share their features, so
 # their errors are not independent, as the likelihood assumes. That is why the control matters.
 #
 # ## Denoising in the plane
@@ -197,8 +197,12 @@ places = again.choice([2, 6], (1000, 1)) * np.c_[np.cos(angles), np.sin(angles)]
 seen = places + again.normal(size=places.shape)
 plane = ms.npmle(seen, ms.MultivariateNormal(np.eye(2)), ms.grid((-9, 9), (-9, 9), mesh=0.2))
 denoised = plane.posterior_mean()
-distances = [np.sum((guess - places) ** 2, axis=1).mean() for guess in (seen, denoised)]
-print("mean squared error {:.2f} as seen, and {:.2f} denoised".format(*distances))
+
+rings = np.outer([2, 6], np.exp(2j * np.pi * np.arange(200) / 200)).reshape(-1, 1).view(float)
+near = np.exp(-np.sum((seen[:, None] - rings) ** 2, axis=2) / 2)
+oracle = near @ rings / near.sum(axis=1, keepdims=True)
+distances = [np.sum((guess - places) ** 2, axis=1).mean() for guess in (seen, denoised, oracle)]
+print("mean squared error {:.2f} as seen, {:.2f} denoised, {:.2f} by the oracle".format(*distances))
 
 # %% tags=["hide-input"]
 _, axes = plt.subplots(1, 3, sharex=True, sharey=True, figsize=(9, 3.2))
@@ -289,8 +293,8 @@ assert fit.converged and errors["npmle"] < errors["oracle"] + 60 / size
 assert fooled == 1000 and scores["no effects", "shrinkage"][1] == 0
 assert all(scores[w, "shrinkage"][0] > 0.93 and scores[w, "shrinkage"][2] < 0.06 for w in worlds)
 assert all(scores[w, "bare atoms"][0] < 0.9 for w in worlds)
-assert np.sum(real.s_value < 0.01) > 100 and max(chance_finds) < 10
-assert plane.certified and distances[1] < 0.7 * distances[0]
+assert np.sum(real.s_value < 0.01) > 100 and max(chance_finds) == 0
+assert plane.certified and distances[1] - distances[2] < (distances[0] - distances[2]) / 3
 assert np.allclose(tweedie, fit.posterior_mean()[:3], atol=1e-6)
 if (size, null_share, seed) == (5000, 0.7, 0):
     assert errors["npmle"] < 1.03 * errors["oracle"] < 0.85 * errors["normal prior"]

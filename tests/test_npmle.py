@@ -296,3 +296,9 @@ def test_the_band_matches_the_binomial_when_groups_are_far_apart():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_light_atom_beside_a_heavy_one_does_not_leave_it_in_pieces():
+    rng = np.random.default_rng([7, 30])
+    for y in rng.normal(rng.choice([0.4, 0.6], (25, 30), p=[1 / 3, 2 / 3]), 0.03):
+        assert np.diff(ms.npmle(y, ms.Normal(0.03)).measure.support().points).min() > 1e-4

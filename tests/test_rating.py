@@ -67,6 +67,11 @@ def test_a_term_with_no_degrees_of_freedom_has_no_power():
     assert table.df.tolist() == [0, 0, 5] and table.power.isna().tolist() == [True, True, False]
 
 
+def test_the_plans_blocks_count_and_not_the_candidates():
+    sheet = ms.optimal_design("a + b", cube.assign(block=1)).exact(12, blocks=3).table()
+    assert (ms.rate_design("a + b", sheet).table().df == 12 - 3 - 2).all()
+
+
 def test_aliases_of_a_half_fraction():
     half = cube.iloc[[1, 2, 4, 7]]
     aliases = ms.rate_design("a + b + c", half).aliases("(c + b + a)**2")

@@ -257,8 +257,8 @@ def _places(formula: Formula, sheet: Any, region: Any) -> Any:
 
 
 def _read_blocks(sheet: Any, factors: list[Any], blocks: Any, variance_ratio: Any) -> Index:
-    if blocks is None or blocks is True:
-        blocks = next(reversed(added_columns(sheet, factors, ["block"])), False)
+    if blocks is None or blocks is True:  # ours is block_ if the candidates had a block
+        blocks = max(added_columns(sheet, factors, ["block"]), key=len, default=False)
     if blocks is False:
         if variance_ratio is not None:
             raise ValueError(

@@ -80,6 +80,17 @@ class SampleLikelihood(Composite):
 
     def start(self) -> Array:
         sample = self.sample
+        if isinstance(self._features, StoredDensities):
+            columns, tops = self._features.columns, self._features.columns.max(axis=0)
+            if tops.all():  # the densities need not be found again
+                best = columns.argmax(axis=0)
+                weights = covering_start(
+                    best, sample.counts, lambda j: columns[j] / tops, len(columns)
+                )
+                ratio = sample.counts / self._integrals(weights)
+                return (
+                    weights * self._features.gather(ratio) if np.isfinite(ratio).all() else weights
+                )
         peaks, best = sample.peaks(self.points)
         if isinstance(self._features, BandedDensities):  # each atom serves few observations
             return np.bincount(best, sample.counts, len(self.points)).astype(float)
