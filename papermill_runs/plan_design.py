@@ -92,8 +92,7 @@ def read_runs(table):
 table = Table(data, (), decimal, delimiter, header, sheet)
 say(table.description)
 if is_factor_sheet(table) and not is_used("low"):
-    own = [name for name in next(iter(table.columns.values())) if spelt(name) in as_labels]
-    factors = {spelt(name): levels for name, levels in read_factors(table, own).items()}
+    factors = {spelt(name): levels for name, levels in read_factors(table, as_labels).items()}
     space = ms.Box(**factors)
     is_label = {name: isinstance(levels, list) for name, levels in factors.items()}
     say("Each row is a factor. A number may take any value between its low and its high.")

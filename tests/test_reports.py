@@ -13,9 +13,11 @@ from conftest import ROOT
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+from measures.runner import Table
 from measures.runner.catalogue import TEMPLATES
 from measures.runner.cli import main
 from measures.runner.spec import read_assignment
+from measures.tables.factors import read_factors
 
 HOSTILE = "<script>alert(1)</script>$\\frac$"
 
@@ -74,6 +76,16 @@ def test_a_plan_from_a_sheet_of_factors_and_a_power(capsys):
     assert "numbers: temp, time, Pressure." in said and "categories: catalyst." in said
     assert len(result) == 12 and set(result.Pressure) == {1.5, 4}
     assert f"{stats.nct.sf(stats.t.isf(0.025, 7), 7, 12**0.5):.3f}" in said
+
+
+def test_a_sheet_of_factors_in_another_form(folder):
+    text = "High;unit;Factor;Low;levels\n2,5;bar;p;1,5;\n7;;lot;3;\n;;k;;u|v|w\n"
+    (folder / "f.csv").write_text(text)
+    factors = read_factors(Table("f.csv"), ["LOT"])
+    assert factors == {"p": (1.5, 2.5), "lot": ["3", "7"], "k": ["u", "v", "w"]}
+    (folder / "f.csv").write_text(text.replace("2,5", "2,S"))
+    with pytest.raises(ValueError, match="row 2, column 'High', is '2,S'"):
+        read_factors(Table("f.csv"), [])
 
 
 def test_numbers_may_be_categories_and_coding_is_recommended(capsys):

@@ -9,14 +9,21 @@ from .reading import Table
 
 
 def is_factor_sheet(table: Table) -> bool:
-    names = [column.casefold() for column in table.columns]
-    return {"low", "high"} <= set(names[1:]) and not table.is_numeric(next(iter(table.columns)))
+    return {"low", "high"} <= set(map(str.casefold, table.columns)) and bool(_names_column(table))
+
+
+def _names_column(table: Table) -> str | None:
+    """The one headed factor or name, or else the first other one with text."""
+    others = [c for c in table.columns if c.casefold() not in ("low", "high", "levels")]
+    headed = [c for c in others if c.casefold() in ("factor", "name")]
+    return next(iter(headed or [c for c in others if not table.is_numeric(c)]), None)
 
 
 def read_factors(table: Table, categories: Collection[str]) -> dict[str, Any]:
-    """As a Box takes them. The first column names them. Ends that are text, or of a factor among
-    `categories`, are its labels. A column `levels` may list labels instead, between bars."""
-    first, low, high = next(iter(table.columns)), table.find("low"), table.find("high")
+    """As a Box takes them. Ends that are text, or of a factor among `categories` in any case, are
+    its labels. A column `levels` may list labels instead, between bars."""
+    first, low, high = (table.find(name) for name in (_names_column(table), "low", "high"))
+    categories = {name.casefold() for name in categories}
     listed = [cells for name, cells in table.columns.items() if name.casefold() == "levels"]
     factors: dict[str, Any] = {}
     for row, name in enumerate(map(str, table.columns[first])):
@@ -25,7 +32,7 @@ def read_factors(table: Table, categories: Collection[str]) -> dict[str, Any]:
         ends = [str(table.columns[column][row]) for column in (low, high)]
         if listed and listed[0][row]:
             factors[name] = [label.strip() for label in str(listed[0][row]).split("|")]
-        elif all(ends) and (name in categories or not any(map(looks_numeric, ends))):
+        elif all(ends) and (name.casefold() in categories or not any(map(looks_numeric, ends))):
             factors[name] = ends
         else:  # one end that is not a number is a typo, and is refused by its place
             alone = copy(table)
