@@ -274,14 +274,14 @@ def test_the_sums_of_each_built_in_family(name):
 def test_the_regressors_of_a_formula(formula, family):
     rng, table = np.random.default_rng(0), pd.DataFrame(ms.grid((-2, 2), (-2, 2), mesh=0.1))
     table.columns = names = ["a", "b"]
-    count = Model(formula, None, None, None)(table).shape[2]
+    count = Model(formula, None, None, None)(table).shape[-1]
     model = Model(formula, family, family and rng.normal(size=count), None)
     model(table)
     cells = random_cells(rng, 2, 100)
     cells = Cells(cells.low.clip(-2, 2), cells.high.clip(-2, 2))
     assert_encloses(
-        lambda x: model(pd.DataFrame(x.clip(-2, 2), columns=names))[0],
+        lambda x: model(pd.DataFrame(x.clip(-2, 2), columns=names))[0, :, 0],
         cells,
         rng,
-        lambda x: regressors(model, lambda: Factors(x, names))[0][None],
+        lambda x: regressors(model, lambda: Factors(x, names, {}))[0],
     )
