@@ -14,7 +14,7 @@ lab: $(READY)  ## open the chapters in JupyterLab
 	$(BIN)/jupyter lab --notebook-dir=. --LabApp.default_url=/lab/tree/notebooks/01_measures.ipynb $(LAB)
 
 test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
-	$(BIN)/pytest $(SIDE_BY_SIDE)
+	$(BIN)/pytest $(SIDE_BY_SIDE) --dist worksteal
 	$(BIN)/pytest $(SIDE_BY_SIDE) --dist loadscope --nbval --nbval-current-env -q -o addopts= notebooks papermill_runs
 
 test-lowest: $(READY)  ## the tests, with the lowest versions that pyproject.toml allows

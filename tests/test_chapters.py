@@ -95,7 +95,10 @@ def test_the_site_is_whole_and_needs_no_network(tmp_path):
     wanted = [f"{name}.html" for name in [*CHAPTERS, "conclusions", "reference"]]
     wanted += [f"manual/{page.stem}.html" for page in ROOT.glob("docs/*.md")]
     assert set(wanted) <= set(pages[tmp_path / "index.html"].links)
-    assert {f"measures.{name}" for name in ms.__all__} <= pages[tmp_path / "reference.html"].ids
+    documented = {
+        str(id_).removeprefix("module-") for id_ in pages[tmp_path / "reference.html"].ids
+    }
+    assert {f"measures.{name}" for name in ms.__all__} <= documented
     for name in CHAPTERS:
         html = pages[tmp_path / f"{name}.html"].html
         assert html.count("<summary>Solution") >= 3 and "$" not in re.sub(

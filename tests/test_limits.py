@@ -58,7 +58,9 @@ CALLS = {
     "prior": lambda slow, **limit: ms.optimal_design(
         lambda t, p: slow(np.exp)(-p[0] * t), x, prior=np.arange(1, 99), **limit
     ),
-    "mixture on a grid": lambda slow, **limit: ms.npmle(cloud[:, 0], slow(bell), x, **limit),
+    "mixture on a grid": lambda slow, **limit: ms.npmle(
+        cloud[:, 0], slow(bell), ms.grid((0, 1), mesh=2e-5), **limit
+    ),
     "mixture in a box": lambda slow, **limit: ms.npmle(
         cloud[:, 0], slow(bell), ms.Box((0, 1)), **limit
     ),

@@ -11,6 +11,8 @@ from scipy.special import logsumexp
 
 from measures import datasets
 from measures.problems.mixture import streamed
+
+pytestmark = pytest.mark.filterwarnings("ignore:these .* bare atoms")  # see test_shrinkage.py
 from measures.problems.mixture.sample import floored_exp
 
 rng = np.random.default_rng(0)
