@@ -11,10 +11,9 @@ from scipy.special import logsumexp
 
 from measures import datasets
 from measures.problems.mixture import streamed
-
-pytestmark = pytest.mark.filterwarnings("ignore:these .* bare atoms")  # see test_shrinkage.py
 from measures.problems.mixture.sample import floored_exp
 
+pytestmark = pytest.mark.filterwarnings("ignore:these .* bare atoms")  # see test_shrinkage.py
 rng = np.random.default_rng(0)
 sd = rng.uniform(0.5, 2, 400)
 z = rng.choice([0, 0, 3, -2], 400) + sd * rng.normal(size=400)
