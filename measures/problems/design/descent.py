@@ -41,17 +41,21 @@ class Task(NamedTuple):
     free: Index
     rest: Index | None
 
+    def movers(self, runs: Index) -> Index:
+        """One free run for each point in each block: its replicates would make the same move."""
+        alike = (self.block * len(self.limits.most) + runs)[self.free]
+        return self.free[np.unique(alike, return_index=True)[1]]
+
 
 def descend(task: Task, runs: Index, barred: Mask, rng: np.random.Generator) -> None:
     """The points in `barred` are closed for the first sweep."""
-    size, is_regular, is_fresh = len(barred), False, False
+    is_regular = is_fresh = False
     chunk = max(1, int(WORK_PER_CALL / task.guide.columns.size))
     for sweep in range(100 + 2 * len(runs)):
         if not (is_regular and is_fresh) or sweep % SWEEPS_PER_INVERSE == 0:
             guide, is_regular = _regular(task.guide, runs)
             state, is_fresh = state_of(guide, information(guide, runs)), True
-        alike = (task.block * size + runs)[task.free]
-        order = rng.permutation(task.free[np.unique(alike, return_index=True)[1]])
+        order = rng.permutation(task.movers(runs))
         if guide.columns.shape[1] == 1:
             pieces = (order[first : first + chunk] for first in range(0, len(order), chunk))
             moves = sum(exchange(guide, task.limits, runs, state, p, barred) for p in pieces)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -135,12 +136,12 @@ class WholeRuns:
         designs = []
         for _ in range(number):
             designs += self._search(starts, RESTARTS_PER_DESIGN)[:1]
-            if designs and loss(self.task.guide, designs[-1]) <= self._perfect():
+            if designs and loss(self.task.guide, designs[-1]) <= self._perfect:
                 return x[designs[-1]]
         if not designs:
             raise InfeasibleError(self._failure())
         coordinates = Coordinates(self.tasks, x[self.target > 0], self.rng)
-        return coordinates.best([x[runs] for runs in designs], self._perfect())
+        return coordinates.best([x[runs] for runs in designs], self._perfect)
 
     def by_trial(self, found: list[Index]) -> list[Index]:
         """Improve them in what exchanges cannot see: nonlinear constraints, and a criterion that is
@@ -222,11 +223,10 @@ class WholeRuns:
         size, wanted = len(weights), FIRST_CANDIDATES if self.is_by_coordinates else MOST_CANDIDATES
         if self.constraints.rows:
             return np.flatnonzero(most)
-        if size <= 2 * (wanted + self.n_runs):
+        if self.layout.spacing or size <= 2 * (wanted + self.n_runs):
             return np.arange(size)
         promising = lowest(excess, wanted // 2 + self.n_runs)
-        index = np.unique(np.r_[np.flatnonzero(weights), promising, evenly(size, wanted // 2)])
-        return np.arange(size) if self.layout.spacing else index
+        return np.unique(np.r_[np.flatnonzero(weights), promising, evenly(size, wanted // 2)])
 
     def _linear_limits(self) -> tuple[Array, ...]:
         """Scaled on the candidates alone, where no prohibitive cost is left to hide the others."""
@@ -256,9 +256,10 @@ class WholeRuns:
             yield start
 
     def _search(self, starts: Iterator[Index | None], restarts: int) -> list[Index]:
-        found = search(self.task, starts, restarts, self.rng, self._perfect())
+        found = search(self.task, starts, restarts, self.rng, self._perfect)
         return self._feasible([runs for _, runs in found])
 
+    @cached_property
     def _perfect(self) -> float:
         """The optimal measure's loss, where the guide is the criterion: no design beats it."""
         guide, atoms = self.task.guide, np.flatnonzero(self.target)

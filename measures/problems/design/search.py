@@ -54,9 +54,8 @@ def polished(
     """Exchange by plain trial, towards the points of the shortlist."""
     (miss, value), improved, limits = rank(runs), True, task.limits
     while improved:
-        alike = (task.block * len(limits.most) + runs)[task.free]
-        improved, movers = False, task.free[np.unique(alike, return_index=True)[1]]
-        for run, point in product(movers, shortlist):
+        improved = False
+        for run, point in product(task.movers(runs), shortlist):
             if point == runs[run] or limits.setting[point] != limits.setting[runs[run]]:
                 continue
             trial = runs.copy()

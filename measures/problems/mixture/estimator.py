@@ -228,7 +228,7 @@ class Estimator:
         """The points may be far from an observation, whose densities would then underflow."""
         sample, peaks = self.sample, np.zeros(len(self.rows))
         far = np.arange(len(peaks))
-        if len(points) > 4 * FEW_POINTS and not (sample.is_local or not can_locate(sample.family)):
+        if len(points) > 4 * FEW_POINTS and not sample.is_local and can_locate(sample.family):
             far = np.flatnonzero(
                 sample.peaks(points[evenly(len(points), FEW_POINTS)])[0] < CLOSE_ENOUGH
             )

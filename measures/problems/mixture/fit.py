@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -187,7 +188,7 @@ class Mixture(Result):
         counts = self._observed.counts * is_shown
         return pictures("mixture").plot_mixture(self, self._observed.data, counts, ax)
 
-    @property
+    @cached_property
     def _prior(self) -> "Measure":
         """A node that only rounding keeps from zero is zero, and has no sign."""
         x = self.measure.points
