@@ -1,5 +1,7 @@
 """Labels, gaps, exact and empty observations; and families of one's own."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,8 @@ def test_summaries_from_a_matrix(log):
     built_in = ms.npmle(table.b, ms.Normal(1), x, table.n, null_weight=3)
     pd.testing.assert_frame_equal(ours.summary(), built_in.summary(), atol=1e-6)
     assert_allclose(ours.posterior_mean(L[:2]), ours.posterior_mean()[:2])
+
+
+def test_a_fit_does_not_keep_its_callback():
+    fit = ms.npmle(table.b, ms.Normal(table.s), callback=lambda result: False)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).posterior_mean(), fit.posterior_mean())

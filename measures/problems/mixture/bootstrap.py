@@ -6,7 +6,6 @@ import numpy as np
 
 from ...basics.checks import Array, as_count, as_positive
 from ...measure import Measure
-from ...solve import read_options
 from ...solvers.budget import Budget
 from ...solvers.loop import run_once
 from ...solvers.options import Tolerance
@@ -40,14 +39,13 @@ def band(
 
 
 def _refitted(fit: Measure, estimator: Estimator, x: Array, rng: np.random.Generator) -> Array:
-    """The weights on x for one resample, under the fit's constraints but not its limits."""
-    sample, pins, given = estimator.sample, estimator.exact_pins, estimator.options
+    """The weights on x for one resample."""
+    sample, pins = estimator.sample, estimator.exact_pins
     counts = np.r_[sample.counts, pins.counts]
     drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()).astype(float)
     usual, exact = np.split(drawn, [len(sample.counts)])
     f = likelihood_of(
         sample.with_counts(usual), estimator.with_null(Pins.of(pins.places, exact)), x
     )
-    options = read_options().but(rules=given.rules, upper=given.upper)
-    options = options.but(tolerance=REFIT_TOLERANCE, start=fit)
+    options = estimator.options.but(tolerance=REFIT_TOLERANCE, start=fit)
     return run_once(options.pose(f), Budget(options)).measure.weights

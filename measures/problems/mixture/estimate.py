@@ -61,6 +61,10 @@ def npmle(
     estimator.hold(mean, null_mass)
     with naming_rows(observed.labels):
         result = run(partial(estimator.estimate, budget), budget, estimator.guess)
+    # The result keeps the constraints for refits, but not this call's limits or its callback.
+    estimator.options = read_options().but(
+        rules=estimator.options.rules, upper=budget.options.upper
+    )
     known: dict[str, Any] = {
         "_observed": observed,
         "_estimator": estimator,
