@@ -72,6 +72,17 @@ def test_nbval_fails_when_a_printed_result_changes(tmp_path):
     assert run.returncode == 1 and "1 failed" in run.stdout and "FAILED wrong" in run.stdout
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has only ports")
+def test_kernels_that_nbval_starts_side_by_side_use_no_ports(tmp_path):
+    check = "assert get_ipython().kernel.parent.transport == 'ipc'"
+    for name in "ab":
+        notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(check)])
+        nbformat.write(notebook, tmp_path / f"{name}.ipynb")
+    options = ["-p", "tools.private_sockets", "-n2", "--nbval", "--nbval-current-env", tmp_path]
+    run = subprocess.run([sys.executable, "-m", "pytest", *options], cwd=ROOT, capture_output=True)
+    assert run.returncode == 0 and b"2 passed" in run.stdout
+
+
 def test_the_conda_environment_lists_every_dependency():
     def names(requirements):
         return {
