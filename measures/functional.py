@@ -58,6 +58,25 @@ class Functional(Protocol):
     def gradient(self, weights: Array) -> Array: ...
 
 
+class Places(Protocol):
+    """What one of our own functionals may know of the places of a measure's k atoms."""
+
+    def derivatives(self, probes: Array | None, with_curvature: bool) -> tuple[Array, ...]:
+        """The gradient, its slopes and its curvatures, at the probes or else at the atoms. Without
+        the curvature, the last is a positive stand-in for it."""
+
+    def gram(self) -> Array:
+        """The Hessian by the k weights and then the k * d coordinates, less what each atom feels
+        from the gradient's own slope and curvature."""
+
+    def band(self) -> Array | None:
+        """The same on a line, if it is a band. Each sorted atom's weight and place come in turn."""
+
+    def nearby(self) -> Callable[[Array, Array], tuple[float, Array, Array]] | None:
+        """A cheap likeness for small moves: from places and weights, to the value, the gradient at
+        each atom, and its slopes."""
+
+
 def declared(f: Any, member: str) -> Any:
     """A claim about the value and the gradient, or None if either was overridden since."""
     own, classes = getattr(f, "__dict__", {}), type(f).__mro__
@@ -104,15 +123,10 @@ class Objective:
         self.convex = as_truth("f.convex", declared(f, "convex"))
         self.has_hessian = callable(declared(f, "hessian"))
         self.can_restrict = callable(declared(f, "restrict"))
-        own = (
-            f if self.built_in else None
-        )  # what only our own can say: see the manual's Architecture
+        own = f if self.built_in else None  # what only ours can say: see the manual's Architecture
         self.pass_work: float | None = getattr(own, "_pass_work", None)
         self.is_stiff: bool = getattr(own, "_is_stiff", False)
-        self.by_position, self.band = (
-            getattr(own, "_by_position", None),
-            getattr(own, "_band", None),
-        )
+        self.places: Callable[[Array], Places] | None = getattr(own, "_places", None)
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 
     def value(self, weights: Array) -> float:

@@ -37,6 +37,11 @@ def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def fused_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A product and a sum may be rounded as one, but nothing is reordered."""
+    return kernel(function, fastmath={"contract"})
+
+
 _lock = Lock()
 _holds: list[tuple[int, Any]] = []
 

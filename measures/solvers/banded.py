@@ -23,11 +23,10 @@ LEAST_PIVOT = 1e-10  # of the diagonal
 def banded_step(atoms: Atoms, space: Space, goal: float) -> Atoms | None:
     """For sorted atoms of a fixed mass. The same atoms if they are at rest to within `goal`; None
     if the functional has no band to offer, or no step helps."""
-    problem, weights, at = atoms.with_probes(atoms.x[:0])
-    f, size = problem.f, atoms.gradient_size
-    if not (f.by_position and f.band) or len(at) > f.size or (band := f.band(weights)) is None:
+    places, weights, size = atoms.places, atoms.posed[1], atoms.gradient_size
+    if places is None or len(atoms.x) > len(weights) or (band := places.band()) is None:
         return None
-    gradient, slopes, curvature = (part.ravel() for part in f.by_position(weights, True))
+    gradient, slopes, curvature = (part.ravel() for part in places.derivatives(None, True))
     excess, widths = gradient - gradient @ weights / weights.sum(), 3 * space.spacing(atoms.x)[:, 0]
     is_empty, x = (weights == 0) & (excess > 0), atoms.x[:, 0]
     is_held = (
@@ -42,7 +41,7 @@ def banded_step(atoms: Atoms, space: Space, goal: float) -> Atoms | None:
     band[0, ::2] += is_empty * size / heft / LEAST_PIVOT
     band[0, 1::2] += weights * curvature + is_held * size * heft / widths**2 / LEAST_PIVOT
     band[1, ::2] += slopes
-    highest = f.value(weights)
+    highest = atoms.value()
     highest += SAME_VALUE * (abs(highest) + 10 * size * weights.sum())
     for damping in DAMPINGS:
         diagonal = damping * np.c_[unrest / heft, unrest * weights / widths**2].ravel()
@@ -50,10 +49,9 @@ def banded_step(atoms: Atoms, space: Space, goal: float) -> Atoms | None:
         moved = np.maximum(weights + shifts, 0) * ~is_empty
         if not np.isfinite([shifts, moves]).all():
             continue
-        places = space.inside((x + moves.clip(-widths / 2, widths / 2) * ~is_held)[:, None])
-        trial = replace(atoms, x=places, weights=moved * (weights.sum() / moved.sum()))
-        there, spread, _ = trial.with_probes(atoms.x[:0])
-        if there.f.value(spread) <= highest:
+        there = space.inside((x + moves.clip(-widths / 2, widths / 2) * ~is_held)[:, None])
+        trial = replace(atoms, x=there, weights=moved * (weights.sum() / moved.sum()))
+        if trial.value() <= highest:
             return trial
     return None
 

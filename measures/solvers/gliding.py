@@ -1,5 +1,6 @@
 """Moving very many atoms: steps in their weights and positions together, with no dense Hessian."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -11,6 +12,7 @@ from ..constraints import TRACE
 from ..measure import Measure, barycentres, chains
 from .banded import banded_step
 from .budget import Budget
+from .loop import SAME_VALUE
 from .moving import Atoms
 from .quasi_newton import Domain, Point, quasi_newton
 from .settling import MOST_UNKNOWNS
@@ -18,10 +20,12 @@ from .space import Space
 from .stage import Stage
 
 MANY_UNKNOWNS = 600  # beyond this, gliding is quicker, if the functional knows its own slopes
-MOST_STEPS, MOST_NEWTON_STEPS = 400, 60
-RENEWAL = 40  # steps after which the metric follows the weights, and atoms merge or leave
+MOST_STEPS, MOST_NEWTON_STEPS = 420, 60
+RENEWAL = 60  # steps after which the metric follows the weights, and atoms merge or leave
 LEAST_SHARE = 0.03  # of the mean weight: in the metric, no atom counts as lighter
 MET = 0.1  # atoms this many spacings apart are one: gliding would bring them together slowly
+
+Slopes = Callable[[Array, Array], tuple[float, Array, Array]]  # as Places.nearby gives
 
 
 def should_glide(stage: Stage, atoms: Atoms) -> bool:
@@ -79,36 +83,67 @@ def _tidy(atoms: Atoms, space: Space, kept: Mask) -> Atoms:
 
 
 def _quasi_newton_steps(atoms: Atoms, space: Space, goal: float) -> tuple[Atoms, bool]:
+    """On a cheap likeness of the functional, if it has one and the true value agrees to fall."""
     k, spacing = len(atoms.x), space.spacing(atoms.x)
-    evaluate, z = partial(_evaluated, atoms, space, spacing), np.r_[atoms.weights, atoms.x.ravel()]
-    value, gradient = evaluate(z)
-    if not np.isfinite(value + gradient.sum()):
+    value, gradient, slopes = atoms.slopes(space, spacing)
+    if not np.isfinite(value + gradient.sum() + slopes.sum()):
         return atoms, True
-    point = Point(z, value, gradient, np.array([gradient[:k] @ z[:k] / z[:k].sum()]))
-    domain, count = _domain(atoms, space, spacing), 0
-    for point in islice(quasi_newton(evaluate, domain, point), RENEWAL):  # noqa: B020
-        if _unrest(point, domain, k) <= goal:
-            break
-        count += 1
-    return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count < RENEWAL
+    level = np.array([gradient @ atoms.weights / atoms.weights.sum()])
+    z, by_unknown = np.r_[atoms.weights, atoms.x.ravel()], _joined(atoms.weights, gradient, slopes)
+    first, domain = Point(z, value, by_unknown, level), _domain(atoms, space, spacing)
+    if _unrest(first, domain, k) <= goal:
+        return atoms, True
+
+    def steps(function: Slopes) -> tuple[Atoms, int]:
+        count, point = 0, first
+        for point in islice(quasi_newton(partial(_evaluated, function, k), domain, first), RENEWAL):
+            if _unrest(point, domain, k) <= goal / 2:
+                break
+            count += 1
+        return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count
+
+    if atoms.places and atoms.x.shape[1] > 1 and (likeness := atoms.places.nearby()):
+        moved, count = steps(_corrected(likeness, atoms, value, gradient, slopes))
+        if count and moved.value() <= value + SAME_VALUE * abs(value):
+            return moved, False
+    moved, count = steps(lambda x, w: replace(atoms, x=x, weights=w).slopes(space, spacing))
+    return moved, count < RENEWAL
 
 
-def _evaluated(atoms: Atoms, space: Space, spacing: Array, z: Array) -> tuple[float, Array]:
-    k = len(atoms.x)
-    value, gradient, slopes = replace(atoms, x=z[k:].reshape(k, -1), weights=z[:k]).slopes(
-        space, spacing
-    )
-    return value, np.r_[gradient, (z[:k, None] * slopes).ravel()]
+def _corrected(
+    likeness: Slopes, atoms: Atoms, value: float, gradient: Array, slopes: Array
+) -> Slopes:
+    """Each atom also feels what the likeness leaves out of the gradient, as a plane. Then the two
+    agree to first order at the start, and so have the same points of rest."""
+    own = likeness(atoms.x, atoms.weights)
+    heights, tilts = gradient - own[1], slopes - own[2]
+    constant = value - own[0] - atoms.weights @ heights
+
+    def corrected(x: Array, weights: Array) -> tuple[float, Array, Array]:
+        value, gradient, slopes = likeness(x, weights)
+        planes = heights + np.einsum("ja,ja->j", tilts, x - atoms.x)
+        return value + constant + weights @ planes, gradient + planes, slopes + tilts
+
+    return corrected
+
+
+def _evaluated(function: Slopes, k: int, z: Array) -> tuple[float, Array]:
+    value, gradient, slopes = function(z[k:].reshape(k, -1), z[:k])
+    return value, _joined(z[:k], gradient, slopes)
+
+
+def _joined(weights: Array, gradient: Array, slopes: Array) -> Array:
+    """The derivatives by the weights, and then by the coordinates."""
+    return np.concatenate([gradient, (weights[:, None] * slopes).ravel()])
 
 
 def _domain(atoms: Atoms, space: Space, spacing: Array) -> Domain:
     """The metric is that of atoms far apart, each in a valley as wide as the functional says, or
     else a few spacings."""
     widths = 3 * spacing
-    problem, spread, at = atoms.with_probes(atoms.x[:0])
-    if problem.f.by_position and atoms.x.shape[1] > 1:
-        gradient, _, bends = problem.f.by_position(spread, False)
-        widths = np.sqrt(np.abs(gradient[:, None]) / (bends.diagonal(0, 1, 2) + 1e-300))[at]
+    if atoms.places is not None and atoms.x.shape[1] > 1:
+        gradient, _, bends = atoms.known_slopes
+        widths = np.sqrt(np.abs(gradient[:, None]) / (bends.diagonal(0, 1, 2) + 1e-300))
     x, mass = atoms.x, np.array([atoms.weights.sum()])
     weights = np.maximum(atoms.weights, LEAST_SHARE * atoms.weights.mean())
     by_place = widths**2 / weights[:, None] * ~space.is_fixed(x)[:, None]

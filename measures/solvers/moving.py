@@ -6,7 +6,7 @@ gives all the cross terms. The unknowns are the k weights, then the k * d coordi
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..basics.checks import EPSILON, Array, Index, Mask
 from ..basics.clock import check_time
 from ..basics.differences import Expansion, difference_hessian, slopes_by_position
 from ..basics.positions import distinct
+from ..functional import Places
 from .options import Problem
 from .quadratic import solve_qp
 from .space import FINE, FLAT, STEP, Space
@@ -48,6 +49,30 @@ class Atoms:
         weights = np.bincount(at[: len(self.x)], self.weights, len(points)).astype(float)
         return self.pose(points), weights, at
 
+    @cached_property
+    def posed(self) -> tuple[Problem, Array, Index]:
+        """On the atoms alone."""
+        return self.with_probes(self.x[:0])
+
+    @cached_property
+    def places(self) -> Places | None:
+        """What the functional knows of them. Its arrays have an atom where `posed` says."""
+        if not self.has_derivatives or len(self.x) == 0:
+            return None
+        problem, weights, _ = self.posed
+        return problem.f.places and problem.f.places(weights)
+
+    def value(self) -> float:
+        problem, weights, _ = self.posed
+        return problem.f.value(weights)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def known_slopes(self) -> tuple[Array, ...]:
+        """At each atom: the gradient, its slopes, and a stand-in for its curvature."""
+        assert self.places is not None
+        return tuple(part[self.posed[2]] for part in self.places.derivatives(None, False))
+
     def excess(self, probes: Array) -> Array:
         """The gradient above its level, anywhere."""
         problem, weights, at = self.with_probes(probes)
@@ -56,13 +81,11 @@ class Atoms:
 
     def expand(self, space: Space, probes: Array) -> Expansion:
         """The excess to second order: by the functional's own derivatives, or by differences."""
-        if self.has_derivatives:
-            problem, weights, at = self.with_probes(probes)
-        if not (self.has_derivatives and problem.f.by_position):
+        if self.places is None:
             return space.expand(self.excess, probes, self.gradient_size)
-        value, slope, bend = (
-            part[at[len(self.x) :]] for part in problem.f.by_position(weights, True)
-        )
+        check_time()
+        with np.errstate(all="ignore"):
+            value, slope, bend = self.places.derivatives(probes, True)
         level, steps = self.evidence.multipliers[0], STEP * space.spacing(probes)
         return Expansion(value - level, slope, bend, steps)
 
@@ -70,11 +93,8 @@ class Atoms:
     def slopes(self, space: Space, spacing: Array) -> tuple[float, Array, Array]:
         """The value, the gradient at each atom, and its slopes there."""
         k, d = self.x.shape
-        if self.has_derivatives:
-            problem, weights, at = self.with_probes(self.x[:0])
-        if self.has_derivatives and problem.f.by_position:
-            gradient, slopes, _ = problem.f.by_position(weights, False)
-            return problem.f.value(weights), gradient[at], slopes[at]
+        if self.places is not None:
+            return self.value(), self.known_slopes[0], self.known_slopes[1]
         found: dict[str, Any] = {}
 
         def gradient_at(probes: Array) -> Array:
@@ -116,7 +136,7 @@ class Binding(NamedTuple):
 
     @classmethod
     def at(cls, atoms: Atoms) -> "Binding":
-        problem, weights, _ = atoms.with_probes(atoms.x[:0])
+        problem, weights, _ = atoms.posed
         (low, high), totals = problem.constraints.bounds(), problem.constraints.totals(weights)
         rows = (low == high) | (atoms.evidence.multipliers != 0)
         return cls(rows, np.where(totals - low < high - totals, low, high)[rows])
@@ -136,7 +156,7 @@ class Binding(NamedTuple):
         """Nearby atoms that meet them, by Gauss-Newton steps in the weights and the places."""
         for _ in range(MOST_RESTORATIONS):
             x, weights, spacing = atoms.x, atoms.weights, space.spacing(atoms.x)
-            problem, spread, at = atoms.with_probes(x[:0])
+            problem, spread, at = atoms.posed
             misses = self.bounds - problem.constraints.totals(spread)[self.rows]
             by_weight = problem.constraints.gradients(spread)[np.ix_(self.rows, at)] * weights
             if not (np.abs(misses) > 4 * EPSILON * np.abs(by_weight).sum(axis=1)).any():
@@ -160,21 +180,38 @@ class PositionModel:
 
     def __init__(self, atoms: Atoms, space: Space) -> None:
         self.atoms, self.space = atoms, space
-        local = space.expand(atoms.excess, atoms.x, atoms.gradient_size)
+        local = atoms.expand(space, atoms.x)
         self.moving, normals, curvature = space.freedom(atoms.x, local)
+        if atoms.places is None:
+            self.H, slope, held_rows = self._by_dipoles(local)
+        else:
+            self.H, slope, held_rows = self._as_known(atoms.places, local)
+        along = _along_cuts(slope, normals * self.moving[:, None])
+        _add_own_terms(self.H, atoms.weights, along, curvature, self.moving)
+        self.g = np.r_[local.value, (atoms.weights[:, None] * along).ravel()]
+        self.A = np.vstack([held_rows, _cut_rows(normals * self.moving[:, None])])
+
+    def _by_dipoles(self, local: Expansion) -> tuple[Array, Array, Array]:
+        """The cross terms of the Hessian, the atoms' slopes, and the constraints that bind."""
+        atoms = self.atoms
         d, u = atoms.x.shape[1], atoms.evidence.multipliers
-        ends = space.stencils(atoms.x, local.steps / 2)[:, 1 : 1 + 2 * d].reshape(-1, d)
+        ends = self.space.stencils(atoms.x, local.steps / 2)[:, 1 : 1 + 2 * d].reshape(-1, d)
         problem, weights, at = atoms.with_probes(ends)
         rows = problem.constraints.gradients(weights)[:, at]
         slope = self._slope(local, problem.f.gradient(weights)[at] - u @ rows)
         by_unknown = partial(_by_unknown, self.moving * atoms.weights[:, None] / local.steps)
         hessian = _lagrangian_hessian(problem, weights, u)[np.ix_(at, at)]
-        self.H = by_unknown(by_unknown(hessian).T)
-        along = _along_cuts(slope, normals * self.moving[:, None])
-        _add_own_terms(self.H, atoms.weights, along, curvature, self.moving)
-        self.g = np.r_[local.value, (atoms.weights[:, None] * along).ravel()]
         is_held = (u != 0) | np.equal(*problem.constraints.bounds())
-        self.A = np.vstack([by_unknown(rows)[is_held], _cut_rows(normals * self.moving[:, None])])
+        return by_unknown(by_unknown(hessian).T), slope, by_unknown(rows)[is_held]
+
+    def _as_known(self, places: Places, local: Expansion) -> tuple[Array, Array, Array]:
+        """The same, from a functional that knows them. Only the mass is constrained."""
+        (k, d), (problem, _, at) = self.atoms.x.shape, self.atoms.posed
+        unknowns = np.r_[at, (problem.f.size + d * at[:, None] + np.arange(d)).ravel()]
+        is_free = np.r_[np.ones(k), self.moving.ravel()]
+        with np.errstate(all="ignore"):
+            hessian = places.gram()[np.ix_(unknowns, unknowns)] * np.outer(is_free, is_free)
+        return hessian, local.slope * self.moving, np.r_[np.ones(k), np.zeros(k * d)][None]
 
     def step(self, radius: float) -> tuple[Array, Array, float]:
         """The changes of weight and place, at most `radius` spacings; and the fall promised."""

@@ -37,7 +37,7 @@ class Stage:
     def problem(self, points: Array) -> Problem:
         problem = self.continuum.pose(as_posed(points))
         self.is_plain = not problem.constraints.parts
-        self.has_derivatives = self.is_plain and problem.f.by_position is not None
+        self.has_derivatives = self.is_plain and problem.f.places is not None
         return problem
 
     def places(self, measure: Measure) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The observations of a mixture, and their densities at any points, a block at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array, Index
-from ...basics.threads import blocks_of, sum_blocks, vector_kernel
+from ...basics.threads import blocks_of, fused_kernel, sum_blocks
 from .family import Family
+from .vector_normal import MultivariateNormal
 
 BLOCK = 2**17  # densities at a time: they stay in the cache
 TASK = 2**22  # densities for one thread at a time
@@ -17,6 +18,7 @@ TILE = 1024  # points in a block, if they can be taken apart
 MANY_ROWS = 50_000  # enough to fill blocks with like errors
 LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
 SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
+ROUNDER = 1.5 * 2**52 + 1023  # added to k, it leaves the exponent bits of 2^k as the last bits
 # Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
 # exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
 DEPTH = 60.0
@@ -50,6 +52,18 @@ class Sample:
         y, sd = self.data.T
         reach = sd * np.sqrt(2 * (DEPTH - (0.0 if self.shift is None else self.shift)))
         return y - reach, y + reach
+
+    @cached_property
+    def normal_parts(self) -> tuple[Array, Array]:
+        """Of normal observations: y and the precision matrices, with the row as the last axis."""
+        if not isinstance(self.family, MultivariateNormal):
+            return self.data[None, :, 0].copy(), self.data[None, None, :, 1] ** -2.0
+        y, whiten = self.family.unpack(self.data)
+        return y.T.copy(), (whiten.swapaxes(1, 2) @ whiten).T.copy()
+
+    def blocks(self, width: int) -> Iterator[slice]:
+        """Of rows, for so many points."""
+        return blocks_of(len(self.data), max(LEAST_ROWS, BLOCK // width))
 
     def peaks(self, points: Array) -> tuple[Array, Index]:
         """Each observation's largest log density on these points, and where it is."""
@@ -128,24 +142,21 @@ def _nearest(points: Array, y: Array) -> Index:
     return order[np.searchsorted((points[order[1:]] + points[order[:-1]]) / 2, y)]
 
 
-@vector_kernel
+@fused_kernel
 def floored_exp(logs: Array) -> Array:
     """exp, in place, with 0 below 1e-300. Unlike the library's, this loop can use vector units.
 
-    exp(t) = 2^k exp(r) with |r| < 0.35, where thirteen terms of the series reach full precision.
+    exp(t) = 2^k exp(r) with |r| < 0.35, where fourteen terms of the series reach full precision.
+    Its even and odd terms are summed apart, so that neither waits for the other.
     """
     flat = logs.reshape(-1)
-    powers = np.empty(256, np.int64)
-    for first in range(0, len(flat), 256):
-        piece, scales = flat[first : first + 256], powers.view(np.float64)
-        for i in range(len(piece)):
-            t = min(max(piece[i], -700.0), 700.0)
-            k = np.floor(t * 1.4426950408889634 + 0.5)
-            powers[i] = (np.int64(k) + 1023) << 52 if t > -690.0 else 0
-            piece[i] = t - k * 0.6931471805599453
-        for i in range(len(piece)):
-            total = 0.0
-            for n in range(13, -1, -1):
-                total = total * piece[i] + SERIES[n]
-            piece[i] = total * scales[i]
+    for i in range(len(flat)):
+        t = flat[i] if flat[i] < 700.0 else 700.0
+        rounded = t * 1.4426950408889634 + ROUNDER
+        r = t - (rounded - ROUNDER) * 0.6931471805599453
+        even, odd = SERIES[12], SERIES[13]
+        for n in range(10, -1, -2):
+            even, odd = even * (r * r) + SERIES[n], odd * (r * r) + SERIES[n + 1]
+        power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+        flat[i] = (even + odd * r) * power if flat[i] > -690.0 else 0.0
     return logs

@@ -1,21 +1,28 @@
 """The mixture likelihood computed from the sample, with no stored matrix unless it is small."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ...basics.checks import Array, Index
 from ...composite import Composite
 from ...features import Features
+from ...functional import Places
 from ...losses import Log
 from .banded import BandedDensities
+from .families import Normal
 from .likelihood import covering_start
+from .neighbours import Neighbours
 from .sample import Add, Near, Sample
+from .slopes import derivatives, joint_gram
 from .stored import TINY_FACTOR, StoredDensities
 from .vector_normal import MultivariateNormal
-from .vectors import derivatives
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 ROUGH_ROWS, LEAST_ROUGH_ROWS = 8, 200  # a rough sample has one row in so many, if it keeps enough
 ROWS_PER_POINT, LEAST_HESSIAN_ROWS = 100, 50_000  # in a rough Hessian
+FAINT = 3e-5  # of the gradient's level, shared among the observations of an average atom
 STRAY = 0.1  # of an observation's own share: a lower density leaves it unexplained
 
 
@@ -73,10 +80,11 @@ class SampleLikelihood(Composite):
         self.sample, self._constant = sample, sample.offset
         if not isinstance(self._features, StreamedDensities):
             self.restrict = None  # type: ignore[assignment, method-assign]
-        if type(sample.family) is MultivariateNormal:
-            self._by_position = self._vector_derivatives
-        elif isinstance(self._features, BandedDensities):
-            self._by_position = self._banded_derivatives
+
+    @property
+    def _places(self) -> Callable[[Array], Places] | None:
+        is_normal = type(self.sample.family) in (Normal, MultivariateNormal)
+        return partial(NormalPlaces, self) if is_normal else None
 
     def start(self) -> Array:
         sample = self.sample
@@ -124,40 +132,62 @@ class SampleLikelihood(Composite):
         return weights + np.bincount(best, shares[strays], len(weights))
 
     def _rough_hessian(self, weights: Array, index: Index) -> Array:
-        """From some of the rows. One with a low density weighs more, and is drawn more often."""
+        sample, curvature = self._some_rows(weights, len(index))
+        if sample is self.sample:
+            return self.hessian(weights, index)
+        return StreamedDensities(sample, self.points).gram(curvature, index)
+
+    def _some_rows(self, weights: Array, unknowns: int) -> tuple[Sample, Array]:
+        """Enough for a Hessian, and the curvature that each stands for. One with a low density
+        weighs more, and is drawn more often."""
         counts, densities = self.sample.counts, self._integrals(weights)
-        wanted = max(ROWS_PER_POINT * len(index), LEAST_HESSIAN_ROWS)
+        wanted, ratios = max(ROWS_PER_POINT * unknowns, LEAST_HESSIAN_ROWS), counts / densities
         if (
             len(counts) < 3 * wanted
             or not isinstance(self._features, StreamedDensities)
             or self.sample.is_local
             or not densities.all()
         ):
-            return self.hessian(weights, index)
-        ratios = counts / densities
+            return self.sample, ratios / densities
         chances = np.minimum(wanted * (ratios / ratios.sum() + 0.25 / len(counts)), 1)
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-        curvature = ratios[rows] / densities[rows] / chances[rows]
-        return StreamedDensities(self.sample.part(rows), self.points).gram(curvature, index)
+        return self.sample.part(rows), ratios[rows] / densities[rows] / chances[rows]
 
-    def _banded_derivatives(self, weights: Array, with_curvature: bool) -> tuple[Array, ...]:
-        assert isinstance(self._features, BandedDensities)
-        return self._features.derivatives(self.sample.counts / self._integrals(weights))
 
-    def _band(self, weights: Array) -> Array | None:
-        if not isinstance(self._features, BandedDensities):
-            return None
-        return self._features.band(self.sample.counts / self._integrals(weights) ** 2, weights)
+class NormalPlaces:
+    """For normal errors: what the likelihood `f` knows of its atoms' places, at these weights."""
 
-    def _vector_derivatives(self, weights: Array, with_curvature: bool) -> tuple[Array, ...]:
-        """The gradient at each point, with its first two derivatives by position."""
+    def __init__(self, f: SampleLikelihood, weights: Array) -> None:
+        self.f, self.weights, self.densities = f, weights, f._integrals(weights)
+        self.x = f.points.reshape(len(f.points), -1)
+        self.columns = f._features.columns if isinstance(f._features, StoredDensities) else None
+
+    def derivatives(self, probes: Array | None, with_curvature: bool) -> tuple[Array, ...]:
+        sample, x = self.f.sample, self.x if probes is None else probes
+        ratios, points = sample.counts / self.densities, x[:, 0] if x.shape[1] == 1 else x
+        features = self.f._features if probes is None else BandedDensities.of(sample, points)
+        if isinstance(features, BandedDensities):
+            return features.derivatives(ratios)
+        faint = FAINT * len(self.x) * sample.counts.mean() if with_curvature else None
 
         def over_blocks(add: Add, shape: tuple[int, ...]) -> Array:
-            if not isinstance(self._features, StoredDensities):
-                return self.sample.sum(add, self.points, shape, whole=True)
-            add(total := np.zeros(shape), slice(None), slice(None), self._features.columns)
+            if probes is not None or self.columns is None:
+                return sample.sum(add, points, shape, whole=True)
+            add(total := np.zeros(shape), slice(None), slice(None), self.columns)
             return total
 
-        ratios = self.sample.counts / self._integrals(weights)
-        x = self.points.reshape(len(self.points), -1)
-        return derivatives(self.sample, ratios, x, over_blocks, with_curvature)
+        return derivatives(sample, ratios, x, over_blocks, faint)
+
+    def gram(self) -> Array:
+        sample, curvature = self.f._some_rows(self.weights, self.x.size + len(self.x))
+        return joint_gram(sample, curvature, self.x, self.weights)
+
+    def band(self) -> Array | None:
+        if not isinstance(self.f._features, BandedDensities):
+            return None
+        return self.f._features.band(self.f.sample.counts / self.densities**2, self.weights)
+
+    def nearby(self) -> Neighbours | None:
+        if not isinstance(self.f.sample.family, MultivariateNormal):
+            return None
+        return Neighbours.of(self.f.sample, self.f.points, self.weights, self.columns)

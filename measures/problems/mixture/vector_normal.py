@@ -174,29 +174,38 @@ def _plane_product(monomials: Array, coefficients: Array) -> Array:
 
 
 @vector_kernel
+def _coefficients(columns: Array, origin: Array) -> Array:
+    """Of each observation's log density, as a quadratic in x - origin. `columns` is data.T."""
+    d, count = len(origin), columns.shape[1]
+    out, z = np.zeros(((d + 1) * (d + 2) // 2, count)), np.zeros((d, count))
+    whiten, k = columns[d:].reshape(d, d, count), 1 + d
+    for a in range(d):
+        for b in range(a + 1):
+            _add_product(z[a], 1.0, whiten[a, b], columns[b] - origin[b])
+        _add_product(out[0], -0.5, z[a], z[a])
+    for a in range(d):
+        for c in range(a, d):
+            _add_product(out[1 + a], 1.0, z[c], whiten[c, a])
+            for b in range(a + 1):
+                _add_product(out[k + b], -0.5 if a == b else -1.0, whiten[c, a], whiten[c, b])
+        k += a + 1
+    return out
+
+
+@vector_kernel
+def _add_product(total: Array, factor: float, one: Array, other: Array) -> None:
+    for i in range(len(total)):
+        total[i] += factor * one[i] * other[i]
+
+
+@vector_kernel
 def vector_half_squares(data: Array, x: Array) -> Array:
     """A quadratic in x is a product of two matrices: the monomials of each point, and the
     coefficients of each observation. Where those would cancel, it is summed directly."""
     d = x.shape[1]
     origin = np.array([np.median(data[:9, a]) for a in range(d)])
-    monomials = np.ones((len(x), (d + 1) * (d + 2) // 2))
-    coefficients, z = np.zeros((monomials.shape[1], len(data))), np.empty(d)
-    for i in range(len(data)):
-        for a in range(d):
-            z[a] = 0.0
-            for b in range(a + 1):
-                z[a] += data[i, d + a * d + b] * (data[i, b] - origin[b])
-            coefficients[0, i] -= z[a] ** 2 / 2
-        k = 1 + d
-        for a in range(d):
-            for c in range(a, d):
-                coefficients[1 + a, i] += z[c] * data[i, d + c * d + a]
-            for b in range(a + 1):
-                entry = 0.0
-                for c in range(a, d):
-                    entry += data[i, d + c * d + a] * data[i, d + c * d + b]
-                coefficients[k, i] = -entry / 2 if a == b else -entry
-                k += 1
+    coefficients = _coefficients(data.T.copy(), origin)
+    monomials = np.ones((len(x), len(coefficients)))
     for j in range(len(x)):
         k = 1 + d
         for a in range(d):
