@@ -159,10 +159,11 @@ class Objective:
         guess = self._ask("start")
         return None if guess is None else as_weights("f.start()", guess, self.size)
 
-    def rough(self) -> "Objective | None":
-        """A like functional that is several times cheaper, such as that of a part of the data."""
+    def rough(self) -> "tuple[Objective, float] | None":
+        """A like functional that is several times cheaper, such as that of a part of the data;
+        and the relative gap to which it is worth solving."""
         rough = self._ask("_rough") if self.built_in and hasattr(self.f, "_rough") else None
-        return None if rough is None else Objective(rough)
+        return None if rough is None else (Objective(rough[0]), rough[1])
 
     def adopted(self, weights: Array) -> Array:
         """A start, from the optimum of the rough functional."""

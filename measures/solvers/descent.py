@@ -30,7 +30,6 @@ POOL = 2000  # promising points in a pool
 LEAST_POOLED = 2000  # points; or four times as many, unless a pass is known to be costly
 POOL_SHARE = 16  # and at most one point in so many
 POOL_ITERATIONS = 50
-ROUGH = 3e-2  # a rough functional is not worth a smaller relative gap
 PATIENCE = 8  # iterations without progress before a run counts as stalled
 RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
 VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
@@ -42,8 +41,9 @@ def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -
         guess, start = start, None
     elif start is None and (rough := f.rough()) is not None:
         with suppress(NoStartError):
-            iterates = descent(rough, polytope, None, ROUGH)
-            guess = f.adopted(_solved(iterates, ROUGH, POOL_ITERATIONS).weights)
+            likeness, gap = rough
+            iterates = descent(likeness, polytope, None, gap)
+            guess = f.adopted(_solved(iterates, gap, POOL_ITERATIONS).weights)
     first = assess(*first_point(f, polytope, start, guess=guess), polytope, u)
     return descend_from(f, first, tol)
 

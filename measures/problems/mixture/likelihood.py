@@ -11,6 +11,7 @@ array([-4., -4.])
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +21,15 @@ from ...basics.clock import check_time
 from ...basics.memory import require_memory
 from ...composite import Composite
 from ...losses import Log
-from .stored import arranged
+from .alike import representatives
+from .stored import TINY, arranged
 
 MOST_FIRST_ATOMS = 200
 FAIRLY_LIKELY, HOPELESS = 0.3, 1e-8  # as shares of an observation's greatest density
+STRAY = 0.1  # of an observation's own share: a lower density leaves it unexplained
+LEAST_GROUPED = 10_000  # rows
+LEANING = 2.0  # from one atom's mass to the next
+GROUPED_GAP = 1e-5  # about how well their likelihood stands for the true one
 
 
 class MixtureLikelihood(Composite):
@@ -58,13 +64,31 @@ class MixtureLikelihood(Composite):
         self._columns, self._counts, self._best = stored.columns, counts[order], best[order]
 
     def start(self) -> Array:
-        counts, columns = self._counts, self._columns
-        weights = covering_start(self._best, counts, columns.__getitem__, len(self.points))
+        counts, columns, weights = self._counts, self._columns, self._cover.copy()
         atoms = np.flatnonzero(weights)
         for _ in range(2):  # steps of the EM algorithm give the atoms sensible masses
             ratio = counts / np.where(counts > 0, self._integrals(weights), 1.0)
             weights[atoms] *= [columns[atom] @ ratio for atom in atoms]
         return weights / weights.sum()
+
+    @cached_property
+    def _cover(self) -> Array:
+        return covering_start(self._best, self._counts, self._columns.__getitem__, len(self.points))
+
+    def _rough(self) -> "tuple[MixtureLikelihood, float] | None":
+        """One row stands for all that are like it: they peak at the same point, and have nearly
+        the same densities under two mixtures that lean to opposite ends of the points."""
+        if len(self._counts) < LEAST_GROUPED:
+            return None
+        atoms = np.flatnonzero(self._cover)
+        leaning = LEANING ** np.minimum(np.arange(len(atoms)), MOST_FIRST_ATOMS)
+        logs = [np.log(self._features.spread(atoms, w) + TINY) for w in (leaning, 1 / leaning)]
+        if (kinds := representatives(self._best, *logs, self._counts)) is None:
+            return None
+        return MixtureLikelihood(self._columns[:, kinds[0]].T, None, kinds[1]), GROUPED_GAP
+
+    def _adopted(self, weights: Array) -> Array:
+        return with_strays(weights, self._counts, self._integrals(weights), self._best.__getitem__)
 
 
 def _require_valid(L: Array, log: bool, peaks: Array, seen: np.ndarray) -> None:
@@ -98,3 +122,15 @@ def covering_start(best: Index, counts: Array, column: Callable[[int], Array], s
         point = best[worst]
     weights[best[cover < HOPELESS]] = 1.0
     return weights
+
+
+def with_strays(
+    weights: Array, counts: Array, densities: Array, best: Callable[[Index], Index]
+) -> Array:
+    """A fit to some of the observations, with mass for the others that it would not explain. At the
+    optimum, each has at least its own share of its greatest density. best(rows) says where."""
+    shares = counts * (weights.sum() / counts.sum())
+    strays = np.flatnonzero(densities < STRAY * shares)
+    if len(strays) == 0:
+        return weights
+    return weights + np.bincount(best(strays), shares[strays], len(weights))

@@ -10,6 +10,7 @@ import numpy as np
 from ...basics.checks import Array, Index
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...features import BLOCK, Features
+from .sample import floored_exp
 
 PIECE = 256  # observations that are skipped or used together
 FAINT = 1e-18  # a term below this share of the least that a peak gives is lost in rounding
@@ -92,20 +93,30 @@ def scale_rows(
     L: Array, log: bool, rows: Index, peaks: Array, first: int, columns: Array, tops: Array
 ) -> None:
     """Write the transpose of L[rows] from position `first` on, with each row's peak made 1."""
+    buffer = np.empty(PIECE)
     for begin in range(0, len(rows), PIECE):
         piece = rows[begin : begin + PIECE]
-        scales = peaks[piece]
+        scales, piece = peaks[piece], piece.astype(np.uintp)
         for j in range(L.shape[1]):
-            out, top = columns[j, first + begin :], 0.0
+            entries, out = L[:, j], columns[j, first + begin : first + begin + len(piece)]
             for i in range(len(piece)):
-                if log:
-                    below = L[piece[i], j] - scales[i]
-                    entry = np.exp(below) if below > np.log(TINY) else 0.0
-                else:
-                    entry = L[piece[i], j] / scales[i]
-                out[i] = entry = entry if entry > TINY else 0.0
-                top = max(top, entry)
-            tops[j, (first + begin) // PIECE] = top
+                buffer[i] = entries[piece[i]]
+            if log:
+                floored_exp(np.subtract(buffer[: len(piece)], scales, out))
+            else:
+                for i in range(len(piece)):
+                    entry = buffer[i] / scales[i]
+                    out[i] = entry if entry > TINY else 0.0
+            tops[j, (first + begin) // PIECE] = _largest(out)
+
+
+@kernel
+def _largest(entries: Array) -> float:
+    """Of numbers that are not negative. As integers they keep their order, and compare faster."""
+    bits, top = entries.view(np.int64), 0
+    for i in range(len(bits)):
+        top = max(top, bits[i])
+    return np.int64(top).view(np.float64)
 
 
 @vector_kernel

@@ -12,7 +12,7 @@ from ...functional import Places
 from ...losses import Log
 from .banded import BandedDensities
 from .families import Normal
-from .likelihood import covering_start
+from .likelihood import covering_start, with_strays
 from .neighbours import Neighbours
 from .sample import Add, Near, Sample
 from .slopes import derivatives, joint_gram
@@ -21,9 +21,9 @@ from .vector_normal import MultivariateNormal
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 ROUGH_ROWS, LEAST_ROUGH_ROWS = 8, 200  # a rough sample has one row in so many, if it keeps enough
+ROUGH_GAP = 3e-2  # its optimum is not worth finding more closely
 ROWS_PER_POINT, LEAST_HESSIAN_ROWS = 100, 50_000  # in a rough Hessian
 FAINT = 3e-5  # of the gradient's level, shared among the observations of an average atom
-STRAY = 0.1  # of an observation's own share: a lower density leaves it unexplained
 
 
 class StreamedDensities(Features):
@@ -115,21 +115,18 @@ class SampleLikelihood(Composite):
     def restrict(self, index: Index) -> "SampleLikelihood":
         return SampleLikelihood(self.sample, self.points[index])
 
-    def _rough(self) -> "SampleLikelihood | None":
+    def _rough(self) -> "tuple[SampleLikelihood, float] | None":
         is_large = len(self.sample.data) >= ROUGH_ROWS * LEAST_ROUGH_ROWS
         if not (is_large and isinstance(self._features, StreamedDensities)):
             return None
-        return SampleLikelihood(self.sample.part(slice(None, None, ROUGH_ROWS)), self.points)
+        part = self.sample.part(slice(None, None, ROUGH_ROWS))
+        return SampleLikelihood(part, self.points), ROUGH_GAP
 
     def _adopted(self, weights: Array) -> Array:
-        """A fit to some of the observations, with mass for the others that it would not explain. At
-        the optimum, each has at least its own share of its greatest density."""
-        shares = self.sample.counts * (weights.sum() / self.sample.counts.sum())
-        strays = np.flatnonzero(self._integrals(weights) < STRAY * shares)
-        if len(strays) == 0:
-            return weights
-        best = self.sample.part(strays).peaks(self.points)[1]
-        return weights + np.bincount(best, shares[strays], len(weights))
+        def best(rows: Index) -> Index:
+            return self.sample.part(rows).peaks(self.points)[1]
+
+        return with_strays(weights, self.sample.counts, self._integrals(weights), best)
 
     def _rough_hessian(self, weights: Array, index: Index) -> Array:
         sample, curvature = self._some_rows(weights, len(index))

@@ -40,6 +40,7 @@ from .sweeps import nearly_sorted, squared_distances, sum_of_minima, sweep
 BLOCK = 2**17  # observation-point pairs per task
 HESSIAN_ROWS = 256  # each task ends by adding a whole matrix
 GROUP, LEAST_GROUPED = 12, 1500  # observations: at most in a group, and at least for grouping
+GROUPED_GAP = 3e-2  # the optimum of the groups is not worth finding more closely
 
 
 class PMeans:
@@ -114,7 +115,7 @@ class PMeans:
     def _pass_work(self) -> float:
         return 20.0 * len(self._data) * len(self._sites)
 
-    def _rough(self) -> "PMeans | None":
+    def _rough(self) -> "tuple[PMeans, float] | None":
         """Groups of neighbouring observations, each at its mean. In many dimensions there are no
         close neighbours."""
         from scipy.spatial import KDTree
@@ -134,7 +135,7 @@ class PMeans:
             self._groups = barycentres(self._data[seen], self._counts[seen], labels)
         rough = copy(self)
         (rough._data, rough._counts), rough._groups = self._groups, None
-        return rough
+        return rough, GROUPED_GAP
 
     def _farthest(self) -> float:
         """For a p-norm, the corners of the points' bounding box rule most observations out."""
