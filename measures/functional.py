@@ -126,6 +126,7 @@ class Objective:
         own = f if self.built_in else None  # what only ours can say: see the manual's Architecture
         self.pass_work: float | None = getattr(own, "_pass_work", None)
         self.is_stiff: bool = getattr(own, "_is_stiff", False)
+        self.overlap: Callable[[Array], Array] | None = getattr(own, "_overlap", None)
         self.places: Callable[[Array], Places] | None = getattr(own, "_places", None)
         self.gradient = Recent(partial(_checked_gradient, f, self.built_in, self.size))
 

@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .basics.checks import Array, as_finite, frozen, refuse
+from .basics.exponential import floored_exp
 
 __all__ = ["Entropy", "Exp", "Log", "Squares"]
 
 LEAST_KEPT = 0.1  # a step may not cut an integral under a logarithm below this share
+LONG, MODERATE = 4000, 100.0  # so many exponents, within this size, go to our own exponential
 
 
 class Squares:
@@ -87,9 +89,11 @@ class Exp:
 
     def _missed(self, z: Array) -> Array:
         missed = np.negative(z, dtype=float)  # one array serves throughout
-        return np.multiply(
-            _for_each("demand", self.demand, z), np.exp(missed, out=missed), out=missed
-        )
+        if missed.size > LONG and missed.min() > -MODERATE and missed.max() < MODERATE:
+            floored_exp(missed)
+        else:
+            np.exp(missed, out=missed)
+        return np.multiply(_for_each("demand", self.demand, z), missed, out=missed)
 
 
 class Entropy:

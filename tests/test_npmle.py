@@ -10,8 +10,8 @@ from scipy.optimize import LinearConstraint
 from scipy.special import logsumexp
 
 from measures import datasets
+from measures.basics.exponential import floored_exp
 from measures.problems.mixture import streamed
-from measures.problems.mixture.sample import floored_exp
 
 pytestmark = pytest.mark.filterwarnings("ignore:these .* bare atoms")  # see test_shrinkage.py
 rng = np.random.default_rng(0)

@@ -10,6 +10,7 @@ from ..functional import Objective
 from . import working_set
 from .gap import Iterate, assess
 from .quasi_newton import Domain, Point, quasi_newton
+from .softening import Softening
 
 BATCH, LOOK = 50, 10  # steps in one iteration, and between two looks at the gap
 USUAL_STEPS, USUAL_NEWTON_STEPS = 450, 4
@@ -83,6 +84,7 @@ class ManyAtoms:
             f.value_and_gradient,
             domain,
             Point(weights, state.value, state.gradient, state.multipliers),
+            Softening(f.overlap) if f.overlap and np.ptp(metric) == 0 else None,
         )
 
     @staticmethod

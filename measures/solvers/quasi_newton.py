@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..basics.checks import EPSILON, Array, Mask
+from ..basics.checks import EPSILON, Array, Index, Mask
 from ..basics.clock import check_time
 from ..basics.threads import vector_kernel
+from .softening import Softening
 
 MEMORY = 5  # more steps than this hardly help
 SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
@@ -41,7 +42,10 @@ class Point(NamedTuple):
 
 
 def quasi_newton(
-    evaluate: Callable[[Array], tuple[float, Array]], domain: Domain, point: Point
+    evaluate: Callable[[Array], tuple[float, Array]],
+    domain: Domain,
+    point: Point,
+    softening: Softening | None = None,
 ) -> Iterator[Point]:
     """From a feasible point, for as long as some step leads downhill."""
     steps, changes = np.zeros((2, MEMORY, len(point.z)), np.float32)  # of length one
@@ -52,7 +56,14 @@ def quasi_newton(
         u, mobility, slope = _reduced(domain, point, is_held)
         point = point._replace(multipliers=u)
         length = length or _first_length(point.z, mobility, slope)
-        direction = _direction(slope, mobility, steps, changes, pairs, turn, length)
+        order = np.array(
+            [k for k in np.arange(turn, turn + MEMORY) % MEMORY if pairs[k, 0] > 0], int
+        )
+        history = mobility, steps, changes, pairs, order
+        direction, shares = _backwards(slope, *history)
+        if softening and len(order):  # so a fresh start is plain steepest descent
+            direction, length = softening(direction, mobility, changes[order[-1]], length)
+        direction = _forwards(direction, shares, length, *history)
         found = _search(evaluate, domain, point, direction, mobility, slope, is_held)
         if found is None and not pairs.any():
             return
@@ -207,31 +218,40 @@ def _balanced(
 
 
 @vector_kernel
-def _direction(
-    slope: Array,
+def _backwards(
+    slope: Array, mobility: Array, steps: Array, changes: Array, pairs: Array, order: Index
+) -> tuple[Array, Array]:
+    """The first of Nocedal's two loops, from the newest step to the oldest."""
+    direction, shares = -slope, np.zeros(MEMORY)
+    _keep_free(direction, mobility)
+    factor, last = 0.0, changes[0]
+    for k in order[::-1]:
+        shares[k] = _add_then_dot(direction, factor, last, steps[k]) / pairs[k, 0]
+        factor, last = -shares[k], changes[k]
+    for i in range(len(direction)):
+        direction[i] = direction[i] + factor * last[i] if mobility[i] > 0 else 0.0
+    return direction, shares
+
+
+@vector_kernel
+def _forwards(
+    direction: Array,
+    shares: Array,
+    length: float,
     mobility: Array,
     steps: Array,
     changes: Array,
     pairs: Array,
-    turn: int,
-    length: float,
+    order: Index,
 ) -> Array:
-    """Nocedal's two loops, from the newest step to the oldest and back."""
-    direction, shares = -slope, np.zeros(MEMORY)
-    _keep_free(direction, mobility)
-    for age in range(1, MEMORY + 1):
-        k = (turn - age) % MEMORY
-        if pairs[k, 0] > 0:
-            shares[k] = _dot(steps[k], direction) / pairs[k, 0]
-            _add(direction, -shares[k], changes[k])
     for i in range(len(direction)):
         direction[i] *= length * mobility[i]
-    for age in range(MEMORY, 0, -1):
-        k = (turn - age) % MEMORY
-        if pairs[k, 0] > 0:
-            share = shares[k] * pairs[k, 1] - _dot(changes[k], direction) / pairs[k, 0]
-            _add(direction, share, steps[k])
-    _keep_free(direction, mobility)
+    factor, last = 0.0, steps[0]
+    for k in order:
+        product = _add_then_dot(direction, factor, last, changes[k])
+        factor, last = shares[k] * pairs[k, 1] - product / pairs[k, 0], steps[k]
+    for i in range(len(direction)):
+        direction[i] = direction[i] + factor * last[i] if mobility[i] > 0 else 0.0
     return direction
 
 
@@ -267,10 +287,12 @@ def _remember(
 
 
 @vector_kernel
-def _dot(a: Array, b: Array) -> float:
+def _add_then_dot(target: Array, factor: float, added: Array, other: Array) -> float:
+    """Both in one pass over the memory."""
     total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
+    for i in range(len(target)):
+        target[i] += factor * added[i]
+        total += target[i] * other[i]
     return total
 
 

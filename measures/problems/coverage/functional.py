@@ -62,6 +62,8 @@ class RegionLeft(Composite):
             sites if region.nodes is None else region.targets, region.targets, region.grain
         )
         self._is_noisy = isinstance(reach, Convolution)
+        if region.grain.is_ball and np.array_equal(sites, region.targets):
+            self._overlap = reach.gather
         reach = reach if region.nodes is None else SomeSites(reach, region.nodes)
         super().__init__(region.points, reach, Exp(region.demand))
 

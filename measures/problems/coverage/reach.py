@@ -93,22 +93,29 @@ class Stencil(Features):
 @kernel
 def running_totals(values: Array, margins: tuple[int, ...], shape: tuple[int, int, int]) -> Array:
     """Of all that comes before each place in its row, with margins on every side."""
-    totals = np.zeros(shape)
+    totals, last = np.zeros(shape), values.shape[1] - 1
     for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            line, out, total = (
-                values[i, j],
-                totals[i + margins[0], j + margins[1], margins[2] + 1 :],
-                0.0,
-            )
-            for k in range(len(line)):
-                total += line[k]
-                out[k] = total
-            out[len(line) :] = total
+        plane = totals[i + margins[0], margins[1] :]
+        for j in range(0, values.shape[1], 2):  # two at once, since each sum waits for the last
+            one, other = values[i, j], values[i, min(j + 1, last)]
+            first, second = plane[j, margins[2] + 1 :], plane[min(j + 1, last), margins[2] + 1 :]
+            a = b = 0.0
+            for k in range(len(one)):
+                a, b = a + one[k], b + other[k]
+                first[k], second[k] = a, b
+            first[len(one) :], second[len(one) :] = a, b
     return totals
 
 
-@vector_kernel
+@kernel
+def _ends(flat: Array, start: int, offsets: Index, row: int) -> tuple[Array, Array]:
+    """The totals before and after a row of the ball. A row beyond its last is empty."""
+    if row >= len(offsets):
+        return flat[start:], flat[start:]
+    return flat[start + offsets[row, 0] :], flat[start + offsets[row, 1] :]
+
+
+@kernel
 def ball_sums(
     totals: Array, margins: tuple[int, ...], offsets: Index, first: int, last: int, sums: Array
 ) -> None:
@@ -123,10 +130,14 @@ def ball_sums(
         start = ((i + margins[0]) * totals.shape[1] + j + margins[1]) * width + margins[2]
         out = space[: (count - 1) * width + length]
         out[:] = 0.0
-        for row in range(len(offsets)):
-            before, after = flat[start + offsets[row, 0] :], flat[start + offsets[row, 1] :]
+        for row in range(0, len(offsets), 3):
+            (a, b), (c, d), (e, f) = (
+                _ends(flat, start, offsets, row),
+                _ends(flat, start, offsets, row + 1),
+                _ends(flat, start, offsets, row + 2),
+            )
             for k in range(len(out)):
-                out[k] += after[k] - before[k]
+                out[k] += (b[k] - a[k]) + (d[k] - c[k]) + (f[k] - e[k])
         for row in range(count):
             line, found = sums[i, j + row], out[row * width :]
             for k in range(length):

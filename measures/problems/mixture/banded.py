@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...basics.checks import Array, Index
+from ...basics.exponential import floored_exp
 from ...basics.threads import kernel
 from ...features import Sparse
-from .sample import Sample, floored_exp
+from .sample import Sample
 
 MOST_KEPT, SPARSE = 2**24, 0.1  # densities, and their share of all the pairs
 

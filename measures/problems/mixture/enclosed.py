@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ...basics.checks import Array
+from ...basics.exponential import floored_exp
 from ...basics.threads import blocks_of, kernel, sum_blocks, vector_kernel
 from ...enclosures.enclosure import Cells, Enclosure, composed
 from ...enclosures.stand_in import gathered
@@ -17,7 +18,7 @@ from ...solvers.moving import Atoms
 from ...solvers.proof import as_posed
 from .families import Binomial, Normal, Poisson
 from .normal_sums import PAIRS, NormalSum, vector_normal_sum
-from .sample import Sample, floored_exp
+from .sample import Sample
 from .scales import ScaleMixture
 from .streamed import StreamedDensities
 from .vector_normal import MultivariateNormal

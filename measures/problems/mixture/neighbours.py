@@ -7,8 +7,9 @@ still gives a likelihood that costs a small part of the true one, and has almost
 import numpy as np
 
 from ...basics.checks import Array, Index
+from ...basics.exponential import floored_exp
 from ...basics.threads import kernel, sum_blocks, vector_kernel
-from .sample import Sample, floored_exp
+from .sample import Sample
 
 LEAST_SHARE = 1e-3  # of an observation's density, from an atom of at least the mean weight
 MOST_PAIRS = 2**26

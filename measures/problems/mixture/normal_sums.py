@@ -6,10 +6,10 @@
 import numpy as np
 
 from ...basics.checks import Array, Index
+from ...basics.exponential import floored_exp
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...enclosures import taylor
 from ...enclosures.enclosure import Cells, Enclosure
-from .sample import floored_exp
 
 PAIRS = 2**18  # of an observation and a cell, in one block
 ORDER = 20  # of the series on a line

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...basics.checks import Array, Index
-from ...basics.threads import blocks_of, fused_kernel, sum_blocks
+from ...basics.exponential import floored_exp
+from ...basics.threads import blocks_of, sum_blocks
 from .family import Family
 from .vector_normal import MultivariateNormal
 
@@ -17,8 +18,6 @@ TASK = 2**22  # densities for one thread at a time
 TILE = 1024  # points in a block, if they can be taken apart
 MANY_ROWS = 50_000  # enough to fill blocks with like errors
 LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
-SERIES = 1 / np.cumprod([1.0, *range(1, 14)])  # the coefficients of exp
-ROUNDER = 1.5 * 2**52 + 1023  # added to k, it leaves the exponent bits of 2^k as the last bits
 # Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
 # exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
 DEPTH = 60.0
@@ -140,23 +139,3 @@ def _tiles(some: Near, count: int, size: int) -> list[Near]:
 def _nearest(points: Array, y: Array) -> Index:
     order = np.argsort(points)
     return order[np.searchsorted((points[order[1:]] + points[order[:-1]]) / 2, y)]
-
-
-@fused_kernel
-def floored_exp(logs: Array) -> Array:
-    """exp, in place, with 0 below 1e-300. Unlike the library's, this loop can use vector units.
-
-    exp(t) = 2^k exp(r) with |r| < 0.35, where fourteen terms of the series reach full precision.
-    Its even and odd terms are summed apart, so that neither waits for the other.
-    """
-    flat = logs.reshape(-1)
-    for i in range(len(flat)):
-        t = flat[i] if flat[i] < 700.0 else 700.0
-        rounded = t * 1.4426950408889634 + ROUNDER
-        r = t - (rounded - ROUNDER) * 0.6931471805599453
-        even, odd = SERIES[12], SERIES[13]
-        for n in range(10, -1, -2):
-            even, odd = even * (r * r) + SERIES[n], odd * (r * r) + SERIES[n + 1]
-        power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
-        flat[i] = (even + odd * r) * power if flat[i] > -690.0 else 0.0
-    return logs

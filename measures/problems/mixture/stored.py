@@ -8,9 +8,9 @@ can skip it.
 import numpy as np
 
 from ...basics.checks import Array, Index
+from ...basics.exponential import floored_exp
 from ...basics.threads import kernel, sum_blocks, vector_kernel
 from ...features import BLOCK, Features
-from .sample import floored_exp
 
 PIECE = 256  # observations that are skipped or used together
 FAINT = 1e-18  # a term below this share of the least that a peak gives is lost in rounding
