@@ -102,7 +102,7 @@ def _quasi_newton_steps(atoms: Atoms, space: Space, goal: float) -> tuple[Atoms,
             count += 1
         return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count
 
-    if atoms.places and atoms.x.shape[1] > 1 and (likeness := atoms.places.nearby()):
+    if atoms.places and (likeness := atoms.places.nearby()):
         moved, count = steps(_corrected(likeness, atoms, value, gradient, slopes))
         if count and moved.value() <= value + SAME_VALUE * abs(value):
             return moved, False

@@ -30,9 +30,9 @@ class Softening:
         by the last `change` of the gradient."""
         if self._count % RENEWAL == 0:
             # Only the unknowns that were counted take part, so no mean exceeds the direction.
-            is_free, change = 1.0 * (mobility > 0), change.astype(float)
+            is_free, change = (mobility > 0).astype(float), change.astype(float)
             self._scales = is_free * np.sqrt(SHARE / np.maximum(self._overlap(is_free), 1))
-            length *= (change @ change) / (change @ self._softened(change))
+            length *= float(change @ change / (change @ self._softened(change)))
             self._length = length**NEWS * (self._length or length) ** (1 - NEWS)
         self._count += 1
         return self._softened(direction), self._length

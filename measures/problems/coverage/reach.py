@@ -204,7 +204,7 @@ class Convolution(Features):
 
 
 class SomeSites(Features):
-    """The reach of a whole grid, from some of its `nodes` only."""
+    """The reach from these `nodes` of a `whole`, in their order."""
 
     def __init__(self, whole: Features, nodes: Index) -> None:
         self.whole, self.nodes, self.work = whole, nodes, whole.work
@@ -231,8 +231,9 @@ def _all_pairs(sites: Array, targets: Array, grain: Grain) -> Dense:
     return Dense(matrix)
 
 
-def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Sparse:
-    """A spatial index finds the pairs within the largest radius."""
+def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Features:
+    """A spatial index finds the pairs within the largest radius. Sites that are close together are
+    stored together, so that their targets stay in the cache."""
     from scipy.sparse import csr_array, vstack
     from scipy.spatial import KDTree
 
@@ -241,8 +242,10 @@ def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Sparse:
     neighbours = KDTree(sample).count_neighbors(tree, farthest) / len(sample)
     require_memory(_describe(sites, targets), BYTES_PER_PAIR * neighbours * len(sites))
 
+    order = KDTree(sites, balanced_tree=False).indices
+
     def rows(block: slice) -> list[csr_array]:
-        near = sites[block]
+        near = sites[order[block]]
         pairs = KDTree(near).sparse_distance_matrix(tree, farthest, output_type="ndarray")
         chances = grain.chance(targets[pairs["j"]] - near[pairs["i"]])
         return [
@@ -253,7 +256,7 @@ def _near_pairs(sites: Array, targets: Array, grain: Grain) -> Sparse:
         ]
 
     parts = sum_blocks(rows, len(sites), int(BLOCK / 4 / (neighbours + 8)))
-    return Sparse(vstack(parts, format="csr"))
+    return SomeSites(Sparse(vstack(parts, format="csr")), np.argsort(order))
 
 
 def _describe(sites: Array, targets: Array) -> str:

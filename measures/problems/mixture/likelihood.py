@@ -82,8 +82,8 @@ class MixtureLikelihood(Composite):
             return None
         atoms = np.flatnonzero(self._cover)
         leaning = LEANING ** np.minimum(np.arange(len(atoms)), MOST_FIRST_ATOMS)
-        logs = [np.log(self._features.spread(atoms, w) + TINY) for w in (leaning, 1 / leaning)]
-        if (kinds := representatives(self._best, *logs, self._counts)) is None:
+        a, b = (np.log(self._features.spread(atoms, w) + TINY) for w in (leaning, 1 / leaning))
+        if (kinds := representatives(self._best, a, b, self._counts)) is None:
             return None
         return MixtureLikelihood(self._columns[:, kinds[0]].T, None, kinds[1]), GROUPED_GAP
 

@@ -1,4 +1,4 @@
-"""Many atoms among normal vectors: each observation feels only a few of them.
+"""Many atoms among normal observations: each observation feels only a few of them.
 
 While the atoms move a little, the others' share of its density hardly changes. Holding that share
 still gives a likelihood that costs a small part of the true one, and has almost its shape.
@@ -9,6 +9,7 @@ import numpy as np
 from ...basics.checks import Array, Index
 from ...basics.exponential import floored_exp
 from ...basics.threads import kernel, sum_blocks, vector_kernel
+from .families import Normal
 from .sample import Sample
 
 LEAST_SHARE = 1e-3  # of an observation's density, from an atom of at least the mean weight
@@ -21,6 +22,8 @@ class Neighbours:
 
     def __init__(self, sample: Sample, starts: Index, atoms: Index, rest: Array) -> None:
         self.sample, self.starts, self.atoms, self.rest = sample, starts, atoms, rest
+        # A row has y and then the whitening matrix, which for one number is 1 / sd.
+        self.data = sample.data ** [1, -1] if type(sample.family) is Normal else sample.data
 
     @classmethod
     def of(
@@ -42,7 +45,7 @@ class Neighbours:
         shift = np.zeros(rows) if sample.shift is None else sample.shift
 
         def work(block: slice) -> Array:
-            own = sample.data[block], shift[block], sample.counts[block], self.rest[block]
+            own = self.data[block], shift[block], sample.counts[block], self.rest[block]
             return _sums(*own, self.starts[block.start :], self.atoms, x, weights)
 
         sums = sum_blocks(work, rows, TASK * rows // max(len(self.atoms), 1))

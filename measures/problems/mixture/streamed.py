@@ -185,6 +185,6 @@ class NormalPlaces:
         return self.f._features.band(self.f.sample.counts / self.densities**2, self.weights)
 
     def nearby(self) -> Neighbours | None:
-        if not isinstance(self.f.sample.family, MultivariateNormal):
+        if isinstance(self.f._features, BandedDensities):  # it has only neighbours already
             return None
         return Neighbours.of(self.f.sample, self.f.points, self.weights, self.columns)
