@@ -15,10 +15,14 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import measures
+from measures.problems.mixture import neighbours, streamed
+from measures.problems.mixture.alike import representatives
 from measures.problems.mixture.condensing import condensed
 from measures.problems.mixture.sample import Sample, sorting
 from measures.problems.mixture.streamed import SampleLikelihood
-from measures.solvers import budget, working_set
+from measures.solvers import budget, gliding, working_set
+from measures.solvers.moving import _add_own_terms
+from measures.solvers.softening import Softening
 
 
 class Diagonal:
@@ -157,13 +161,135 @@ def test_normal_densities_of_vectors_and_their_slopes(d, spread):
     f, weights = SampleLikelihood(Sample(family, data, np.ones(30)), x), np.full(30, 1 / 30)
     terms = np.exp(logs) / (np.exp(logs) @ weights)[:, None]
     pulls = np.linalg.solve(cov[:, None], (y[:, None] - x)[..., None])[..., 0]
-    _, slopes, curvatures = f._by_position(weights, True)
-    assert_allclose(
-        slopes, -np.einsum("ij,ija->ja", terms, pulls), atol=1e-12 * spread + 1e-9, rtol=1e-6
+    bends = np.linalg.inv(cov)[:, None] - pulls[..., None] * pulls[:, :, None]
+    left_out = np.where(terms < 30 * streamed.FAINT, terms, 0) * (d > 6)
+    margin = 1e-6 + np.einsum("ij,ija->j", left_out, pulls**2)[:, None, None]
+    for probes in (None, x):
+        _, slopes, curvatures = f._places(weights).derivatives(probes, True)
+        assert_allclose(
+            slopes, -np.einsum("ij,ija->ja", terms, pulls), atol=1e-12 * spread + 1e-9, rtol=1e-6
+        )
+        assert (abs(curvatures - np.einsum("ij,ijab->jab", terms, bends)) <= margin).all()
+
+
+def normal_atoms(d, n=400, count=12, is_local=False):
+    """A likelihood on some atoms, their weights, and the same value from SciPy as a function."""
+    rng = np.random.default_rng(d)
+    y, counts = rng.uniform(-4, 4, (n, d)), rng.integers(1, 4, n).astype(float)
+    roots = np.eye(d) + 0.2 * rng.normal(size=(n, d, d))
+    cov, x = roots @ roots.mT, y[:count] + 0.1
+    family = ms.MultivariateNormal(cov) if d > 1 else ms.Normal(np.sqrt(cov[:, 0, 0]))
+    data = family.pack(y if d > 1 else y[:, 0])
+    sample = Sample(family, data, counts, rng.uniform(-3, 0, n), is_local)
+
+    def value(z):
+        offsets = y[:, None] - z[count:].reshape(count, d)
+        squares = np.einsum("ija,iab,ijb->ij", offsets, np.linalg.inv(cov), offsets)
+        return -counts @ np.log(np.exp(-squares / 2) @ z[:count])
+
+    weights = rng.dirichlet(np.full(count, 9))
+    return SampleLikelihood(sample, x if d > 1 else x[:, 0]), weights, x, value
+
+
+@pytest.mark.parametrize(("d", "is_local"), [(1, False), (1, True), (2, False), (3, False)])
+def test_the_hessian_by_weights_and_places(d, is_local):
+    f, weights, x, value = normal_atoms(d, is_local=is_local)
+    places, z = f._places(weights), np.r_[weights, x.ravel()]
+    hessian, (_, slopes, curvatures) = places.gram(), places.derivatives(None, True)
+    _add_own_terms(hessian, weights, slopes, curvatures, np.ones(x.shape, bool))
+    for step in 1e-4 * np.random.default_rng(0).normal(size=(5, len(z))) * np.minimum(abs(z), 1):
+        second = value(z + step) - 2 * value(z) + value(z - step)
+        assert step @ hessian @ step == pytest.approx(second, rel=1e-4)
+
+
+@pytest.mark.parametrize("d", [1, 2, 8])
+def test_with_every_atom_a_neighbour_the_likeness_is_the_likelihood(d, monkeypatch):
+    monkeypatch.setattr(neighbours, "LEAST_SHARE", 0.0)
+    monkeypatch.setattr(neighbours, "TASK", 500)
+    f, weights, x, value = normal_atoms(d)
+    likeness, rng = f._places(weights).nearby(), np.random.default_rng(0)
+    there, other = x + 0.2 * rng.normal(size=x.shape), weights[::-1].copy()
+    z, (moved, gradient, slopes) = np.r_[other, there.ravel()], likeness(there, other)
+    assert moved - likeness(x, weights)[0] == pytest.approx(
+        value(z) - value(np.r_[weights, x.ravel()])
     )
-    if d < 7:
-        bends = np.linalg.inv(cov)[:, None] - pulls[..., None] * pulls[:, :, None]
-        assert_allclose(curvatures, np.einsum("ij,ijab->jab", terms, bends), atol=1e-6)
+    step = 1e-6 * rng.normal(size=len(z))
+    slope = np.r_[gradient, (other[:, None] * slopes).ravel()] @ step
+    assert slope == pytest.approx((value(z + step) - value(z - step)) / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(("name", "setting"), [("LEAST_SHARE", 0.6), ("MOST_PAIRS", 0)])
+def test_a_poor_likeness_or_none_gives_the_same_fit(name, setting, monkeypatch):
+    y, family = 2 * np.random.default_rng(0).normal(size=(250, 5)), ms.MultivariateNormal(np.eye(5))
+    usual = measures.npmle(y, family, tol=1e-5, prove=False)
+    monkeypatch.setattr(neighbours, name, setting)
+    other = measures.npmle(y, family, tol=1e-5, prove=False)
+    assert 6 * len(usual.measure.support().weights) > gliding.MANY_UNKNOWNS
+    assert other.converged and abs(other.value - usual.value) <= 250 * 1e-5
+
+
+@pytest.mark.parametrize("kind", ["ordered", "shuffled", "logs", "unrelated", "strays"])
+@pytest.mark.parametrize("capped", [False, True])
+def test_a_long_matrix_starts_from_its_kinds_of_rows(kind, capped):
+    rng, x = np.random.default_rng(0), np.linspace(-12, 12, 40)
+    y, counts = rng.standard_t(5, 12_000).clip(-30, 30), rng.integers(0, 3, 12_000)
+    L = stats.norm.pdf(y[:, None], rng.permutation(x) if kind == "shuffled" else x)
+    if kind == "unrelated":
+        L = rng.random(L.shape) ** 8
+    if kind == "strays":  # rows that look alike at the first atoms, and differ elsewhere
+        L[::50] *= rng.random(L[::50].shape) < 0.3
+        L[::50, 20] = 1e-3
+    f = ms.MixtureLikelihood(np.log(L) if kind == "logs" else L, x, counts, log=kind == "logs")
+    assert (f._rough() is None) == (kind == "unrelated")
+    result = measures.minimize(f, upper=0.2 if capped else None)
+    weights = result.measure.weights
+    gains = (counts / (L @ weights)) @ L
+    best = np.sort(gains)[-5:].mean() if capped else gains.max()
+    assert result.certified and best <= counts.sum() * (1 + 1.01e-8)
+
+
+def test_kinds_of_rows_are_those_of_a_plain_grouping():
+    rng = np.random.default_rng(0)
+    labels, numbers = rng.integers(5, size=9000), rng.integers(-5, 5, (2, 9000)) + 0.0011
+    counts = rng.integers(0, 3, 9000).astype(float)
+    rows, totals = representatives(labels, *numbers, counts)
+    used = np.flatnonzero(counts)
+    _, first, back = np.unique(np.c_[labels, numbers.T][used], True, True, axis=0)
+    assert np.array_equal(rows, np.sort(used[first]))
+    assert np.array_equal(totals, np.bincount(back.ravel(), counts[used])[np.argsort(first)])
+
+
+def test_a_softened_direction_still_leads_downhill():
+    rng, x = np.random.default_rng(0), np.arange(60)
+    overlap = 1.0 * (abs(x[:, None] - x) <= 6)
+    softening = Softening(overlap.__matmul__)
+    for _ in range(20):  # the free unknowns change between the counts
+        is_free = rng.random(60) < rng.uniform(0.1, 1)
+        _, length = softening(1.0 * is_free, 1.0 * is_free, 1.0 * is_free, 1.0)
+        matrix = np.array([softening._softened(e) for e in np.eye(60)])
+        assert np.linalg.eigvalsh(matrix).min() > 0.099 and length > 0
+
+
+@pytest.mark.parametrize("radius", [0.03, stats.uniform(0.01, 0.03)], ids=["fixed", "random"])
+@pytest.mark.parametrize("options", [{}, {"upper": 0.3}], ids=["free", "capped"])
+def test_scattered_sensors_with_uneven_demand(radius, options):
+    rng = np.random.default_rng(0)
+    x, demand = 1e3 + rng.random((4000, 2)), rng.uniform(0, 1, 4000)
+    best = measures.optimal_coverage(x, 600, radius, demand=demand, tol=1e-6, **options)
+    distances, weights = cdist(x, x), best.measure.weights
+    K = 1.0 * (distances <= radius) if np.isscalar(radius) else radius.sf(distances)
+    gain = K @ (demand * np.exp(-K @ weights))
+    most = 0.3 * np.sort(gain)[-2000:].sum() if options else 600 * gain.max()
+    assert best.certified and most <= (1 + 1.01e-6) * (gain @ weights)
+
+
+def test_a_long_exponential_loss_keeps_its_extremes():
+    z = np.linspace(-99, 99, 5000)
+    assert_allclose(ms.losses.Exp(2).hessian(z), 2 * np.exp(-z), rtol=2e-14)
+    for extreme in (np.nan, -800.0, 720.0):
+        z[0] = extreme
+        with np.errstate(over="ignore"):
+            assert_allclose(ms.losses.Exp().hessian(z), np.exp(-z), rtol=2e-14)
 
 
 @pytest.mark.parametrize(("origin", "unit", "decimals"), [(0, 1, 12), (5e4, 30, 12), (0, 1e-7, 3)])

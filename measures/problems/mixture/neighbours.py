@@ -33,7 +33,7 @@ class Neighbours:
         found, pairs = [], 0
         for rows in sample.blocks(len(points)):
             L = sample.densities(rows, points) if columns is None else columns[:, rows].copy()
-            found.append(_strong(L, weights, np.maximum(weights, weights.mean())))
+            found.append(_strong(L, weights, np.maximum(weights, weights.mean()), LEAST_SHARE))
             if (pairs := pairs + len(found[-1][1])) > MOST_PAIRS:
                 return None
         sizes, atoms, rest = map(np.concatenate, zip(*found, strict=True))
@@ -53,9 +53,9 @@ class Neighbours:
 
 
 @kernel
-def _strong(L: Array, weights: Array, hefts: Array) -> tuple[Index, Index, Array]:
+def _strong(L: Array, weights: Array, hefts: Array, share: float) -> tuple[Index, Index, Array]:
     """For each observation: how many neighbours it has, which they are, and the rest."""
-    floors = LEAST_SHARE * (weights @ L)
+    floors = share * (weights @ L)
     sizes, rest = np.zeros(L.shape[1], np.intp), np.zeros(L.shape[1])
     for j in range(len(L)):
         for i in range(L.shape[1]):

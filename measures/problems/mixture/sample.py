@@ -13,9 +13,9 @@ from ...basics.threads import blocks_of, sum_blocks
 from .family import Family
 from .vector_normal import MultivariateNormal
 
-BLOCK = 2**17  # densities at a time: they stay in the cache
-TASK = 2**22  # densities for one thread at a time
-TILE = 1024  # points in a block, if they can be taken apart
+BLOCK = 2**18  # densities at a time: they stay in the cache
+TASK = 2**20  # densities for one thread at a time
+TILE = 512  # points in a block, and at least as many rows, if the points can be taken apart
 MANY_ROWS = 50_000  # enough to fill blocks with like errors
 LEAST_ROWS = 128  # in a block, so that its loops are long enough for vector instructions
 # Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
@@ -88,6 +88,7 @@ class Sample:
         """A total of that shape, to which `add` has added each block. With `whole`, a block has all
         the points that its rows reach."""
         order = np.argsort(points) if self.is_local else None
+        least_rows = LEAST_ROWS if whole else TILE
         line = points if order is None else points[order]
 
         def near(rows: slice) -> Near:
@@ -100,7 +101,7 @@ class Sample:
 
         def task(rows: slice) -> Array:
             total, chosen = np.zeros(shape), near(rows)
-            size = max(LEAST_ROWS, BLOCK // max(len(points[chosen]), 1))
+            size = max(least_rows, BLOCK // max(len(points[chosen]), 1))
             for block in blocks_of(rows.stop - rows.start, size):
                 block = slice(rows.start + block.start, rows.start + block.stop)
                 some = chosen if len(points) < 256 else near(block)
@@ -108,7 +109,7 @@ class Sample:
                     add(total, block, tile, self.densities(block, points[tile]))
             return total
 
-        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else LEAST_ROWS)
+        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else least_rows)
         return sum_blocks(task, len(self.data), size)
 
     def with_counts(self, counts: Array) -> "Sample":
@@ -130,10 +131,10 @@ def sorting(data: Array) -> Index:
     return by_y[np.argsort(classes.astype(np.int16), kind="stable")]
 
 
-def _tiles(some: Near, count: int, size: int) -> list[Near]:
+def _tiles(some: Near, count: int, size: int) -> Iterator[Near]:
     if isinstance(some, slice):
-        return [slice(first, first + size) for first in range(0, count, size)]
-    return [some[first : first + size] for first in range(0, len(some), size)]
+        return blocks_of(count, size)
+    return (some[tile] for tile in blocks_of(len(some), size))
 
 
 def _nearest(points: Array, y: Array) -> Index:
