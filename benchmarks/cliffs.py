@@ -160,6 +160,7 @@ def warmed(*case: object) -> tuple[Callable, Callable, Array, Array]:
 def measured(*case: object) -> list[float]:
     solve, gap, y, nodes = warmed(*case)
     before, (seconds, fit) = once(lambda: pair_pass(y, nodes))[0], once(solve)
+    before = min(before, once(lambda: pair_pass(y, nodes))[0])
     if seconds < 1:
         seconds, before = in_turn(solve, lambda: pair_pass(y, nodes), repeats=4)
     assert fit.converged
@@ -206,6 +207,7 @@ def passes() -> tuple[str, str]:
             "P-means": ("p_means", 20_000),
             "A million means": ("means", 10**6),
             "20,000 vectors on the grid": ("grid", 20_000),
+            "A million of them": ("grid", 10**6),
         }.items()
     ]
     return table(header, rows), table(

@@ -332,6 +332,24 @@ def test_vectors_in_six_dimensions_with_no_points():
     assert fit.converged and terms.sum(axis=1).max() <= 300 * (1 + 1e-5)
 
 
+@pytest.mark.parametrize("copies", [1, 9])
+def test_precise_vectors_in_the_plane(copies):
+    rng = np.random.default_rng(0)
+    y = rng.random((550, 2)).repeat(copies, axis=0) + 1e-3 * rng.normal(size=(550 * copies, 2))
+    fit = measures.npmle(y, ms.MultivariateNormal(2e-3**2 * np.eye(2)), tol=1e-6, prove=False)
+    atoms, x = fit.measure.support(), y[::copies]
+
+    def densities(x):
+        return np.exp(-np.minimum(cdist(x, y, "sqeuclidean") / 2e-3**2, 200) / 2)
+
+    marginal = atoms.weights @ densities(atoms.points)
+    for _ in range(10):
+        terms = densities(x) / marginal
+        x = terms @ y / terms.sum(axis=1, keepdims=True)
+    assert fit.converged and terms.sum(axis=1).max() <= len(y) * (1 + 1e-6)
+    assert 500 < len(atoms.weights) < 600
+
+
 @pytest.mark.parametrize("d", [2, 4, 8])
 def test_the_default_space_holds_each_observation(d):
     y = 30.37 * np.eye(2, d)

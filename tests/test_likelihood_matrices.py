@@ -5,6 +5,8 @@ import pytest
 from checked import ms
 from scipy.special import logsumexp
 
+import measures
+
 y = np.r_[np.random.default_rng(0).normal(size=600), 45]
 grid = np.linspace(-4, 46, 400)
 log_L = -0.5 * (y[:, None] - grid) ** 2
@@ -61,3 +63,14 @@ def test_skipping_faint_pieces_loses_nothing():
     sizes = np.linalg.norm(scaled, axis=0)
     error = (f.hessian(weights, np.arange(61)) - scaled.T @ scaled) / np.outer(sizes + 1, sizes + 1)
     assert np.abs(error).max() < 1e-13
+
+
+def test_a_point_that_only_rounding_keeps_from_zero_is_the_null():
+    y, typed = np.random.default_rng(0).normal(size=200), np.arange(-0.9, 1, 0.3)
+    assert 0 < abs(typed[3]) < 1e-15
+    L = np.exp(-((y[:, None] - typed) ** 2) / 2)
+    fit, exact = (
+        measures.npmle(L, ms.Likelihoods(), x, null_weight=10) for x in (typed, typed.round(9))
+    )
+    assert fit.null_share == pytest.approx(exact.null_share) and fit.null_share > 0.5
+    np.testing.assert_allclose(fit.posterior_mean(), exact.posterior_mean(), atol=1e-7)

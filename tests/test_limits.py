@@ -62,7 +62,7 @@ CALLS = {
         cloud[:, 0], slow(bell), ms.grid((0, 1), mesh=2e-5), **limit
     ),
     "mixture in a box": lambda slow, **limit: ms.npmle(
-        cloud[:, 0], slow(bell), ms.Box((0, 1)), **limit
+        cloud[:, 0], slow(bell, 0.1), ms.Box((0, 1)), **limit
     ),
     "p-means": lambda slow, **limit: ms.p_means(
         cloud, 9, norm=slow(lambda v: np.abs(v).sum(axis=-1)), **limit

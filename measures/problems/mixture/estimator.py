@@ -16,8 +16,8 @@ from ...basics.checks import (
     refuse,
 )
 from ...basics.positions import distinct, evenly
-from ...constraints import TRACE, Moment
-from ...measure import Measure, barycentres
+from ...constraints import Moment
+from ...measure import Measure
 from ...region import Box, require_intervals
 from ...solvers.budget import Budget
 from ...solvers.loop import solve
@@ -31,10 +31,11 @@ from .condensing import COARSE, condensed
 from .enclosed import enclosed_gradient
 from .families import Normal
 from .family import can_locate
+from .first_atoms import many_first_atoms
 from .likelihood import MixtureLikelihood
 from .matrix import Likelihoods
 from .observations import Observations
-from .pinned import ON_GRID, Pinned, Pins, pin_likelihood
+from .pinned import Pinned, Pins, pin_likelihood, zeroed
 from .sample import Sample, sorting
 from .scales import ScaleMixture
 from .streamed import SampleLikelihood
@@ -42,7 +43,6 @@ from .support import search_space
 from .vector_normal import MultivariateNormal
 
 LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
-MANY_NODES = 2000  # so many call for hundreds of atoms
 LEAST_LOCAL = 200  # with fewer observations, skipping far points saves nothing
 FEW_POINTS, CLOSE_ENOUGH = 300, -10.0  # a log density this high at one of so few needs no shift
 NEAR_ROUNDING = 1e-12  # a tolerance
@@ -122,7 +122,7 @@ class Estimator:
         if null_mass is not None:
             if as_positive("null_mass", null_mass, or_zero=True) > 1:
                 raise ValueError(f"null_mass is a share, so it is at most 1; got {null_mass}")
-            is_zero = partial(_is_zero, 0.0 if self.is_off_grid else ON_GRID)
+            is_zero = partial(_is_zero, self.is_off_grid)
             rules = rules.adding("null_mass", Moment(is_zero, lb=null_mass))
             self.has_null_mass = True
         if null_mass:
@@ -168,11 +168,10 @@ class Estimator:
             self._shift_to_peaks(_squeezed(space.points))
         elif (
             options.start is None
-            and self.sample.is_local
-            and len(space.points) > MANY_NODES
-            and not len(pins)
+            and not (options.rules.makers or len(pins))
+            and (start := many_first_atoms(self.sample, len(space.points))) is not None
         ):
-            options, smaller, is_exact = options.but(start=self._groups()), [], False
+            options, smaller, is_exact = options.but(start=start), [], False
         for small in smaller:
             search = options.but(prove=False, tolerance=options.tolerance.times(0.25))
             self.first_fit = refine(self._continuum(small, space), search, budget).measure
@@ -200,20 +199,6 @@ class Estimator:
             return _squeezed(np.array([self.box.low, self.box.high]))
         estimates, _ = self.sample.family.locate(self.sample.data)
         return _squeezed(estimates[:: len(estimates) // 100 + 1])
-
-    def _groups(self) -> Measure:
-        """Precise observations need about one atom for every two standard errors that they fill."""
-        order = np.argsort(self.sample.data[:, 0])
-        (y, sd), counts = self.sample.data[order].T, self.sample.counts[order]
-        spans = np.diff(y) / np.minimum(sd[1:], sd[:-1])
-        labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
-        centres = barycentres(y[:, None], counts * (sd.min() / sd) ** 2 + TRACE, labels)[0][
-            labels, 0
-        ]
-        places, back = np.unique(
-            np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True
-        )
-        return Measure(places, np.bincount(back, counts / counts.sum()))
 
     def _domain(self) -> Array:
         return np.array(self.sample.family.domain)[:, None]
@@ -287,8 +272,8 @@ def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
     return Sample(family, kinds, totals), rows[np.unique(back, return_index=True)[1]], pins
 
 
-def _is_zero(share: float, x: Array) -> np.ndarray:
-    return (np.abs(x) <= share * np.abs(x).max()).reshape(len(x), -1).all(axis=1)
+def _is_zero(is_off_grid: bool, x: Array) -> np.ndarray:
+    return np.count_nonzero((x if is_off_grid else zeroed(x)).reshape(len(x), -1), axis=1) == 0
 
 
 def _squeezed(points: Array) -> Array:

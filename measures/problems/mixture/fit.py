@@ -19,7 +19,7 @@ from .estimator import Estimator
 from .family import Family, as_family
 from .matrix import Likelihoods
 from .observations import Observations, read_observations
-from .pinned import ON_GRID
+from .pinned import zeroed
 from .posterior import Posterior, running_means, summarise
 from .scales import ScaleMixture
 
@@ -191,11 +191,12 @@ class Mixture(Result):
     @cached_property
     def _prior(self) -> "Measure":
         """A node that only rounding keeps from zero is zero, and has no sign."""
-        x = self.measure.points
-        is_zero = (np.abs(x) <= ON_GRID * np.abs(x).max()) & (not self._estimator.is_off_grid)
-        if isinstance(self.family, Likelihoods) or not x[is_zero].any():
+        x = zeroed(self.measure.points)
+        if self._estimator.is_off_grid or np.array_equal(x, self.measure.points):
             return self.measure
-        return type(self.measure)(np.where(is_zero, 0.0, x), self.measure.weights)
+        if isinstance(self.family, Likelihoods) and len(np.unique(x, axis=0)) < len(x):
+            return self.measure  # each column of the matrix needs its own point
+        return type(self.measure)(x, self.measure.weights)
 
     def _read(self, y: Any, family: Any) -> Observations:
         if y is None:

@@ -7,6 +7,7 @@ import numpy as np
 from ...basics.checks import Array, as_floats, as_labels, as_truth, refuse
 from ...basics.positions import distinct
 from .family import Family
+from .pinned import zeroed
 
 
 class Likelihoods(Family):
@@ -32,8 +33,10 @@ class Likelihoods(Family):
         return rows
 
     def log_density(self, data: Array, x: Array) -> Array:
-        kinds = distinct(np.vstack([p.reshape(len(p), -1) for p in (self._points, x)]))[1]
-        columns = data[:, np.argsort(kinds[: len(self._points)])[kinds[len(self._points) :]]].T
+        count, names = len(self._points), (self._points, zeroed(self._points), x)
+        kinds = distinct(np.vstack([p.reshape(len(p), -1) for p in names]))[1]
+        first = np.unique(kinds, return_index=True)[1]
+        columns = data[:, first[kinds[2 * count :]] % count].T
         with np.errstate(divide="ignore"):
             return np.ascontiguousarray(columns if self.log else np.log(columns))
 

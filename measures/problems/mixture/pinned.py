@@ -16,6 +16,11 @@ from ...losses import Log
 ON_GRID = 1e-15  # of the largest point: a grid's zero may be 1e-17
 
 
+def zeroed(nodes: Array) -> Array:
+    """A coordinate that only rounding keeps from zero is zero."""
+    return np.where(np.abs(nodes) <= ON_GRID * np.abs(nodes).max(), 0.0, nodes)
+
+
 class Pins(NamedTuple):
     """`places` has a row for each, and they all differ."""
 
