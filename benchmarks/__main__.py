@@ -35,17 +35,31 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba"))
+    vectors = " with AVX-512" if named and "avx512f" in info.read_text() else " without AVX-512"
     return (
-        f"Measured on {named[1] if named else platform.machine()}, {psutil.cpu_count()} cores, "
+        f"{named[1] + vectors if named else platform.machine()}, {psutil.cpu_count()} cores, "
         f"{psutil.virtual_memory().total / 2**30:.0f} GB, {platform.system()}; "
         f"Python {platform.python_version()}, {versions}; "
-        f"{BLAS['internal_api']} with {BLAS.get('architecture', 'default')} kernels.\n"
+        f"{BLAS['internal_api']} with {BLAS.get('architecture', 'default')} kernels."
     )
 
 
+def machines(page: str, suite: str) -> str:
+    """The page's list of where each suite was measured, with this one measured here."""
+    lines = re.findall(r"^- Suites (.*?): (.*)$", page, re.MULTILINE)
+    where = {name: place for names, place in lines for name in re.findall(r"`(\w+)`", names)}
+    where[suite] = machine()
+    text = ""
+    for place in sorted(set(where.values())):
+        names = ", ".join(f"`{name}`" for name in SUITES if where.get(name) == place)
+        text += f"- Suites {names}: {place}\n"
+    return text
+
+
 def publish(suite: str) -> None:
-    sections = import_module(f"benchmarks.{suite}").run() | {"machine": machine()}
+    sections = import_module(f"benchmarks.{suite}").run()
     page = PAGE.read_text(encoding="utf-8")
+    sections["machine"] = machines(page, suite)
     for name, text in sections.items():
         print(text)
         before, opening, rest = page.partition(f"<!-- {name} -->\n")
