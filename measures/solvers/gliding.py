@@ -20,8 +20,8 @@ from .space import Space
 from .stage import Stage
 
 MANY_UNKNOWNS = 600  # beyond this, gliding is quicker, if the functional knows its own slopes
-MOST_STEPS, MOST_NEWTON_STEPS = 420, 60
-RENEWAL = 60  # steps after which the metric follows the weights, and atoms merge or leave
+MOST_STEPS, MOST_NEWTON_STEPS = 1500, 60
+RENEWAL = 75  # steps after which the metric follows the weights, and atoms merge or leave
 LEAST_SHARE = 0.03  # of the mean weight: in the metric, no atom counts as lighter
 MET = 0.1  # atoms this many spacings apart are one: gliding would bring them together slowly
 
@@ -94,20 +94,22 @@ def _quasi_newton_steps(atoms: Atoms, space: Space, goal: float) -> tuple[Atoms,
     if _unrest(first, domain, k) <= goal:
         return atoms, True
 
-    def steps(function: Slopes) -> tuple[Atoms, int]:
-        count, point = 0, first
+    def path(function: Slopes) -> list[Atoms]:
+        found = []
         for point in islice(quasi_newton(partial(_evaluated, function, k), domain, first), RENEWAL):
+            found.append(replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]))
             if _unrest(point, domain, k) <= goal / 2:
                 break
-            count += 1
-        return replace(atoms, x=point.z[k:].reshape(k, -1), weights=point.z[:k]), count
+        return found
 
     if atoms.places and (likeness := atoms.places.nearby()):
-        moved, count = steps(_corrected(likeness, atoms, value, gradient, slopes))
-        if count and moved.value() <= value + SAME_VALUE * abs(value):
-            return moved, False
-    moved, count = steps(lambda x, w: replace(atoms, x=x, weights=w).slopes(space, spacing))
-    return moved, count < RENEWAL
+        steps = path(_corrected(likeness, atoms, value, gradient, slopes))
+        while steps:  # the likeness may have led too far
+            if steps[-1].value() <= value + SAME_VALUE * abs(value):
+                return steps[-1], False
+            steps = steps[: len(steps) // 3]
+    steps = path(lambda x, w: replace(atoms, x=x, weights=w).slopes(space, spacing))
+    return steps[-1] if steps else atoms, len(steps) < RENEWAL
 
 
 def _corrected(

@@ -12,7 +12,7 @@ from ...basics.threads import kernel, sum_blocks, vector_kernel
 from .families import Normal
 from .sample import Sample
 
-LEAST_SHARE = 1e-3  # of an observation's density, from an atom of at least the mean weight
+LEAST_SHARE = 3e-4  # of an observation's density, from an atom of at least the mean weight
 MOST_PAIRS = 2**26
 TASK = 2**17  # pairs for one thread at a time
 
