@@ -110,7 +110,7 @@ def area(measure, size):
 
 
 def scatter(measure, size):
-    centres = measure.sample(rng.poisson(measure.mass), seed=rng)
+    centres = measure.sample(rng.poisson(mass), seed=rng)
     lengths = size.rvs(len(centres), rng) if hasattr(size, "rvs") else np.full(len(centres), size)
     return centres, lengths
 
