@@ -273,7 +273,8 @@ def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
 
 
 def _is_zero(is_off_grid: bool, x: Array) -> np.ndarray:
-    return np.count_nonzero((x if is_off_grid else zeroed(x)).reshape(len(x), -1), axis=1) == 0
+    """The proof encloses this function, so it keeps to plain comparisons."""
+    return (np.abs(x if is_off_grid else zeroed(x)) <= 0).reshape(len(x), -1).all(axis=1)
 
 
 def _squeezed(points: Array) -> Array:
