@@ -272,7 +272,7 @@ def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
     return Sample(family, kinds, totals), rows[np.unique(back, return_index=True)[1]], pins
 
 
-def _is_zero(is_off_grid: bool, x: Array) -> np.ndarray:
+def _is_zero(is_off_grid: bool, x: Array) -> Any:
     """The proof encloses this function, so it keeps to plain comparisons."""
     return (np.abs(x if is_off_grid else zeroed(x)) <= 0).reshape(len(x), -1).all(axis=1)
 
