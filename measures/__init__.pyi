@@ -7,10 +7,10 @@ from .clustering.functional import PMeans
 from .constraints.reading import Moment
 from .constraints.rows import InfeasibleError
 from .core.composite import Composite
-from .core.functional import Functional, check_gradient
+from .core.functional import Functional
 from .core.measure import Measure, grid
-from .core.paper.renorm import go_renorm, is_optim_renorm, take_step_renorm
-from .core.paper.steepest import go_steep, is_optim, steepest_direction, take_step
+from .core.paper.renorm import is_optim_renorm, take_step_renorm
+from .core.paper.steepest import is_optim, steepest_direction, take_step
 from .core.result import ConvergenceWarning, Result, Status
 from .coverage.functional import UncoveredVolume
 from .coverage.placement import optimal_coverage
@@ -28,7 +28,9 @@ from .mixture.families.vector_normal import MultivariateNormal
 from .mixture.likelihood.of_matrix import MixtureLikelihood
 from .modelling.energy import Energy
 from .poisson import PoissonFunctional
+from .procedures import go_renorm, go_steep
 from .solve import minimize
+from .steps.safeguards import check_gradient
 from .tables.reading import read_table
 
 __version__: str

@@ -12,10 +12,10 @@ from .box.move_atoms import MANY_UNKNOWNS
 from .box.proof import Continuum
 from .box.refinement import is_continuous, refine, require_continuous
 from .box.search_grid import MOST_NODES, Space
+from .constraints.start import NoStartError
 from .core.budget import Budget
 from .core.loop import latest, run, solve
 from .core.options import Options, Problem, Tolerance
-from .core.start import NoStartError
 from .core.verdict import NO_TIME, ONLY_SEARCHED, Evidence, Obstacle, doubting, no_evidence
 from .solve import read_options
 from .steps.finer_grids import ON_A_GRID, until_settled

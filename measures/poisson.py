@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .core.functional import Summable
 from .core.measure import ContinuousSpace
-from .core.sums import Summable
 from .support.checks import Array, Index, as_count, as_points, as_weights
 from .support.limits import OutOfTime, check_time
 from .support.positions import evenly

@@ -20,15 +20,15 @@ from .core.gap import Iterate
 from .core.loop import run
 from .core.measure import Measure
 from .core.options import Options, Problem, Tolerance, read_start
-from .core.paper.renorm import renorm
-from .core.paper.steepest import steepest
 from .core.result import Result
-from .core.start import on_face
 from .enclosures.tape import Enclosed
-from .modelling.penalty import penalised
 from .modelling.signed import minimize_signed
+from .modelling.sums import penalised
+from .procedures import by_renorm, by_steepest
 from .steps.augmented_lagrangian import with_nonlinear
 from .steps.choose import best_vertex, descent
+from .steps.faces import on_face
+from .steps.safeguards import CarefulJudge
 from .steps.stochastic import stochastic_descent
 from .support.checks import Array, as_count, as_positive, as_truth, suggestion
 from .support.declarations import declared, is_simulated
@@ -45,13 +45,13 @@ def default_method(problem: Problem, start: Array | None, tol: float) -> Iterato
         for vertex in best_vertex(problem) if start is None else ():
             yield vertex
             start = vertex.weights
-        yield from on_face(descent, problem.f, problem.feasible, start, tol)
+        yield from on_face(partial(descent, tol=tol), problem.f, problem.feasible, start)
 
 
 METHODS = {
     "newton": (default_method, 500),
-    "steepest": (steepest, 20_000),
-    "renorm": (renorm, 20_000),
+    "steepest": (by_steepest, 20_000),
+    "renorm": (by_renorm, 20_000),
 }
 SIMULATED_TOL, SIMULATED_ITERATIONS = 0.2, 25  # so many iterations take about 400,000 steps
 
@@ -175,7 +175,8 @@ def _on_a_box(f: Any, budget: Budget) -> Result:
         measure = Measure(problem.f.points, weights)
         return space.trace(lambda point: np.real(traced_gradient(f, measure, as_posed(point))))
 
-    continuum = Continuum(space, lambda points: options.pose(f.on(points)), gradient)
+    is_plain = not options.rules.given
+    continuum = Continuum(space, lambda points: options.pose(f.on(points)), gradient, is_plain)
     return run(lambda: refine(continuum, options, budget), budget, lambda: as_posed(space.points))
 
 
@@ -205,6 +206,7 @@ def read_options(
         raise TypeError(f"callback must be a function of one Result, not {callback!r}")
     return Options(
         method=METHODS[method][0],
+        judge=CarefulJudge,
         most_iterations=METHODS[method][1],
         tolerance=Tolerance(
             as_positive("tol", tol, or_zero=atol is not None),

@@ -78,7 +78,7 @@ class Atoms:
         if not self.has_derivatives or len(self.x) == 0:
             return None
         problem, weights, _ = self.posed
-        return problem.f.place_derivatives and problem.f.place_derivatives(weights)
+        return problem.f.place_derivatives(weights)
 
     @cached_property
     def value(self) -> float:

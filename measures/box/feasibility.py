@@ -9,119 +9,115 @@ The least squared miss is itself a problem on the space, and its atoms say where
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from ..constraints.linear_program import ProgramError
 from ..constraints.rows import Constraints, InfeasibleError, typical_size
+from ..constraints.start import NoStartError
 from ..core.budget import Budget
 from ..core.composite import Composite
+from ..core.loop import solve
 from ..core.measure import Measure
 from ..core.options import Options, Problem
-from ..core.start import NoStartError
 from ..core.verdict import Evidence
 from ..enclosures.tape import Enclosed
 from ..support.checks import Array
 from ..support.limits import OutOfTime
-from ..support.positions import as_posed
+from ..support.positions import as_posed, distinct
 from .atoms import Atoms
 from .move_atoms import REWEIGHING
 from .proof import Continuum
-from .stage import Stage
+from .stage import Solved, Stage
 
 MOST_ZOOMS, ZOOM = 7, 8.0  # a finer grid reaches this many times the measure's spread
 DROWNED = 1e-3  # a row whose terms are this share of its usual coefficient needs a finer grid
 
 
-@dataclass
-class FirstSolve:
-    """solve(start) solves on the stage's nodes, and `refine` solves any problem on a continuum."""
+Refine = Callable[[Continuum, Options, Budget], Evidence]  # solves any problem on a continuum
 
-    stage: Stage
-    solve: Callable[[Measure | None], Evidence]
-    refine: Callable[[Continuum, Options, Budget], Evidence]
 
-    def evidence(self, start: Measure | None) -> Evidence:
-        """Return the evidence of the first solve, on finer grids if the constraints call for
-        them."""
-        try:
-            solved = self.solve(start)
-        except InfeasibleError as error:
-            solved = self._between_the_nodes(start, error)
-        for _ in range(0 if self.stage.is_plain else MOST_ZOOMS):
-            x, weights = self.stage.places(solved.measure)
-            if len(x) == 0 or self.stage.budget.limit_reached or solved.obstacle.is_final:
-                break
-            centre = x[weights.argmax()]
-            spacing = self.stage.space.spacing(centre[None])[0]
-            spread = np.sqrt(np.average((x - centre) ** 2, axis=0, weights=weights))
-            atoms = self.stage.atoms(solved)
-            problem, on_atoms, _ = atoms.posed
-            terms = np.array([np.abs(r.coefficients) @ on_atoms for r in problem.constraints.rows])
-            terms /= weights.sum()
-            is_drowned = (
-                spread.any()
-                and ((terms > 0) & (terms < DROWNED * np.array(self.stage.sizes))).any()
+def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> Solved:
+    """Return the first solve, on finer grids if the constraints call for them."""
+    try:
+        stage, solved = stage.solve_everywhere(start)
+    except InfeasibleError as error:
+        stage, solved = _between_the_nodes(stage, start, error, refine)
+    for _ in range(0 if stage.continuum.is_plain else MOST_ZOOMS):
+        atoms = stage.atoms(solved)
+        if len(atoms.x) == 0 or stage.budget.limit_reached or solved.obstacle.is_final:
+            break
+        centre = atoms.x[atoms.weights.argmax()]
+        spacing = stage.space.spacing(centre[None])[0]
+        spread = np.sqrt(np.average((atoms.x - centre) ** 2, axis=0, weights=atoms.weights))
+        if not ((spread.any() and _is_drowned(stage, atoms)) or atoms.broken(stage.space)):
+            break
+        reach = ZOOM * np.clip(spread, 1e-3 * spacing, spacing)
+        finer = _zoomed(stage, centre, reach, atoms.x) or _feasible_near(stage, solved.measure)
+        if finer is None:
+            break
+        stage, solved = finer
+    return Solved(stage, solved)
+
+
+def _is_drowned(stage: Stage, atoms: Atoms) -> bool:
+    """Tell whether some row is far smaller at the atoms than it usually is on the nodes."""
+    problem, weights, _ = atoms.posed
+    terms = np.array([np.abs(row.coefficients) @ weights for row in problem.constraints.rows])
+    terms /= weights.sum()
+    return bool(((terms > 0) & (terms < DROWNED * np.array(stage.sizes))).any())
+
+
+def _zoomed(stage: Stage, centre: Array, reach: Array, also: Array) -> Solved | None:
+    """Return the solve on a fine grid around the centre and on the points `also`, or None if that
+    fails. The far nodes are left to the search, since their huge coefficients would drown the
+    others."""
+    if (reach > 1e4 * np.spacing(np.abs(centre))).all():
+        space, nodes = stage.space.zoomed(centre, reach)
+        with suppress(InfeasibleError, NoStartError, ProgramError):
+            return replace(stage, space=space, nodes=np.vstack([nodes, also])).solve_everywhere(
+                None
             )
-            if not (is_drowned or atoms.broken(self.stage.space)):
-                break
-            reach = ZOOM * np.clip(spread, 1e-3 * spacing, spacing)
-            finer = self._zoomed(centre, reach, x) or self._feasible_near(solved.measure)
-            if finer is None:
-                break
-            solved = finer
-        return solved
+    return None
 
-    def _zoomed(self, centre: Array, reach: Array, also: Array) -> Evidence | None:
-        """Return the evidence on a fine grid around the centre and on the points `also`, or None
-        if that solve fails. The far nodes are left to the search, since their huge coefficients
-        would drown the others."""
-        before = self.stage.space, self.stage.nodes
-        if (reach > 1e4 * np.spacing(np.abs(centre))).all():
-            self.stage.space, nodes = self.stage.space.zoomed(centre, reach)
-            self.stage.nodes = np.vstack([nodes, also])
-            with suppress(InfeasibleError, NoStartError, ProgramError):
-                return self.solve(None)
-        self.stage.space, self.stage.nodes = before
-        return None
 
-    def _between_the_nodes(self, start: Measure | None, error: InfeasibleError) -> Evidence:
-        """Solve near the places where the constraints are missed least, when no measure on the
-        search points meets them."""
-        if (problem := least_miss(self.stage.continuum, self.stage.options)) is None:
-            raise not_found(error) from None
-        quiet = self.stage.options.for_a_helper(tolerance=REWEIGHING)
-        rough = Stage(problem, quiet, Budget(quiet)).solve(
-            [self.stage.space.points], None, REWEIGHING
-        )
-        if (solved := self._feasible_near(rough.measure)) is not None:
-            return solved
-        nearest = self.refine(problem, quiet, Budget(quiet))
-        if len(x := self.stage.places(nearest.measure)[0]):
-            self.stage.space = self.stage.space.finer_around(
-                np.vstack([x, self.stage.beside(x)]), np.inf
-            )
-            with suppress(InfeasibleError):
-                return self.solve(start)
-        if nearest.suffices and not nearest.doubts and nearest.value > nearest.gap:
-            raise error from None
-        if (solved := self._feasible_near(nearest.measure)) is not None:
-            return solved
-        if self.stage.budget.limit_reached:
-            raise OutOfTime
+def _between_the_nodes(
+    stage: Stage, start: Measure | None, error: InfeasibleError, refine: Refine
+) -> Solved:
+    """Solve near the places where the constraints are missed least, when no measure on the search
+    points meets them."""
+    if (miss := least_miss(stage.continuum, stage.options)) is None:
         raise not_found(error) from None
+    quiet = stage.options.for_a_helper(tolerance=REWEIGHING)
+    on_nodes = solve(miss.pose(as_posed(distinct(stage.space.points)[0])), quiet, Budget(quiet))
+    if (solved := _feasible_near(stage, on_nodes.measure)) is not None:
+        return solved
+    nearest = refine(miss, quiet, Budget(quiet))
+    if len(x := stage.places(nearest.measure)[0]):
+        space = stage.space.finer_around(np.vstack([x, stage.beside(x)]), np.inf)
+        stage = replace(stage, space=space)
+        with suppress(InfeasibleError):
+            return stage.solve_everywhere(start)
+    if nearest.suffices and not nearest.doubts and nearest.value > nearest.gap:
+        raise error from None
+    if (solved := _feasible_near(stage, nearest.measure)) is not None:
+        return solved
+    if stage.budget.limit_reached:
+        raise OutOfTime
+    raise not_found(error) from None
 
-    def _feasible_near(self, measure: Measure) -> Evidence | None:
-        """Return the evidence on the first of ever finer grids, around the middle of a nearly
-        feasible measure, that meets the constraints; or None."""
-        x, weights = self.stage.places(measure)
-        for k in range(MOST_ZOOMS * bool(len(x))):
-            centre = np.average(x, axis=0, weights=weights)
-            reach = ZOOM * self.stage.space.spacing(centre[None])[0] / 30**k
-            if (solved := self._zoomed(centre, reach, x)) is not None:
-                return solved
-        return None
+
+def _feasible_near(stage: Stage, measure: Measure) -> Solved | None:
+    """Return the solve on the first of ever finer grids, around the middle of a nearly feasible
+    measure, that meets the constraints; or None."""
+    x, weights = stage.places(measure)
+    for k in range(MOST_ZOOMS * bool(len(x))):
+        centre = np.average(x, axis=0, weights=weights)
+        reach = ZOOM * stage.space.spacing(centre[None])[0] / 30**k
+        if (solved := _zoomed(stage, centre, reach, x)) is not None:
+            return solved
+    return None
 
 
 class Miss:
@@ -176,4 +172,4 @@ def least_miss(continuum: Continuum, options: Options) -> Continuum | None:
         slope = miss.gradient(atoms.weights @ features(as_posed(atoms.x)))
         return continuum.combination(options.rules, slope / sizes)
 
-    return continuum._replace(pose=pose, gradient=gradient)
+    return continuum._replace(pose=pose, gradient=gradient, is_plain=True)

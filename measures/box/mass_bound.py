@@ -21,12 +21,12 @@ import numpy as np
 
 from ..constraints.linear_program import ProgramError
 from ..constraints.rows import InfeasibleError
+from ..constraints.start import NoStartError
 from ..core.budget import Budget
 from ..core.composite import Composite
 from ..core.functional import Objective
 from ..core.loop import solve
 from ..core.options import Options, Problem, Tolerance
-from ..core.start import NoStartError
 from ..core.verdict import FREE_MASS, Evidence
 from ..enclosures.tape import Unsupported
 from ..support.backtracking import value_noise

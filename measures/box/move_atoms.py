@@ -5,16 +5,15 @@ it is dense, and their weights are then solved for anew: see `dense_step`. For v
 banded, or that of L-BFGS: see `sparse_steps`.
 """
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from ..constraints.linear_program import ProgramError
 from ..constraints.rows import InfeasibleError
+from ..constraints.start import NoStartError
 from ..core.measure import Measure
 from ..core.options import Tolerance
-from ..core.start import NoStartError
 from ..core.verdict import Evidence
 from ..support.backtracking import value_noise
 from ..support.checks import Array, Index, Mask
@@ -89,7 +88,7 @@ def _reweighed(stage: Stage, atoms: Atoms) -> Atoms | None:
     if stage.guide is not None and stage.are_too_few(atoms):
         atoms = stage.guide[0].restored(atoms, stage.space)
     try:
-        solved = stage.solve([], Measure(atoms.x, atoms.weights), REWEIGHING)
+        solved = stage.solve_on_atoms(Measure(atoms.x, atoms.weights), REWEIGHING)
     except (InfeasibleError, NoStartError, ProgramError):
         return None
     allowed = max(solved.allowed, ROUGH_WEIGHTS * solved.scale)
@@ -124,8 +123,8 @@ def are_many(stage: Stage, atoms: Atoms) -> bool:
     is_costly = count * (d + 1) > MANY_UNKNOWNS
     is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
     is_whole_box = not (stage.space.cuts or stage.space.lattice.axes or len(stage.space.fixed))
-    is_possible = stage.is_plain and is_whole_box and stage.options.mass is not None
-    return is_possible and (is_needed or (is_costly and stage.has_derivatives))
+    is_possible = stage.continuum.is_plain and is_whole_box and stage.options.mass is not None
+    return is_possible and (is_needed or (is_costly and atoms.has_derivatives))
 
 
 def many_moved(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_first: bool) -> Measure:
@@ -152,7 +151,8 @@ def few_moved(
     together, unless we are `is_wary` of that."""
     sure = stage.groups(atoms, minima, TOGETHER)
     likely = stage.groups(atoms, stage.merged(atoms, sure).x[sure], NEIGHBOURS)
-    is_rough = np.zeros(len(minima), bool) if stage.is_plain else _are_rough(stage, atoms, minima)
+    is_plain = stage.continuum.is_plain
+    is_rough = np.zeros(len(minima), bool) if is_plain else _are_rough(stage, atoms, minima)
     for groups in [likely, sure] if likely.max() < sure.max() and not is_wary else [sure]:
         if is_rough.any():
             better = _moved_around(stage, atoms, groups, minima, is_rough)
@@ -183,8 +183,8 @@ def _moved_around(
     stage: Stage, atoms: Atoms, groups: Index, minima: Array, is_rough: Mask
 ) -> Atoms | None:
     """Move the groups as `moved` does, but hold those that slide to a jump or a kink."""
-    merged, space, holding = stage.merged(atoms, groups), stage.space, copy(stage)
+    merged, space = stage.merged(atoms, groups), stage.space
     merged.x[groups[is_rough]] = minima[is_rough]
     held = merged.x[np.unique(groups[is_rough])]
-    holding.space = replace(space, fixed=np.vstack([space.fixed.reshape(-1, held.shape[1]), held]))
-    return moved(holding, merged, np.arange(len(merged.x)))
+    space = replace(space, fixed=np.vstack([space.fixed.reshape(-1, held.shape[1]), held]))
+    return moved(replace(stage, space=space), merged, np.arange(len(merged.x)))

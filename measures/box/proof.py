@@ -46,6 +46,9 @@ class Continuum(NamedTuple):
     gradient(atoms, multipliers)
         Encloses the gradient at that measure, less the terms of any constraints that the problem
         adds after the user's rules. If the space has phases, it is the least over those.
+    is_plain, has_derivatives
+        Whether only the mass is constrained; and whether, besides, the functional has its own
+        `place_derivatives`.
     present(point)
         A traced point, as those rules take their points.
     room
@@ -55,6 +58,8 @@ class Continuum(NamedTuple):
     space: Space
     pose: Pose
     gradient: Callable[[Atoms, Array], Enclosed]
+    is_plain: bool
+    has_derivatives: bool = False
     present: Callable[[Any], Any] = as_posed
     room: float | None = None
 

@@ -2,15 +2,14 @@
 
 1. Solve on the search points and on the places found so far.
 2. Slide every atom, and every valley of the gradient, down to a local minimum.
-3. If none is deeper than the tolerance allows, try to prove that no other place is. That ends the
-   work, unless it finds such a place.
-4. Merge the atoms that slid together, and improve their positions by Newton's method.
+3. If one is deeper than the tolerance allows, merge the atoms that slid together, improve their
+   positions by Newton's method, and begin again.
+4. Otherwise, try to prove that no other place is. That ends the work, unless it finds such a place.
 
-With very many atoms, step 1 would cost too much, and only evaluates the gradient. In step 4 each
+With very many atoms, step 1 would cost too much, and only evaluates the gradient. In step 3 each
 new valley then gets an atom, and all the weights and places change at once.
 """
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -22,13 +21,12 @@ from ..constraints.rows import typical_size
 from ..core.budget import Budget
 from ..core.loop import latest
 from ..core.measure import Measure
-from ..core.options import Options, Problem, Tolerance
+from ..core.options import Options, Problem
 from ..core.verdict import (
     FREE_MASS,
     NO_TIME,
     ONLY_SEARCHED,
     Evidence,
-    Obstacle,
     doubting,
     no_evidence,
     result_of,
@@ -36,21 +34,16 @@ from ..core.verdict import (
 from ..support.checks import Array
 from ..support.positions import as_rows, distinct
 from .atoms import Atoms, Binding
-from .central_multipliers import central_multipliers
-from .feasibility import FirstSolve
+from .feasibility import first_solve
 from .local_search import MANY_DIMENSIONS, descend, starts
 from .mass_bound import room_by_constraints, room_by_penalty, room_by_value, with_mass, with_room
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
-from .proof import Continuum, Outcome, Proof, deepened
+from .proof import Continuum, Proof, deepened
 from .stage import Stage
 
 MOST_ROUNDS = 40
-ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
 MOST_TIDYINGS = 5  # rounds that only merge atoms, once the gap is small enough
-ANY_GAP = Tolerance(1e100)  # with this, a solve only evaluates its start
 CLOSE = 1e-3  # of the tolerance: a search need come no closer to a minimum
-
-UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
 
 
 def is_continuous(options: Options) -> bool:
@@ -76,7 +69,7 @@ def refine(
 ) -> Evidence:
     """Return the evidence for the best measure on a continuum. `is_settled` says that the atoms of
     the start should already be in their best places."""
-    return latest(Refinement(continuum, options, budget).rounds(is_settled))
+    return latest(_rounds(Stage(continuum, options, budget, continuum.space), is_settled))
 
 
 class Search(NamedTuple):
@@ -89,181 +82,142 @@ class Search(NamedTuple):
     evidence: Evidence
 
 
-class Refinement(Stage):
-    """The rounds that the top of this file describes."""
+def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
+    """Yield, as the work goes on, what the answer would be if time ran out.
 
-    def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
-        super().__init__(continuum, options, budget)
-        self.has_many_atoms = False
-        self.found: deque[Array] = deque(maxlen=ROUNDS_REMEMBERED)
-        self.room = continuum.room  # for a free mass, once it is proved
-
-    def rounds(self, is_settled: bool) -> Iterator[Evidence]:
-        """Yield, as the work goes on, what the answer would be if time ran out.
-
-        The atoms are *settled* if they were moved to their best places, and no new one has come
-        since. Only then is a small gap worth proving: otherwise two may stand where one would do.
-        """
-        start, is_settled = self._first_measure(is_settled)
-        tidyings, first_solve = 0, FirstSolve(self, self._solve_everywhere, refine)
-        unproved = ONLY_SEARCHED if self.options.prove is False else NO_TIME
-        for _ in range(MOST_ROUNDS):
-            solved = self._solve_everywhere(start) if self.found else first_solve.evidence(start)
-            yield replace(doubting(solved, unproved), is_complete=False)
-            if solved.obstacle.is_final:
-                return
-
-            search = self._search(solved)
-            yield doubting(search.evidence, unproved)
-            if self.budget.limit_reached:
-                return
-
-            is_settled &= _has_no_new_atom(solved.measure, start)
-            is_settled |= len(search.atoms.x) == 0
-            tidyings += search.evidence.suffices and not is_settled
-            if not (search.evidence.suffices and (is_settled or tidyings > MOST_TIDYINGS)):
-                # Atoms that keep coming apart after a merger were not one.
-                start, is_settled = self._move(search, is_settled, is_wary=tidyings > 2), True
-                continue
-
-            if self.options.prove is False:
-                return
-            proof = self._proof(search.atoms, search.evidence)
-            if proof.places is None or proof.radii is None:
-                yield proof.evidence
-                return
-            yield doubting(proof.evidence, unproved)
-            self.space = self.space.finer_around(proof.places, proof.radii)
-            self.found.append(proof.places)
-            start = solved.measure
-
-    def _move(self, search: Search, is_settled: bool, is_wary: bool) -> Measure:
-        """Return the next round's start: the atoms, merged and moved to their best places."""
-        atoms, minima, depths, searched = search
-        if self.has_many_atoms or are_many(self, atoms):
-            is_first, self.has_many_atoms = not self.has_many_atoms, True
-            return many_moved(self, atoms, minima, depths, is_first)
-        self.guide = (Binding.at(atoms), atoms.evidence.multipliers) if len(atoms.x) else None
-        if is_settled:
-            return atoms.evidence.measure
-        return few_moved(self, atoms, minima[: len(atoms.x)], searched, is_wary)
-
-    # ---- Solving on finitely many points
-
-    def _first_measure(self, is_settled: bool) -> tuple[Measure | None, bool]:
-        """Return the start, and whether its atoms are in their best places. A warm start may need
-        no more than that."""
-        start = self.options.start
-        if not isinstance(start, Measure):
-            return None, False
-        if is_settled:
-            return start, True
-        self.problem(self.places(start)[0])  # to learn what kind of problem it is
-        atoms = self.atoms(no_evidence(start, None))
-        if are_many(self, atoms):
-            self.has_many_atoms = True
-            return start, True
-        best = moved(self, atoms, self.groups(atoms, atoms.x, TOGETHER))
-        return (start, False) if best is None else (best.evidence.measure, True)
-
-    def _solve_everywhere(self, start: Measure | None) -> Evidence:
-        """Solve on the search points and on the places found so far, to half of the tolerance. The
-        rest of the space gets the other half."""
-        space = self.space
-        nodes = space.points if self.nodes is None else self.nodes
-        guess = None
-        parts = [nodes, space.fixed.reshape(-1, len(space.axes)), *self.found]
-        if start is not None and self.are_too_few(atoms := self.atoms(no_evidence(start, None))):
-            # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
-            parts.append(self.beside(atoms.x))
-            guess = self.guide and central_multipliers(
-                atoms, space, self.guide[0], np.vstack(parts)
-            )
-        half = self.options.tolerance.times(0.5)
-        solved = self.solve(parts, start, ANY_GAP if self.has_many_atoms else half, guess)
-        if self.has_many_atoms:  # the level is where the atoms are, not at the lowest point
-            level = solved.gradient @ solved.measure.weights / solved.measure.mass
-            allowed = max(half.relative * solved.scale, half.absolute or 0.0)
-            solved = replace(
-                solved,
-                allowed=allowed,
-                multipliers=np.array([level]),
-                level=np.full(len(solved.level), level),
-            )
-            if self.found:  # one move of all the atoms counts as an iteration
-                so_far = partial(result_of, replace(solved, is_complete=False), self.budget, False)
-                self.budget.spend(solved.value, solved.gap, so_far)
-        return solved if solved.obstacle.is_final else replace(solved, obstacle=UNSETTLED)
-
-    # ---- Searching
-
-    def _search(self, solved: Evidence) -> Search:
-        """Look between the points for places that want mass, and keep them for the next rounds."""
-        if self.options.mass is None:  # then the gradient may be zero at every atom
-            self.least_size = typical_size(solved.gradient)
-        atoms = self.atoms(solved)
-        minima, depths = self._minima(atoms)
-        searched = self._over_the_space(atoms, depths)
-        if searched.suffices and atoms.has_derivatives and atoms.x.shape[1] >= MANY_DIMENSIONS:
-            minima, depths = self._minima(atoms, is_thorough=True)
-            searched = self._over_the_space(atoms, depths)
-        self.found.append(minima[:0] if self.has_many_atoms else minima[depths < 0])
-        return Search(atoms, minima, depths, searched)
-
-    def _minima(self, atoms: Atoms, is_thorough: bool = False) -> tuple[Array, Array]:
-        """Return the local minima of the excess that the atoms, and then other starts, slide down
-        to."""
-        space, solved = self.space, atoms.evidence
-        if self.nodes is None:
-            points = as_rows(solved.measure.points)
-            _, back = distinct(np.vstack([space.points, points]))
-            at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
-        else:
-            at_points = atoms.excess(space.points)
-        x = np.vstack([atoms.x, starts(space, atoms, at_points, is_thorough)])
-        # Only the last search must reach its minima, and many atoms on nodes have far to go.
-        rough = solved.gap if self.has_many_atoms else solved.scale * are_many(self, atoms)
-        return descend(space, atoms, x, CLOSE * max(solved.allowed, rough) / solved.room)
-
-    def _over_the_space(self, atoms: Atoms, depths: Array) -> Evidence:
-        solved = atoms.evidence
-        allowed = 2 * solved.allowed
-        if solved.is_vanishing and len(atoms.x) and self.options.tolerance.absolute is None:
-            allowed += solved.room * atoms.rounding(self.space)
-        searched = replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
-        if searched.suffices and len(atoms.x) and not self.is_plain:
-            return replace(searched, broken=atoms.broken(self.space))
-        return searched
-
-    # ---- Proving
-
-    def _proof(self, atoms: Atoms, searched: Evidence) -> Outcome:
-        continuum, options, solved = self.continuum, self.options, atoms.evidence
-        if options.mass is None and set(solved.doubts) <= {FREE_MASS}:
-            if self.room is None:
-                self.room = room_by_penalty(self.problem(self.space.points[:1]).f, solved)
-            if self.room is None:
-                points = as_rows(solved.measure.points)
-                self.room = room_by_constraints(continuum, options, points)
-            if self.room is None:
-                self.room = room_by_value(solved, options, self._heavier)
-            if self.room is None:
-                solved = replace(solved, doubts=(FREE_MASS,))
-            else:
-                solved = with_room(solved, self.room)
-            atoms, searched = (
-                replace(atoms, evidence=solved),
-                replace(searched, doubts=solved.doubts),
-            )
-        return Proof(continuum, options, atoms, searched).outcome()
-
-    def _heavier(self, options: Options) -> Evidence:
-        def pose(points: Array) -> Problem:
-            return with_mass(self.continuum.pose(points), options.mass or 1.0)
-
-        return refine(
-            self.continuum._replace(space=self.space, pose=pose), options, Budget(options)
+    The atoms are *settled* if they were moved to their best places, and no new one has come since.
+    Only then is a small gap worth proving: otherwise two may stand where one would do.
+    """
+    options, budget, room, tidyings = stage.options, stage.budget, stage.continuum.room, 0
+    unproved = ONLY_SEARCHED if options.prove is False else NO_TIME
+    start = options.start if isinstance(options.start, Measure) else None
+    if start is not None and not is_settled:
+        stage, start, is_settled = _warm_start(stage, start)
+    for count in range(MOST_ROUNDS):
+        # 1. Solve.
+        stage, solved = (
+            stage.solve_everywhere(start) if count else first_solve(stage, start, refine)
         )
+        unfinished = replace(doubting(solved, unproved), is_complete=False)
+        if count and stage.has_many_atoms:  # one move of all the atoms counts as an iteration
+            budget.spend(solved.value, solved.gap, partial(result_of, unfinished, budget, False))
+        yield unfinished
+        if solved.obstacle.is_final:
+            return
+
+        # 2. Search.
+        if options.mass is None:  # then the gradient may be zero at every atom
+            stage = replace(stage, least_size=typical_size(solved.gradient))
+        atoms, minima, depths, searched = search = _search(stage, stage.atoms(solved))
+        stage = stage.with_found(minima[:0] if stage.has_many_atoms else minima[depths < 0])
+        yield doubting(searched, unproved)
+        if budget.limit_reached:
+            return
+
+        # 3. Move. Atoms that keep coming apart after a merger were not one.
+        is_settled = len(atoms.x) == 0 or (is_settled and _has_no_new_atom(solved.measure, start))
+        tidyings += searched.suffices and not is_settled
+        if not (searched.suffices and (is_settled or tidyings > MOST_TIDYINGS)):
+            stage, start = _move(stage, search, is_settled, is_wary=tidyings > 2)
+            is_settled = True
+            continue
+
+        # 4. Prove.
+        if options.prove is False:
+            return
+        if options.mass is None and set(solved.doubts) <= {FREE_MASS}:
+            room = _room(stage, solved) if room is None else room
+            bounded = (
+                replace(solved, doubts=(FREE_MASS,)) if room is None else with_room(solved, room)
+            )
+            atoms, searched = (
+                replace(atoms, evidence=bounded),
+                replace(searched, doubts=bounded.doubts),
+            )
+        evidence, places, radii = Proof(stage.continuum, options, atoms, searched).outcome()
+        if places is None or radii is None:
+            yield evidence
+            return
+        yield doubting(evidence, unproved)
+        stage = replace(stage, space=stage.space.finer_around(places, radii)).with_found(places)
+        start = solved.measure
+
+
+def _warm_start(stage: Stage, start: Measure) -> tuple[Stage, Measure, bool]:
+    """Return the stage, the start, and whether its atoms are now in their best places. A warm start
+    may need no more than that."""
+    atoms = stage.atoms(no_evidence(start, None))
+    if are_many(stage, atoms):
+        return replace(stage, has_many_atoms=True), start, True
+    best = moved(stage, atoms, stage.groups(atoms, atoms.x, TOGETHER))
+    return (stage, start, False) if best is None else (stage, best.evidence.measure, True)
+
+
+def _move(stage: Stage, search: Search, is_settled: bool, is_wary: bool) -> tuple[Stage, Measure]:
+    """Return the next round's stage and start: the atoms, merged and moved to their best places."""
+    atoms, minima, depths, searched = search
+    if stage.has_many_atoms or are_many(stage, atoms):
+        start = many_moved(stage, atoms, minima, depths, is_first=not stage.has_many_atoms)
+        return replace(stage, has_many_atoms=True), start
+    guide = (Binding.at(atoms), atoms.evidence.multipliers) if len(atoms.x) else None
+    stage = replace(stage, guide=guide)
+    if is_settled:
+        return stage, atoms.evidence.measure
+    return stage, few_moved(stage, atoms, minima[: len(atoms.x)], searched, is_wary)
+
+
+def _search(stage: Stage, atoms: Atoms) -> Search:
+    """Look between the points for places that want mass. In many dimensions, a search that finds
+    none is repeated from many more starts."""
+    for is_thorough in (False, True):
+        minima, depths = _minima(stage, atoms, is_thorough)
+        searched = _over_the_space(stage, atoms, depths)
+        if not (searched.suffices and atoms.has_derivatives and minima.shape[1] >= MANY_DIMENSIONS):
+            break
+    return Search(atoms, minima, depths, searched)
+
+
+def _minima(stage: Stage, atoms: Atoms, is_thorough: bool) -> tuple[Array, Array]:
+    """Return the local minima of the excess that the atoms, and then other starts, slide down to;
+    and the excess there."""
+    space, solved = stage.space, atoms.evidence
+    if stage.nodes is None:
+        _, back = distinct(np.vstack([space.points, as_rows(solved.measure.points)]))
+        at_points = (solved.gradient - solved.level)[back[: len(space.points)]]
+    else:
+        at_points = atoms.excess(space.points)
+    x = np.vstack([atoms.x, starts(space, atoms, at_points, is_thorough)])
+    # Only the last search must reach its minima, and many atoms on nodes have far to go.
+    rough = solved.gap if stage.has_many_atoms else solved.scale * are_many(stage, atoms)
+    return descend(space, atoms, x, CLOSE * max(solved.allowed, rough) / solved.room)
+
+
+def _over_the_space(stage: Stage, atoms: Atoms, depths: Array) -> Evidence:
+    """Return the atoms' evidence, with these depths counted in its gap, and the whole tolerance."""
+    solved = atoms.evidence
+    allowed = 2 * solved.allowed
+    if solved.is_vanishing and len(atoms.x) and stage.options.tolerance.absolute is None:
+        allowed += solved.room * atoms.rounding(stage.space)
+    searched = replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
+    if searched.suffices and len(atoms.x) and not stage.continuum.is_plain:
+        return replace(searched, broken=atoms.broken(stage.space))
+    return searched
+
+
+def _room(stage: Stage, solved: Evidence) -> float | None:
+    """Return a proved bound on a free mass, by the first way of `mass_bound` that gives one."""
+    continuum, options = stage.continuum, stage.options
+
+    def heavier(options: Options) -> Evidence:
+        def pose(points: Array) -> Problem:
+            return with_mass(continuum.pose(points), options.mass or 1.0)
+
+        return refine(continuum._replace(space=stage.space, pose=pose), options, Budget(options))
+
+    room = room_by_penalty(stage.problem(stage.space.points[:1]).f, solved)
+    if room is None:
+        room = room_by_constraints(continuum, options, as_rows(solved.measure.points))
+    return room_by_value(solved, options, heavier) if room is None else room
 
 
 def _has_no_new_atom(measure: Measure, start: Measure | None) -> bool:

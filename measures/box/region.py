@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..constraints.reading import read_bounds, read_ends
-from ..core.measure import ContinuousSpace, read_interval
+from ..core.measure import ContinuousSpace
 from ..enclosures.tracing import followed
-from ..support.checks import EPSILON, Array, Mask, as_finite, as_floats, frozen
+from ..support.checks import EPSILON, Array, Mask, as_finite, as_floats, frozen, read_interval
 from ..support.differences import STEP, slopes_by_position
 from ..support.limits import check_time
 from .levels import Lattice, are_levels, coordinates_of, read_levels

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.measure import barycentres
 from ..enclosures.tape import Tape
 from ..enclosures.tracer import Tracer
 from ..enclosures.tracing import trace
 from ..support.checks import Array, Index, Mask
 from ..support.differences import Expansion, expansion, stencils
-from ..support.positions import distinct, product_grid
+from ..support.positions import barycentres, distinct, product_grid
 from ..support.threads import blocks_of
 from .levels import Lattice
 from .region import TOUCHING, Box, Cuts, cuts_of, lattice_of, with_one_more_axis

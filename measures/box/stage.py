@@ -1,57 +1,91 @@
 """A problem on a continuum, solved on finitely many of its points at a time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..constraints.rows import TRACE
 from ..core.budget import Budget
 from ..core.loop import solve
-from ..core.measure import Measure, chains, totals_by
+from ..core.measure import Measure
 from ..core.options import Options, Problem, Tolerance
-from ..core.verdict import Evidence
+from ..core.verdict import Evidence, Obstacle, no_evidence
 from ..support.checks import Array, EntryError, Index, as_coordinates
-from ..support.positions import as_posed, distinct
+from ..support.positions import as_posed, chains, distinct, totals_by
 from .atoms import Atoms, Binding
+from .central_multipliers import central_multipliers
 from .proof import Continuum
-from .search_grid import STEP
+from .search_grid import STEP, Space
+
+ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
+ANY_GAP = Tolerance(1e100)  # with this, a solve only evaluates its start
+UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
 
 
+@dataclass(frozen=True)
 class Stage:
-    """What the rounds of a refinement share, and what they have learnt of the problem so far."""
+    """A problem, and what the rounds of its refinement have learnt so far. A round that learns more
+    makes a new stage."""
 
-    def __init__(self, continuum: Continuum, options: Options, budget: Budget) -> None:
-        self.continuum, self.space = continuum, continuum.space
-        self.options, self.budget = options, budget
-        self.is_plain = self.has_derivatives = False  # known once a problem has been posed
-        self.least_size = 0.0  # of the gradient
-        self.nodes: Array | None = None  # on which to solve, if not on all the search points
-        self.sizes: list[float] = []  # of the constraints' rows, on the nodes
-        self.guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
+    continuum: Continuum
+    options: Options
+    budget: Budget
+    space: Space  # the continuum's, with finer nodes wherever those were needed
+    nodes: Array | None = None  # on which to solve, if not on all the search points
+    found: tuple[Array, ...] = ()  # the places that wanted mass, in each of the last rounds
+    sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
+    least_size: float = 0.0  # of the gradient
+    guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
+    has_many_atoms: bool = False  # so many that they are moved by sparse steps
 
-    def solve(
-        self,
-        parts: list[Array],
-        start: Measure | None,
-        tolerance: Tolerance,
-        multipliers: Array | None = None,
-    ) -> Evidence:
-        """Solve on the atoms of `start` and the points of `parts`, and return the evidence."""
+    def with_found(self, places: Array) -> "Stage":
+        return replace(self, found=(*self.found, places)[-ROUNDS_REMEMBERED:])
+
+    def solve_everywhere(self, start: Measure | None) -> "Solved":
+        """Solve on the search points and on the places found so far, to half of the tolerance. The
+        rest of the space gets the other half."""
+        space, guess, half = self.space, None, self.options.tolerance.times(0.5)
+        nodes = space.points if self.nodes is None else self.nodes
+        parts = [nodes, space.fixed.reshape(-1, len(space.axes)), *self.found]
+        if start is not None and self.are_too_few(atoms := self.atoms(no_evidence(start, None))):
+            # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
+            parts.append(self.beside(atoms.x))
+            guess = self.guide and central_multipliers(
+                atoms, space, self.guide[0], np.vstack(parts)
+            )
+        problem, warm = self._posed(parts, start)
+        tolerance = ANY_GAP if self.has_many_atoms else half
+        guess = None if problem.constraints.nonlinear else guess
+        options = self.options.but(start=warm, tolerance=tolerance, multipliers=guess)
+        solved = solve(problem, options, self.budget)
+        if self.has_many_atoms:
+            solved = _level_at_the_atoms(solved, half)
+        return Solved(
+            replace(self, sizes=tuple(row.cancelling for row in problem.constraints.rows)),
+            solved if solved.obstacle.is_final else replace(solved, obstacle=UNSETTLED),
+        )
+
+    def solve_on_atoms(self, start: Measure, tolerance: Tolerance) -> Evidence:
+        """Return the evidence for the best weights at the places of these atoms."""
+        problem, warm = self._posed([], start)
+        if self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
+            problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
+        options = self.options.but(start=warm, tolerance=tolerance, multipliers=None)
+        return solve(problem, options, self.budget)
+
+    def _posed(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
+        """Return the problem on the atoms of `start` and the points of `parts`, and the start as
+        weights there."""
         x, weights = (self.space.points[:0], np.empty(0)) if start is None else self.places(start)
         points, back = distinct(np.vstack([x, *parts]))
         warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
-        problem = self.problem(points)
-        guess = None if problem.constraints.nonlinear else multipliers
-        options = self.options.but(start=warm, tolerance=tolerance, multipliers=guess)
-        if parts:
-            self.sizes = [row.cancelling for row in problem.constraints.rows]
-        elif self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
-            problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
-        return solve(problem, options, self.budget)
+        return self.problem(points), warm
 
     def problem(self, points: Array) -> Problem:
+        """Return the problem on these points. An error in the user's functions names its place."""
         try:
-            problem = self.continuum.pose(as_posed(points))
+            return self.continuum.pose(as_posed(points))
         except EntryError as error:
             name, index, fault = error.args
             if not (name.endswith("(points)") and index):
@@ -62,11 +96,9 @@ class Stage:
             place = ", ".join(f"{x:.10g}" for x in own)
             pole = ". The problem may be unbounded there" if "inf" in value else ""
             raise ValueError(f"{name} {value} at ({place});{cure}{pole}") from None
-        self.is_plain = not problem.constraints.parts
-        self.has_derivatives = self.is_plain and problem.f.place_derivatives is not None
-        return problem
 
     def places(self, measure: Measure) -> tuple[Array, Array]:
+        """Return where the atoms of a measure are within the space, and their weights."""
         atoms = measure.support()
         if atoms.mass == 0:
             return self.space.points[:0], atoms.weights
@@ -76,12 +108,15 @@ class Stage:
     def atoms(self, evidence: Evidence) -> Atoms:
         x, weights = self.places(evidence.measure)
         size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
-        return Atoms(self.problem, evidence, x, weights, float(size) or 1.0, self.has_derivatives)
+        has_derivatives = self.continuum.has_derivatives
+        return Atoms(self.problem, evidence, x, weights, float(size) or 1.0, has_derivatives)
 
     def are_too_few(self, atoms: Atoms) -> bool:
+        """Tell whether the constraints that bind are more than these atoms' weights can meet."""
         return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
 
     def beside(self, x: Array) -> Array:
+        """Return points all round each place, a short step away."""
         beside = self.space.stencils(x, STEP * self.space.spacing(x))
         return self.space.inside(beside.reshape(-1, x.shape[1]))
 
@@ -99,3 +134,22 @@ class Stage:
         """Return one atom for each group, at its barycentre. A group may have no weight."""
         x = self.space.barycentres(atoms.x, atoms.weights + TRACE * (atoms.weights == 0), groups)
         return replace(atoms, x=x, weights=totals_by(groups, atoms.weights, len(x)))
+
+
+class Solved(NamedTuple):
+    """The evidence of a solve on finitely many points, and the stage after it."""
+
+    stage: Stage
+    evidence: Evidence
+
+
+def _level_at_the_atoms(evaluated: Evidence, tolerance: Tolerance) -> Evidence:
+    """Return the evidence of a measure that was only evaluated, with the level where its atoms are,
+    and not at the lowest point."""
+    level = evaluated.gradient @ evaluated.measure.weights / evaluated.measure.mass
+    return replace(
+        evaluated,
+        allowed=max(tolerance.relative * evaluated.scale, tolerance.absolute or 0.0),
+        multipliers=np.array([level]),
+        level=np.full(len(evaluated.level), level),
+    )

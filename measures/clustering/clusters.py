@@ -27,8 +27,8 @@ from ..engine import (
     until_settled,
 )
 from ..support.checks import Array, as_count, as_finite, as_points, as_positive
-from ..support.drawing import pictures
 from ..support.labels import by_columns, by_index, with_aligned_options
+from ..support.on_demand import on_demand
 from ..support.positions import as_posed, as_rows, distinct, lowest
 from .candidates import around, box_grid, candidates, in_box, inside
 from .functional import PMeans, read_counts
@@ -175,7 +175,9 @@ class Clusters(Result):
 
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """Draw the data, the atoms, and their contours after Gaussian smoothing by `bandwidth`."""
-        return pictures("clusters").plot_clusters(self.measure, self._setting.rows, bandwidth, ax)
+        return on_demand("plots.clusters").plot_clusters(
+            self.measure, self._setting.rows, bandwidth, ax
+        )
 
 
 class Path(list[Clusters]):
@@ -184,7 +186,7 @@ class Path(list[Clusters]):
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """Draw a panel per mass, three to a row."""
         measures = [result.measure for result in self]
-        return pictures("clusters").plot_path(measures, self[0]._setting.rows, bandwidth, ax)
+        return on_demand("plots.clusters").plot_path(measures, self[0]._setting.rows, bandwidth, ax)
 
 
 # ---- From a P-mean to k centres

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from ..core.functional import Coarse, atoms_of
 from ..core.functionals import ExpectedCost
-from ..core.measure import barycentres
 from ..support.checks import (
     Array,
     Index,
@@ -27,7 +26,7 @@ from ..support.checks import (
 )
 from ..support.labels import by_columns, by_index
 from ..support.limits import check_time
-from ..support.positions import as_rows, is_pointwise
+from ..support.positions import as_rows, barycentres, is_pointwise
 from ..support.threads import blocks_of, map_blocks, sum_blocks
 from .kernels import add_block, completed, in_units, squared_distances, sum_of_minima, sweep
 

@@ -106,6 +106,23 @@ class Polytope:
         u[live] = np.linalg.solve(self.recipe[np.ix_(live, live)].T, given[live])
         return u
 
+    def complete_multipliers(self, multipliers: Array, weights: Array, gradient: Array) -> Array:
+        """Return multipliers that prove the gap under the user's caps alone. A row may leave some
+        points room for only a sliver of mass, and the polytope then caps them. The gap may lean on
+        those caps, so each such row is priced high enough to take their place."""
+        u = multipliers.copy()
+        for j, sign, points in self.slivers:
+            floor = (sign * self.rows[j]).min() if self.fixed_mass else 0.0
+            points = points[(weights[points] < self.caps(points)) | (weights[points] == 0)]
+            prices = sign * self.rows[j, points] - floor
+            shortfall = shortfall_at(self.rows[:, points], gradient[points], u)
+            is_priced = (prices > 0) & np.isfinite(shortfall)
+            extra = (shortfall[is_priced] / prices[is_priced]).max(initial=0.0)
+            extra *= 1 + 8 * EPSILON
+            u[j] -= sign * extra
+            u[0] += floor * extra
+        return u
+
     def marginal_cost(self, cost: Array, mass: float) -> float:
         """Fill the cheapest points to their caps: the cost where the last of the mass goes."""
         if self.cap is None:

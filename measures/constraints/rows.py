@@ -155,11 +155,19 @@ class Constraints:
     def adding(self, *parts: Constraint) -> "Constraints":
         return replace(self, parts=[*self.parts, *parts])
 
-    def sized_as(self, sizes: list[float]) -> "Constraints":
+    def sized_as(self, sizes: tuple[float, ...]) -> "Constraints":
         """Give the rows the sizes that they have on other points of the same space."""
         each = iter(sizes)
         parts = [replace(p, elsewhere=next(each)) if isinstance(p, Row) else p for p in self.parts]
         return replace(self, parts=parts)
+
+    def users_order(self) -> Index:
+        """Return where the mass and each of the user's constraints is among a solver's rows, which
+        have the nonlinear ones last."""
+        is_nonlinear = [False]
+        for part in self.parts:
+            is_nonlinear += [True] * len(part.names) if isinstance(part, Nonlinear) else [False]
+        return np.argsort(np.argsort(is_nonlinear, kind="stable"))
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, in the order of `gradients`."""

@@ -35,10 +35,9 @@ from ..support.features import read_features
 from ..support.labels import by_index
 from ..support.limits import check_time
 from ..support.recent import Recent
-from .functional import atoms_of
+from .functional import Summable, atoms_of
 from .losses import Entropy, Log, Squares
 from .measure import ContinuousSpace, Measure, require_intervals
-from .sums import Summable
 
 
 class Composite(Summable):
@@ -105,7 +104,7 @@ class Composite(Summable):
         return self._constant + (0.0 if self._loss is None else least_value(self._loss.loss))
 
     @property
-    def _is_known_convex(self) -> bool:
+    def is_known_convex(self) -> bool:
         return self._loss is None or self._loss.is_ours
 
     def value(self, weights: ArrayLike | Measure) -> float:

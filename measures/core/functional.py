@@ -1,4 +1,4 @@
-"""What a solver asks of a functional f, and a check for people who write their own.
+"""What a solver asks of a functional f.
 
 The gradient at a measure mu is the function d_f(x, mu) for which, as in (2.3),
 
@@ -26,8 +26,9 @@ from ..support.checks import (
     require_length,
 )
 from ..support.declarations import declared, is_ours, is_simulated
-from ..support.differences import STEP, difference_hessian, partial_derivative, typical_weight
+from ..support.differences import difference_hessian
 from ..support.limits import check_time
+from ..support.on_demand import on_demand
 from ..support.positions import support_of
 from ..support.recent import Recent
 
@@ -120,7 +121,7 @@ class Objective:
         self.has_hessian = callable(declared(f, "hessian"))
         self.can_restrict = callable(declared(f, "restrict"))
         # Any other word on convexity is tested before a certificate rests on it.
-        self.is_known_convex: bool = self.built_in and getattr(f, "_is_known_convex", True)
+        self.is_known_convex: bool = self.built_in and getattr(f, "is_known_convex", True)
         self.pass_work: float | None = declared(f, "pass_work")
         self.is_linear = self.built_in and bool(declared(f, "is_linear"))
         self.is_stiff = bool(declared(f, "is_stiff"))
@@ -224,32 +225,22 @@ def atoms_of(weights: ArrayLike, size: int, is_signed: bool = False) -> tuple[In
     return support, masses
 
 
-def check_gradient(f: Functional, weights: ArrayLike) -> float:
-    """Return the largest difference between f.gradient and finite differences of f.value.
+class Summable:
+    """Gives the library's functionals `f + g` and `c * f`."""
 
-    It is relative to the gradient's largest entry. A right gradient gives about 1e-7 or less.
+    __array_ufunc__ = None  # so that NumPy's numbers leave `c * f` to us
 
-    >>> from measures import check_gradient
-    >>> class Squares:
-    ...     points = [0, 1, 2]
-    ...     def value(self, w): return w @ w
-    ...     def gradient(self, w): return w  # a factor of 2 is missing
-    >>> round(check_gradient(Squares(), [0.2, 0.3, 0.5]), 6)
-    0.5
-    """
-    objective = Objective(f)
-    weights = as_weights("weights", weights, objective.size)
-    value, gradient = objective.value(weights), objective.gradient(weights)
-    if not np.isfinite(value):
-        raise ValueError(f"f.value(weights) is {value}; check at weights where it is finite")
-    refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), "it must be finite")
-    typical = typical_weight(weights)
-    differences = np.empty(objective.size)
-    for point, weight in enumerate(weights):
-        # No one step suits every functional, and a wrong gradient matches none of them.
-        steps = STEP * np.array([weights.sum() or 1.0, typical, 10 * weight or typical / 100])
-        tries = [partial_derivative(objective.value, weights, point, h, value) for h in steps]
-        errors = np.nan_to_num(np.abs(np.array(tries) - gradient[point]), nan=np.inf)
-        differences[point] = tries[errors.argmin()]
-    scale = max(np.abs(gradient).max(), np.abs(differences).max())
-    return float(np.abs(gradient - differences).max() / scale) if scale else 0.0
+    @property
+    def takes_signs(self) -> bool:
+        """Tell whether the functional has a meaning for signed measures."""
+        return False
+
+    def __add__(self, other: Any) -> Any:
+        return on_demand("modelling.sums").added(self, other)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> Any:
+        return on_demand("modelling.sums").multiplied(self, factor)
+
+    __rmul__ = __mul__

@@ -15,9 +15,8 @@ from scipy.linalg import lapack
 from ..support.checks import Array, Index
 from ..support.positions import as_rows, evenly
 from .composite import Composite
-from .functional import atoms_of
+from .functional import Summable, atoms_of
 from .losses import Exp, Log
-from .sums import Summable
 
 SINGULAR = 1e-14  # a pivot of M below this share of its trace is rounding
 SPANS_WELL = 1e-3  # the least ratio of pivots at which a sample of the points gives the start

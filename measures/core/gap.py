@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constraints.linear_program import ProgramError
-from ..constraints.polytope import Polytope, shortfall_at
+from ..constraints.polytope import Polytope
 from ..support.checks import EPSILON, Array
 from ..support.positions import lowest, support_of
 
@@ -111,28 +111,9 @@ def _with_noise(lowest_case: Iterate, gradient: Array, noise: Noise) -> Iterate:
 
 
 def reassess(state: Iterate, multipliers: Array) -> Iterate:
+    """Return the same iterate, with its gap bounded by other multipliers."""
     weights, value, gradient, polytope = state[:4]
     return assess(weights, value, gradient, polytope, multipliers, state.noise)
-
-
-def complete_multipliers(state: Iterate) -> Array:
-    """Return multipliers that prove the gap under the user's caps alone. A row may leave some
-    points room for only a sliver of mass, and the polytope then caps them. The gap may lean on
-    those caps, so each such row is priced high enough to take their place."""
-    polytope, u = state.polytope, state.multipliers.copy()
-    for j, sign, points in polytope.slivers:
-        floor = (sign * polytope.rows[j]).min() if polytope.fixed_mass else 0.0
-        points = points[
-            (state.weights[points] < polytope.caps(points)) | (state.weights[points] == 0)
-        ]
-        prices = sign * polytope.rows[j, points] - floor
-        shortfall = shortfall_at(polytope.rows[:, points], state.gradient[points], u)
-        is_priced = (prices > 0) & np.isfinite(shortfall)
-        extra = (shortfall[is_priced] / prices[is_priced]).max(initial=0.0)
-        extra *= 1 + 8 * EPSILON
-        u[j] -= sign * extra
-        u[0] += floor * extra
-    return u
 
 
 def room_for_mass(polytope: Polytope, weights: Array) -> float:

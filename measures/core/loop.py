@@ -4,7 +4,6 @@
 the last evidence into the user's Result.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -19,43 +18,54 @@ from ..support.limits import OutOfTime, deadline, raise_hidden_interrupt
 from ..support.progress import progress_bar
 from ..support.threads import serial_blas
 from .budget import Budget
-from .claims import refutations
 from .gap import Iterate, assess, reassess, tighten
-from .options import Options, Problem, Tolerance
+from .options import Options, Problem, weights_on
 from .result import ConvergenceWarning, Result
-from .rounding import RoundingWatch, rounding_error
-from .start import weights_on
 from .verdict import NO_PROGRESS, Evidence, Obstacle, doubting, examine, no_evidence, result_of
 
 T = TypeVar("T")
 
-REMEMBERED = 8  # iterates, against which a claim of convexity is tested
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
+
+
+class Judge:
+    """Says how small the gap of one solve must be, and what may still be doubted when it is.
+
+    This one believes the functional. The front doors use `steps.safeguards.CarefulJudge`, which
+    allows for the functional's rounding error and tests its claim to be convex.
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+
+    def allows(self, state: Iterate, is_last: bool = False) -> float:
+        """Return the gap that suffices at an iterate. The last is the best of a run that ended."""
+        return self.options.tolerance.allows(state)
+
+    def doubts(self, evidence: Evidence) -> list[str]:
+        """Return the reasons why a gap that suffices should earn no certificate."""
+        return []
 
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
     """Return the evidence at the first measure for which it suffices, or else at the best one."""
-    best, obstacle, watch = None, NO_PROGRESS, RoundingWatch(options.tolerance.relative)
-    visited: deque[Iterate] = deque(maxlen=0 if problem.f.is_known_convex else REMEMBERED)
+    judge: Judge = options.judge(problem, options)
+    best, evidence, obstacle = None, None, NO_PROGRESS
     # A user's functional may count on a threaded BLAS.
     with serial_blas() if problem.f.built_in else nullcontext():
         with suppress(OutOfTime):
             for count, state in enumerate(_charged(problem, options, budget)):
                 best = state if best is None or _is_better(state, best) else best
-                visited.append(state)
-                is_warm = count == 0 and options.start is not None
-                look_closely = watch.is_due(state) or is_warm
-                if evidence := _success(problem, state, options.tolerance, look_closely):
-                    return _with_claims_tested(problem, options, evidence, visited)
-                if budget.limit_reached:
+                evidence = _success(problem, state, judge.allows(state))
+                if evidence or budget.limit_reached:
                     break
                 if options.max_iter is None and count >= options.most_iterations:
                     obstacle = Obstacle(f"ended after {count} iterations; give max_iter", True)
                     break
         if best is None:
             raise OutOfTime
-        evidence = _best_effort(problem, best, options.tolerance, obstacle)
-        return _with_claims_tested(problem, options, evidence, visited)
+        evidence = evidence or _best_effort(problem, best, judge, obstacle)
+        return doubting(evidence, *judge.doubts(evidence)) if evidence.suffices else evidence
 
 
 def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) -> Result:
@@ -111,35 +121,12 @@ def _charged(problem: Problem, options: Options, budget: Budget) -> Iterator[Ite
         yield state
 
 
-def _success(
-    problem: Problem, state: Iterate, tolerance: Tolerance, look_closely: bool
-) -> Evidence | None:
-    """Return the evidence at this iterate if it suffices. Looking closely allows for rounding."""
-    allowed = _allowed(problem, state, tolerance, look_closely)
+def _success(problem: Problem, state: Iterate, allowed: float) -> Evidence | None:
+    """Return the evidence at this iterate if it suffices, and otherwise None."""
     if not state.gap <= allowed:
         return None
     evidence = examine(problem, _evaluated_anew(problem, state), allowed)
     return evidence if evidence.suffices else None
-
-
-def _with_claims_tested(
-    problem: Problem, options: Options, evidence: Evidence, visited: deque[Iterate]
-) -> Evidence:
-    if not evidence.suffices:
-        return evidence
-    try:
-        doubts = list(refutations(problem, evidence, visited))
-    except OutOfTime:
-        doubts = ["time ran out before the claim of convexity was tested"]
-    return doubting(evidence, *doubts, *options.tolerance.doubts(evidence.gap, evidence.scale))
-
-
-def _allowed(problem: Problem, state: Iterate, tolerance: Tolerance, look_closely: bool) -> float:
-    allowed = tolerance.allows(state)
-    may_be_rounding = tolerance.absolute is None and state.noise is None
-    if allowed < state.gap < np.inf and may_be_rounding and look_closely:
-        return max(allowed, rounding_error(problem.f, state, tolerance.relative))
-    return allowed
 
 
 def _evaluated_anew(problem: Problem, state: Iterate) -> Iterate:
@@ -151,16 +138,14 @@ def _evaluated_anew(problem: Problem, state: Iterate) -> Iterate:
     return assess(state.weights, value, gradient, state.polytope, state.multipliers)
 
 
-def _best_effort(
-    problem: Problem, state: Iterate, tolerance: Tolerance, obstacle: Obstacle
-) -> Evidence:
-    """Return the evidence for a run that fell short. With the best multipliers, and with rounding
-    allowed for, its best measure may yet suffice."""
+def _best_effort(problem: Problem, state: Iterate, judge: Judge, obstacle: Obstacle) -> Evidence:
+    """Return the evidence for a run that fell short. With the best multipliers, its best measure
+    may yet suffice."""
     allowed = 0.0
     with suppress(OutOfTime):
         state, _ = tighten(state)
         state = _evaluated_anew(problem, state)
-        allowed = _allowed(problem, state, tolerance, look_closely=True)
+        allowed = judge.allows(state, is_last=True)
     mass = state.weights.sum()
     if state.polytope.mass_limit == np.inf and mass > HEAVY * state.polytope.unit:
         obstacle = Obstacle(
@@ -173,6 +158,7 @@ def _best_effort(
 
 
 def _so_far(problem: Problem, state: Iterate, budget: Budget) -> Result:
+    """Return the Result that a callback sees."""
     unfinished = replace(examine(problem, state, 0.0), is_complete=False)
     return result_of(unfinished, budget, is_final=False)
 

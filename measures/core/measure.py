@@ -9,19 +9,26 @@ from numpy.typing import ArrayLike
 
 from ..support.checks import (
     Array,
-    Index,
     as_count,
     as_finite,
     as_points,
     as_positive,
     frozen,
     is_complex,
+    read_interval,
     require_length,
 )
-from ..support.drawing import pictures
 from ..support.labels import COUNTS
 from ..support.limits import require_memory
-from ..support.positions import as_posed, as_rows, product_grid
+from ..support.on_demand import on_demand
+from ..support.positions import (
+    as_posed,
+    barycentres,
+    chains,
+    coordinate_names,
+    product_grid,
+    totals_by,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,33 +71,6 @@ def grid(*intervals: ArrayLike, mesh: float) -> Array:
     size = math.prod(float(count) for *_, count in axes)
     require_memory(f"a grid of {size:.3g} nodes", 8 * size * len(axes))
     return as_posed(product_grid(np.linspace(*axis) for axis in axes))
-
-
-def read_interval(name: str, interval: Any) -> tuple[float, float]:
-    ends = as_finite(name, interval, 0, 1)
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise ValueError(f"{name} is {interval}; give (low, high), low < high")
-    return float(ends[0]), float(ends[1])
-
-
-def grid_axes(points: Array) -> list[Array] | None:
-    """Return the nodes on each axis if the points are as `grid` makes them, and otherwise None."""
-    coordinates = as_rows(points)
-    axes: list[Array] = []
-    stride = 1
-    for column in coordinates.T[::-1]:
-        line = column[::stride]
-        wraps = np.flatnonzero(line[1:] <= line[:-1])
-        axes.insert(0, line[: wraps[0] + 1] if len(wraps) else line)
-        stride *= len(axes[0])
-    if stride != len(points):
-        return None
-    cube = coordinates.reshape(*map(len, axes), -1)
-    for i, axis in enumerate(axes):
-        even = np.linspace(axis[0], axis[-1], len(axis))
-        if np.abs(np.moveaxis(cube[..., i], i, -1) - even).max() > 1e-15 * np.abs(axis).max():
-            return None
-    return axes
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -173,7 +153,7 @@ class Measure:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw stems on a line, or in the plane discs whose areas are the masses."""
-        return pictures("measure").plot_measure(self, ax)
+        return on_demand("plots.measure").plot_measure(self, ax)
 
     def _probabilities(self) -> Array:
         if self.is_signed:
@@ -191,47 +171,11 @@ class Measure:
         return f"Measure({size} {self.mass:.6g} on {atoms} of {len(self.weights)} points)"
 
 
-def chains(places: Array, radius: float) -> Index:
-    """Return a label for each place, shared by those that links of at most `radius` join."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
-    pairs = KDTree(places).query_pairs(closed(radius, places), output_type="ndarray")
-    if len(pairs) == 0:
-        return np.arange(len(places))
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(places),) * 2)
-    return connected_components(links, directed=False)[1]
-
-
-def barycentres(places: Array, weights: Array, labels: Index) -> tuple[Array, Array]:
-    """Return the centre and the mass of each group. A coordinate that it shares stays exact."""
-    masses = np.bincount(labels, weights).astype(float)
-    origins = places[np.unique(labels, return_index=True)[1]]
-    moments = (places - origins[labels]).T * (weights / masses[labels])
-    return origins + np.column_stack([np.bincount(labels, row) for row in moments]), masses
-
-
-def totals_by(labels: Index, weights: Array, size: int) -> Array:
-    """Return the sum of the weights that have each label. They may be complex."""
-    totals: Any = np.bincount(labels, weights.real, size).astype(float, copy=False)
-    return totals + 1j * np.bincount(labels, weights.imag, size) if is_complex(weights) else totals
-
-
 def trusted_measure(points: Array, weights: Array) -> Measure:
     """Return a Measure that takes over arrays known to be valid, without checks or copies."""
     measure = Measure.__new__(Measure)
     measure.__setstate__((points, weights))
     return measure
-
-
-def coordinate_names(points: Array) -> list[str]:
-    return ["x"] if points.ndim == 1 else [f"x{i + 1}" for i in range(points.shape[1])]
-
-
-def closed(radius: float, *located: Array) -> float:
-    """Return the radius, widened so that points at just that distance survive rounding."""
-    return radius * (1 + 1e-9) + 1e-15 * max(float(np.abs(x).max()) for x in located)
 
 
 def require_intervals(box: ContinuousSpace) -> None:

@@ -15,11 +15,10 @@ from ..constraints.quadratic_program import Trust, solve_qp
 from ..support.backtracking import SUFFICIENT, backtrack, value_noise
 from ..support.checks import EPSILON, Array, Index, Mask
 from ..support.limits import require_memory
-from ..support.positions import lowest, support_of
+from ..support.positions import grid_axes, lowest, support_of
 from ..support.threads import serial_blas
 from .functional import Objective
 from .gap import Iterate, assess, reassess, room_for_mass, tighten
-from .measure import grid_axes
 
 LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
 

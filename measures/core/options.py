@@ -10,7 +10,13 @@ import numpy as np
 from ..constraints.facial_reduction import Reduced, reduced
 from ..constraints.reading import Rules
 from ..constraints.rows import Constraint, Constraints
-from ..support.checks import Array, as_weights, require_length
+from ..support.checks import (
+    Array,
+    as_coordinates,
+    as_weights,
+    require_length,
+)
+from ..support.positions import as_rows, totals_by
 from .functional import Functional, Objective
 from .gap import Iterate
 from .measure import Measure
@@ -27,10 +33,6 @@ class Tolerance:
 
     def allows(self, state: Iterate) -> float:
         return max(self.relative * state.scale, self.absolute or 0.0)
-
-    def doubts(self, gap: float, scale: float) -> list[str]:
-        """Return the reasons why a gap that is small enough to stop at earns no certificate."""
-        return []
 
     def times(self, share: float) -> "Tolerance":
         return Tolerance(share * self.relative, self.absolute and share * self.absolute)
@@ -60,10 +62,12 @@ Method = Callable[[Problem, Array | None, float], Iterator[Iterate]]
 class Options:
     """The arguments of `minimize`, checked. They share no array with the user.
 
+    `judge` makes the `loop.Judge` of each solve, from the problem and these options.
     `most_iterations` bounds each solve, if `max_iter` is not there to bound them all.
     """
 
     method: Method
+    judge: Callable[[Problem, "Options"], Any]
     tolerance: Tolerance
     most_iterations: int
     mass: float | None = 1.0
@@ -107,3 +111,20 @@ def read_start(start: Any) -> Array | Measure | None:
     if not (start.weights if isinstance(start, Measure) else start).any():
         raise ValueError("start has no mass; give some positive weight, or leave start out")
     return start
+
+
+def weights_on(points: Array, start: Array | Measure | None) -> Array | None:
+    """Return a start as weights. A Measure's atoms go to the nearest of the points."""
+    if start is None:
+        return None
+    if not isinstance(start, Measure):
+        require_length("start", start, len(points))
+        return start.copy()
+    if np.array_equal(start.points, points):
+        return start.weights.copy()
+    from scipy.spatial import KDTree
+
+    atoms = start.support()
+    places = as_coordinates("start", atoms.points, points)
+    _, nearest = KDTree(as_rows(points)).query(places)
+    return totals_by(nearest, atoms.weights, len(points))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import Array
-from ..support.drawing import pictures
+from ..support.on_demand import on_demand
 from .measure import Measure
 
 
@@ -88,7 +88,7 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the measure above its gradient on a pair of axes, and return those."""
-        return pictures("measure").plot_result(self, ax)
+        return on_demand("plots.measure").plot_result(self, ax)
 
     def _summary(self) -> dict[str, str]:
         error = self.discretisation_error

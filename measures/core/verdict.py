@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints.rows import Constraints, Nonlinear, typical_size
+from ..constraints.rows import typical_size
 from ..support.checks import Array, frozen
 from ..support.positions import support_of
 from .budget import Budget
-from .gap import Iterate, Noise, complete_multipliers, reassess, room_for_mass, tighten
+from .gap import Iterate, Noise, reassess, room_for_mass, tighten
 from .measure import Measure, trusted_measure
 from .options import Problem
 from .result import Result, Status
@@ -127,7 +127,8 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     state = _with_price_of_mass(_without_idle_multipliers(state, allowed), allowed)
     if polytope.slivers:
         given = replace(polytope, cap=constraints.cap, slivers=[])
-        state = reassess(state._replace(polytope=given), complete_multipliers(state))
+        u = polytope.complete_multipliers(state.multipliers, weights, state.gradient)
+        state = reassess(state._replace(polytope=given), u)
     u, draws = state.multipliers, state.noise.draws if state.noise else 0
     doubts = {
         f"the gap is a 95% confidence bound from {draws:,} draws": draws > 0,
@@ -142,7 +143,7 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
         value=state.value,
         gradient=state.gradient,
         level=u @ polytope.rows if len(u) > 1 else np.broadcast_to(u[0], polytope.size),
-        multipliers=(u @ polytope.recipe)[_users_order(constraints)] + 0.0,  # no negative zeros
+        multipliers=(u @ polytope.recipe)[constraints.users_order()] + 0.0,  # no negative zeros
         gap=state.gap,
         allowed=allowed,
         scale=state.scale,
@@ -186,12 +187,3 @@ def _without_idle_multipliers(state: Iterate, allowed: float) -> Iterate:
         without = reassess(state, np.where(np.arange(len(u)) == j, 0.0, state.multipliers))
         state = without if without.gap <= max(state.gap, allowed) else state
     return state
-
-
-def _users_order(constraints: Constraints) -> np.ndarray:
-    """Return where each of the user's constraints is among the solver's rows, which have the
-    nonlinear ones last."""
-    is_nonlinear = [False]  # the mass
-    for part in constraints.parts:
-        is_nonlinear += [True] * len(part.names) if isinstance(part, Nonlinear) else [False]
-    return np.argsort(np.argsort(is_nonlinear, kind="stable"))

@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.functionals import UncoveredDemand
-from ..core.measure import closed
 from ..support.checks import Array, Index, Mask, as_coordinates, as_points, as_weights
 from ..support.labels import by_columns, by_index
-from ..support.positions import as_rows
+from ..support.positions import as_rows, closed
 from .grain import Grain
 from .reach import Convolution, SomeSites, make_reach
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..box.region import Box, cuts_of
-from ..core.measure import closed
 from ..support.checks import Array, Index, as_coordinates, as_finite, as_weights
 from ..support.labels import by_index
 from ..support.limits import require_memory
-from ..support.positions import as_posed, distinct, product_grid
+from ..support.positions import as_posed, closed, distinct, product_grid
 from .functional import Region, read_region
 from .grain import Grain
 

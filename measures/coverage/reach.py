@@ -9,12 +9,11 @@ import math
 
 import numpy as np
 
-from ..core.measure import closed, grid_axes
 from ..support.checks import Array, Index
 from ..support.compiling import kernel, vector_kernel
 from ..support.features import Dense, Features, Sparse, scattered
 from ..support.limits import require_memory
-from ..support.positions import evenly, product_grid
+from ..support.positions import closed, evenly, grid_axes, product_grid
 from ..support.threads import blocks_of, sum_blocks
 from .grain import Grain
 

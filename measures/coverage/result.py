@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.result import Result
 from ..support.checks import Array, Index
-from ..support.drawing import pictures
+from ..support.on_demand import on_demand
 from .functional import Region
 
 
@@ -64,7 +64,7 @@ class Coverage(Result):
         """Draw maps of the intensity, of the chance of being covered and of one drop: three
         axes."""
         targets, drop = self._region.targets, self.simulate(seed)
-        return pictures("coverage").plot_coverage(self, targets, drop, ax)
+        return on_demand("plots.coverage").plot_coverage(self, targets, drop, ax)
 
     def _summary(self) -> dict[str, str]:
         return super()._summary() | {"covered": f"{self.covered_fraction:.4%} of the demand"}

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.measure import read_interval
-from ..support.checks import as_count, as_positive
+from ..support.checks import as_count, as_positive, read_interval
 from ..support.limits import require_memory
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..box.levels import coordinates_of, nearest
 from ..box.region import Box
-from ..core.measure import Measure, coordinate_names
+from ..core.measure import Measure
 from ..engine import Space
 from ..support.checks import Array, Index, Mask, as_labels, as_points, as_weights, warn
-from ..support.positions import as_posed, as_rows, evenly
+from ..support.positions import as_posed, as_rows, coordinate_names, evenly
 from .blocks import BlockEffects
 from .models.formula import require_columns
 from .models.guesses import Guesses

@@ -11,8 +11,8 @@ import numpy as np
 from ..core.result import ConvergenceWarning, Result, fields_of
 from ..engine import Budget, Evidence, read_options, require_continuous, run
 from ..support.checks import Array, Index, as_count, as_finite, as_positive, as_truth, frozen, warn
-from ..support.drawing import pictures
 from ..support.labels import COUNTS, with_aligned_options
+from ..support.on_demand import on_demand
 from .blocks import Layout
 from .exact.runs import best_runs
 from .exact.tasks import Tasks
@@ -271,7 +271,7 @@ class Design(Result):
             gradient, level = f.gradient(masses), np.pad(level, (0, added), "edge")
         table = solver.experiment.sheet(points)
         factors = table[solver.experiment.names or table.columns]
-        return pictures("design").plot_design(factors, weights, -gradient, -level, ax)
+        return on_demand("plots.design").plot_design(factors, weights, -gradient, -level, ax)
 
     def _in_words(self, bound: float) -> str:
         percent = f"{np.floor(1e4 * bound + 1e-3) / 100:.2f}%"  # down, but not for rounding error
@@ -319,7 +319,9 @@ class ExactDesign:
         ax, table = self._design._draw(self.points, self.counts, ax), experiment.sheet(self.points)
         factors, earlier = table[experiment.names or table.columns], experiment.earlier_runs()
         if self._block is not None or earlier is not None:
-            pictures("design").mark_runs(ax, factors, table.iloc[self._order], self._block, earlier)
+            on_demand("plots.design").mark_runs(
+                ax, factors, table.iloc[self._order], self._block, earlier
+            )
         return ax
 
     def __repr__(self) -> str:

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..box.region import Box
 from ..support.checks import Array, Index, as_finite, as_positive, suggestion, warn
-from ..support.drawing import pictures
 from ..support.limits import require_memory
+from ..support.on_demand import on_demand
 from ..support.positions import as_posed
 from .blocks import BlockEffects, has_intercept, read_ratio
 from .experiment import RELATIVE, Experiment, is_rowwise
@@ -151,7 +151,9 @@ class Rating:
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw the prediction variance, against the fraction of the region that does at least as
         well. Draw several ratings on one `ax` to compare them."""
-        return pictures("design").plot_fraction_of_space(self.prediction_variance(), label, ax)
+        return on_demand("plots.design").plot_fraction_of_space(
+            self.prediction_variance(), label, ax
+        )
 
     def __repr__(self) -> str:
         kept = "".join(f"; {name} keeps its own" for name in self._coded.uncoded)

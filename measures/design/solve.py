@@ -147,7 +147,8 @@ class Solver:
         if not self.experiment.box:
             return solve(self._pose(self.experiment.points), options, budget)
         space, gradient = self.experiment.space, self._enclosed_gradient
-        continuum = Continuum(space, self._pose, gradient, self._stand_in)
+        is_plain = not (options.rules.given or self.limits)
+        continuum = Continuum(space, self._pose, gradient, is_plain, present=self._stand_in)
         if options.start is None and (array := self._orthogonal_array()) is not None:
             return refine(continuum, options.but(start=array), budget, is_settled=True)
         return refine(continuum, options, budget)

@@ -176,9 +176,10 @@ class Estimator:
         return [MAY_LIE_OUTSIDE] if prices.any() and not is_whole else []
 
     def _continuum(self, sample: Sample, space: Space) -> Continuum:
-        return Continuum(
-            space, partial(self._pose, sample), partial(enclosed_gradient, sample, space)
-        )
+        pose, gradient = partial(self._pose, sample), partial(enclosed_gradient, sample, space)
+        is_plain = not self.options.rules.given
+        has_derivatives = is_plain and sample.is_normal and not len(self.pins.counts)
+        return Continuum(space, pose, gradient, is_plain, has_derivatives)
 
     def _pose(self, sample: Sample, points: Array) -> Problem:
         return self.options.pose(likelihood_of(sample, self.pins, points))

@@ -7,10 +7,10 @@ all move from there at once.
 import numpy as np
 
 from ..constraints.rows import TRACE
-from ..core.measure import Measure, barycentres
+from ..core.measure import Measure
 from ..engine import MANY_UNKNOWNS
 from ..support.checks import Array
-from ..support.positions import evenly
+from ..support.positions import barycentres, evenly
 from .families.vector_normal import MultivariateNormal
 from .likelihood.of_sample import SampleLikelihood, StreamedDensities
 from .likelihood.sample import Sample

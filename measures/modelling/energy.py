@@ -20,9 +20,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from ..core.composite import Composite
-from ..core.functional import atoms_of
+from ..core.functional import Summable, atoms_of
 from ..core.measure import ContinuousSpace, Measure
-from ..core.sums import Summable
 from ..support.checks import EPSILON, Array, Index, as_floats, refuse
 from ..support.labels import by_index
 from ..support.limits import require_memory
@@ -82,7 +81,7 @@ class Energy(Summable):
         return _is_positive((K - K[k]) - (K[k] - K[k, k])[:, None], sizes)
 
     @property
-    def _is_known_convex(self) -> bool:
+    def is_known_convex(self) -> bool:
         return False  # the user may have set `convex`, so its word is tested like any other
 
     @property

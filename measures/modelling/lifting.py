@@ -16,10 +16,9 @@ import numpy as np
 from ..constraints.reading import real_parts
 from ..constraints.rows import Constraint, Nonlinear, Row
 from ..core.functional import Objective
-from ..core.measure import totals_by
 from ..support.checks import Array, Index, is_complex
 from ..support.declarations import least_value
-from ..support.positions import support_of
+from ..support.positions import support_of, totals_by
 from ..support.recent import Recent
 
 
@@ -68,7 +67,7 @@ class Lifted:
 
     def __init__(self, f: Objective, lifting: Lifting, points: Array) -> None:
         self.f, self.lifting, self.points = f, lifting, points
-        self.convex, self._is_known_convex = f.convex, f.is_known_convex
+        self.convex, self.is_known_convex = f.convex, f.is_known_convex
         self.least, self.pass_work, self.is_stiff = least_value(f.f), f.pass_work, f.is_stiff
         self.is_linear, self._signed = f.is_linear, Recent(lifting.signed)
         # By complex weights, only our own functionals are known to have a Hermitian Hessian.

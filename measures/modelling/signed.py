@@ -27,15 +27,14 @@ from ..core.composite import Composite
 from ..core.functional import Objective
 from ..core.loop import latest, run, solve
 from ..core.measure import Measure, trusted_measure
-from ..core.options import Options, Problem
+from ..core.options import Options, Problem, weights_on
 from ..core.result import Result, fields_of
-from ..core.start import weights_on
 from ..core.verdict import Evidence, Obstacle
 from ..enclosures.tape import Enclosed
 from ..support.checks import Array, EntryError, Index, as_finite, frozen, is_complex
 from ..support.positions import as_posed, as_rows, distinct, lowest
 from .lifting import Lifted, Lifting, phase_factors
-from .penalty import penalised
+from .sums import penalised
 
 MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
@@ -133,7 +132,8 @@ class Signed:
     def solve(self, budget: Budget) -> Evidence:
         if self.is_on_a_box:
             pose, most = partial(self._pose, budget.options), self.asked.mass
-            continuum = Continuum(self._space, pose, self._enclosed, room=most)
+            is_plain = most is None and not self.asked.rules.given
+            continuum = Continuum(self._space, pose, self._enclosed, is_plain, room=most)
             return refine(continuum, budget.options, budget)
         first = self._pose(budget.options, self.guess().points)
         if self.are_complex:

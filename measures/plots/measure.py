@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.measure import Measure, coordinate_names, grid_axes
+from ..core.measure import Measure
 from ..core.result import Result
 from ..modelling.signed import SignedResult
 from ..support.checks import Array
+from ..support.positions import coordinate_names, grid_axes
 from .style import BLUE, GREY, ORANGE, RED, axes, legend_above
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.measure import Measure, grid_axes
+from ..core.measure import Measure
 from ..core.result import Result
 from ..support.checks import Array
+from ..support.positions import grid_axes
 from .clusters import plot_path
 from .measure import plot_gradient, plot_measure
 from .style import axes

@@ -9,7 +9,7 @@ import nbformat
 
 from ..constraints.linear_program import ProgramError
 from ..constraints.rows import InfeasibleError
-from ..core.start import NoStartError
+from ..constraints.start import NoStartError
 from ..support.checks import EntryError
 from ..support.files import write_atomically
 from ..tables.cells import require_readable

@@ -11,6 +11,7 @@ The gap is always that of f itself, under the constraints linearised at the curr
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -18,14 +19,15 @@ import numpy as np
 from ..constraints.polytope import Polytope
 from ..constraints.rows import InfeasibleError, Nonlinear
 from ..constraints.scaling import polytope_of
+from ..constraints.start import first_point
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
 from ..core.options import Problem
-from ..core.start import first_point, on_face
-from ..support.checks import Array, Index
+from ..support.checks import Array, Index, Mask
 from ..support.differences import difference_hessian
 from ..support.recent import Recent
 from .choose import descend_from
+from .faces import innermost_face, on_face
 
 FIRST_PENALTY, LAST_PENALTY = 10.0, 1e9  # relative to the sizes of f and of each constraint
 FAST = 0.02  # unless a round cuts the error to this share, the penalty grows tenfold
@@ -36,17 +38,14 @@ LOOSEST = 1e-3  # the relative gap at which a first round ends
 MOST_ROUNDS, ROUND_ITERATIONS = 40, 60
 
 
-class Lagrangian:
-    """The augmented Lagrangian: a functional like any other."""
+class Stacked:
+    """All the nonlinear constraints, as one function of the weights with a bound on each side."""
 
-    def __init__(self, f: Objective, parts: list[Nonlinear]) -> None:
-        self.f, self.parts, self.points = f, parts, f.points
-        self.start, self.max_step = f.start, f.max_step
-        self.names = [name for part in parts for name in part.names]
+    def __init__(self, parts: list[Nonlinear], size: int) -> None:
+        self.parts, self.names = parts, [name for part in parts for name in part.names]
         self.low = np.concatenate([part.low for part in parts])
         self.high = np.concatenate([part.high for part in parts])
-        self.u, self.penalty = np.zeros(len(self.names)), np.ones(len(self.names))
-        self.whole_jacobian = Recent(lambda weights: self.jacobian(weights, np.arange(f.size)))
+        self.whole_jacobian = Recent(partial(self.jacobian, index=np.arange(size)))
 
     def values(self, weights: Array) -> Array:
         return np.concatenate([part.values(weights) for part in self.parts])
@@ -58,25 +57,6 @@ class Lagrangian:
     def jacobian(self, weights: Array, index: Index) -> Array:
         return np.vstack([part.jacobian(weights, index) for part in self.parts])
 
-    def multipliers(self, weights: Array) -> Array:
-        shifted = self.values(weights) - self.u / self.penalty
-        return self.penalty * (shifted.clip(self.low, self.high) - shifted)
-
-    def value(self, weights: Array) -> float:
-        u = self.multipliers(weights)
-        return self.f.value(weights) + float((u - self.u) @ ((u + self.u) / self.penalty)) / 2
-
-    def gradient(self, weights: Array) -> Array:
-        return self.f.gradient(weights) - self.multipliers(weights) @ self.whole_jacobian(weights)
-
-    def hessian(self, weights: Array, index: Index) -> Array:
-        u, jacobian = self.multipliers(weights), self.whole_jacobian(weights)[:, index]
-        active = (u != 0) | (self.low == self.high)
-        hessian = self.f.hessian(weights, index) + (jacobian.T * self.penalty * active) @ jacobian
-        if u.any():
-            hessian -= difference_hessian(lambda w: u @ self.jacobian(w, index), weights, index)
-        return hessian
-
     def sizes(self, weights: Array, mass: float) -> Array:
         """Return each constraint's size: that of its terms or its violation, or else of its
         slope."""
@@ -86,83 +66,109 @@ class Lagrangian:
         return np.where(sizes > 0, sizes, 1.0)
 
 
+class Lagrangian:
+    """The augmented Lagrangian of one round: a functional like any other."""
+
+    def __init__(self, f: Objective, c: Stacked, u: Array, penalty: Array) -> None:
+        self.f, self.c, self.u, self.penalty = f, c, u, penalty
+        self.points, self.start, self.max_step = f.points, f.start, f.max_step
+
+    def multipliers(self, weights: Array) -> Array:
+        """Return what u would become, if the round ended at these weights."""
+        shifted = self.c.values(weights) - self.u / self.penalty
+        return self.penalty * (shifted.clip(self.c.low, self.c.high) - shifted)
+
+    def value(self, weights: Array) -> float:
+        u = self.multipliers(weights)
+        return self.f.value(weights) + float((u - self.u) @ ((u + self.u) / self.penalty)) / 2
+
+    def gradient(self, weights: Array) -> Array:
+        return self.f.gradient(weights) - self.multipliers(weights) @ self.c.whole_jacobian(weights)
+
+    def hessian(self, weights: Array, index: Index) -> Array:
+        u, jacobian = self.multipliers(weights), self.c.whole_jacobian(weights)[:, index]
+        active = (u != 0) | (self.c.low == self.c.high)
+        hessian = self.f.hessian(weights, index) + (jacobian.T * self.penalty * active) @ jacobian
+        if u.any():
+            hessian -= difference_hessian(lambda w: u @ self.c.jacobian(w, index), weights, index)
+        return hessian
+
+
 def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:
-    lagrangian = Lagrangian(problem.f, problem.constraints.nonlinear)
-    method = MethodOfMultipliers(problem, lagrangian)
-    for state in on_face(method, Objective(lagrangian), problem.feasible, start, tol):
-        method.weights = state.weights
-        yield _of_original(problem, lagrangian, state)
+    """Yield the iterates of each round in turn. A round's `error` is how far it moves the
+    multipliers, in units of the constraints' sizes."""
+    f, c = problem.f, Stacked(problem.constraints.nonlinear, problem.f.size)
+    u, strength, f_size, error, exact_rounds = np.zeros(len(c.names)), FIRST_PENALTY, 0.0, np.inf, 0
+    lagrangian = Lagrangian(f, c, u, penalty=np.ones(len(u)))
+    state = next(on_face(_start, Objective(lagrangian), problem.feasible, start))
+    yield _of_original(problem, lagrangian, state)
+    for _ in range(MOST_ROUNDS if innermost_face(problem.feasible)[2] else 0):
+        weights, slopes = state.weights, np.abs(f.gradient(state.weights))
+        mass, atoms = weights.sum() or state.polytope.unit, weights > 0
+        f_size = max(float(weights[atoms] @ slopes[atoms]), f_size / 10) or mass * slopes.max()
+        sizes = c.sizes(weights, mass)
+        lagrangian = Lagrangian(f, c, u, penalty=strength * (f_size or 1.0) / sizes**2)
+
+        # Once the multipliers are final, a round goes on until f's own tolerance is met.
+        goal = 0.0 if exact_rounds > 1 else max(tol / 10, min(LOOSEST, error / 100))
+        method = partial(_round, tol=tol, goal=goal, f_size=f_size, last=state)
+        for state in on_face(method, Objective(lagrangian), problem.feasible, weights):
+            yield _of_original(problem, lagrangian, state)
+
+        u, previous = lagrangian.multipliers(state.weights), error
+        error = float(np.max(np.abs(u - lagrangian.u) / lagrangian.penalty / sizes))
+        if error > max(FAST * previous, 100 * EXACT):
+            broken = c.violations(state.weights) > CLEARLY_BROKEN * sizes
+            if strength >= LAST_PENALTY and broken.any() and error > STUCK * previous:
+                raise InfeasibleError(_explanation(problem, c, state.weights, broken))
+            strength = min(10 * strength, LAST_PENALTY)
+        exact_rounds = exact_rounds + 1 if error < EXACT else 0
+        if exact_rounds > 2:
+            return
 
 
-class MethodOfMultipliers:
-    """Its iterates may lie on a face. The caller keeps the last, on all points, in `weights`."""
+def _start(f: Objective, polytope: Polytope, start: Array | None) -> Iterator[Iterate]:
+    yield assess(*first_point(f, polytope, start), polytope, np.zeros(len(polytope.rows)))
 
-    def __init__(self, problem: Problem, lagrangian: Lagrangian) -> None:
-        self.problem, self.lagrangian = problem, lagrangian
-        self.weights = np.zeros(problem.f.size)
-        self.strength, self.f_size, self.error = FIRST_PENALTY, 0.0, np.inf
 
-    def __call__(
-        self, augmented: Objective, polytope: Polytope, start: Array | None, tol: float
-    ) -> Iterator[Iterate]:
-        state = assess(*first_point(augmented, polytope, start), polytope, 0 * polytope.rounding)
+def _round(
+    f: Objective,
+    polytope: Polytope,
+    start: Array | None,
+    tol: float,
+    goal: float,
+    f_size: float,
+    last: Iterate,
+) -> Iterator[Iterate]:
+    """Yield the iterates after the start, until the relative gap is `goal`. The linear constraints
+    keep their multipliers from the `last` round, unless the round is on a face."""
+    weights = np.zeros(f.size) if start is None else start
+    u = last.multipliers if last.polytope is polytope else np.zeros(len(polytope.rows))
+    first = assess(weights, f.value(weights), f.gradient(weights), polytope, u)
+    for state in islice(descend_from(f, first, tol), 1, ROUND_ITERATIONS):
         yield state
-        exact_rounds = 0
-        for _ in range(MOST_ROUNDS):
-            sizes = self._set_penalty()
-            augmented, weights = Objective(augmented.f), state.weights  # it has changed
-            value, gradient = augmented.value(weights), augmented.gradient(weights)
-            first = assess(weights, value, gradient, polytope, state.multipliers)
-            # Once the multipliers are final, a round goes on until f's own tolerance is met.
-            goal = 0.0 if exact_rounds > 1 else max(tol / 10, min(LOOSEST, self.error / 100))
-            for state in islice(descend_from(augmented, first, tol), 1, ROUND_ITERATIONS):
-                yield state
-                if state.gap <= goal * max(state.scale, self.f_size):
-                    break
-            self._update_multipliers(sizes)
-            exact_rounds = exact_rounds + 1 if self.error < EXACT else 0
-            if exact_rounds > 2:
-                return
+        if state.gap <= goal * max(state.scale, f_size):
+            return
 
-    def _set_penalty(self) -> Array:
-        weights, slopes = self.weights, np.abs(self.problem.f.gradient(self.weights))
-        mass, atoms = weights.sum() or self.problem.feasible.polytope.unit, weights > 0
-        self.f_size = max(float(weights[atoms] @ slopes[atoms]), self.f_size / 10)
-        self.f_size = self.f_size or mass * slopes.max()
-        sizes = self.lagrangian.sizes(weights, mass)
-        self.lagrangian.penalty = self.strength * (self.f_size or 1.0) / sizes**2
-        return sizes
 
-    def _update_multipliers(self, sizes: Array) -> None:
-        lagrangian, previous = self.lagrangian, self.error
-        updated = lagrangian.multipliers(self.weights)
-        self.error = float(np.max(np.abs(updated - lagrangian.u) / lagrangian.penalty / sizes))
-        lagrangian.u = updated
-        if self.error > max(FAST * previous, 100 * EXACT):
-            broken = lagrangian.violations(self.weights) > CLEARLY_BROKEN * sizes
-            if self.strength >= LAST_PENALTY and broken.any() and self.error > STUCK * previous:
-                raise InfeasibleError(self._explanation(np.flatnonzero(broken)))
-            self.strength = min(10 * self.strength, LAST_PENALTY)
-
-    def _explanation(self, broken: Index) -> str:
-        values, constraints = self.lagrangian.values(self.weights), self.problem.constraints
-        missed = [f"{self.lagrangian.names[j]} (nearest {values[j]:.6g})" for j in broken]
-        others = [f"mass = {constraints.mass:.6g}"] if constraints.mass else []
-        others += [*map(str, constraints.rows)] + ["upper"] * (constraints.cap is not None)
-        return (
-            f"no measure was found that meets {', '.join(missed)}"
-            + (f" together with {', '.join(others)}" if others else "")
-            + "; relax one of them. If a nonlinear constraint is not convex, another start may "
-            "succeed"
-        )
+def _explanation(problem: Problem, c: Stacked, weights: Array, is_broken: Mask) -> str:
+    values, constraints = c.values(weights), problem.constraints
+    missed = [f"{c.names[j]} (nearest {values[j]:.6g})" for j in np.flatnonzero(is_broken)]
+    others = [f"mass = {constraints.mass:.6g}"] if constraints.mass else []
+    others += [*map(str, constraints.rows)] + ["upper"] * (constraints.cap is not None)
+    return (
+        f"no measure was found that meets {', '.join(missed)}"
+        + (f" together with {', '.join(others)}" if others else "")
+        + "; relax one of them. If a nonlinear constraint is not convex, another start may succeed"
+    )
 
 
 def _of_original(problem: Problem, lagrangian: Lagrangian, inner: Iterate) -> Iterate:
     """Return an iterate of the augmented problem, seen as one of f under the constraints'
     tangents."""
     f, weights, rows = problem.f, inner.weights, problem.constraints.rows
-    jacobian, first = lagrangian.whole_jacobian(weights), 0
-    for part in lagrangian.parts:
+    jacobian, first = lagrangian.c.whole_jacobian(weights), 0
+    for part in lagrangian.c.parts:
         rows += part.tangents(weights, jacobian[first : first + len(part.names)])
         first += len(part.names)
     polytope = polytope_of(replace(problem.constraints, parts=[*rows]))

@@ -20,11 +20,11 @@ import numpy as np
 from ..constraints.linear_program import MANY_ROWS, ProgramError
 from ..constraints.polytope import Polytope
 from ..constraints.scaling import polytope_of
+from ..constraints.start import NoStartError, first_point
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
 from ..core.newton import PATIENCE, newton_iterates, scaled_excess
 from ..core.options import Problem
-from ..core.start import NoStartError, first_point
 from ..support.checks import Array, Index
 from ..support.positions import evenly, lowest
 from . import lbfgs_step

@@ -17,12 +17,13 @@ import numpy as np
 
 from ..constraints.facial_reduction import Reduced
 from ..constraints.polytope import Polytope
+from ..constraints.start import feasible_near
 from ..core.functional import Objective
 from ..core.gap import Iterate, Noise, assess, tighten
 from ..core.options import Problem
-from ..core.start import feasible_near
-from ..support.checks import Array, Index
-from .entropic_projection import entropic_projection
+from ..support.checks import Array
+from .faces import innermost_face
+from .multiplicative import entropic_projection
 
 STEP = 3.0
 LONGEST = 3.0  # the largest change in a logarithm, in one step
@@ -99,7 +100,7 @@ class MirrorDescent:
         self, f: Objective, feasible: Reduced, start: Array | None, rng: np.random.Generator
     ) -> None:
         self.f, self.rng = f, rng
-        self.free, self.weights, self.polytope = _innermost_face(feasible)
+        self.free, self.weights, self.polytope = innermost_face(feasible)
         self.count, self._squares, self._blank = 0, 0.0, 0
         if self.polytope is not None:
             first = np.ones(f.size) if start is None else start + UNIFORM * start.mean()
@@ -135,15 +136,3 @@ class MirrorDescent:
         if (projected := entropic_projection(self.polytope, logs)) is not None:
             self.weights = self.weights.copy()
             self.weights[self.free] = projected
-
-
-def _innermost_face(feasible: Reduced) -> tuple[Index, Array, Polytope | None]:
-    """Return the points that can move, the weights of the others, and the polytope of the first."""
-    free, fixed = np.arange(feasible.polytope.size), np.zeros(feasible.polytope.size)
-    while (face := feasible.face) is not None:
-        fixed[free] += face.fixed
-        free = free[face.free]
-        if face.part is None:
-            return free, fixed, None
-        feasible = face.part
-    return free, fixed, feasible.polytope

@@ -208,3 +208,10 @@ def raising(category: type[Warning]) -> Iterator[None]:
     with _filters_lock, warnings.catch_warnings():
         warnings.simplefilter("error", category)
         yield
+
+
+def read_interval(name: str, interval: Any) -> tuple[float, float]:
+    ends = as_finite(name, interval, 0, 1)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise ValueError(f"{name} is {interval}; give (low, high), low < high")
+    return float(ends[0]), float(ends[1])

@@ -1,11 +1,15 @@
-"""Arrays of points: their shapes, their grids, and picking positions out of them quickly."""
+"""Arrays of points: their shapes, their grids, their groups, and positions among them."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from .checks import Array, Index
+from .checks import (
+    Array,
+    Index,
+    is_complex,
+)
 
 SAME = 1e-7  # of a function's size. It may have a solver inside, whose steps depend on all the rows
 
@@ -69,3 +73,59 @@ def product_grid(axes: Iterable[Any]) -> Any:
     """Return every combination of the nodes on these axes, a row each. The last varies fastest."""
     columns = np.meshgrid(*axes, indexing="ij", copy=False)
     return np.stack(columns, -1).reshape(-1, len(columns))
+
+
+def grid_axes(points: Array) -> list[Array] | None:
+    """Return the nodes on each axis if the points are as `grid` makes them, and otherwise None."""
+    coordinates = as_rows(points)
+    axes: list[Array] = []
+    stride = 1
+    for column in coordinates.T[::-1]:
+        line = column[::stride]
+        wraps = np.flatnonzero(line[1:] <= line[:-1])
+        axes.insert(0, line[: wraps[0] + 1] if len(wraps) else line)
+        stride *= len(axes[0])
+    if stride != len(points):
+        return None
+    cube = coordinates.reshape(*map(len, axes), -1)
+    for i, axis in enumerate(axes):
+        even = np.linspace(axis[0], axis[-1], len(axis))
+        if np.abs(np.moveaxis(cube[..., i], i, -1) - even).max() > 1e-15 * np.abs(axis).max():
+            return None
+    return axes
+
+
+def chains(places: Array, radius: float) -> Index:
+    """Return a label for each place, shared by those that links of at most `radius` join."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    pairs = KDTree(places).query_pairs(closed(radius, places), output_type="ndarray")
+    if len(pairs) == 0:
+        return np.arange(len(places))
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(places),) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def barycentres(places: Array, weights: Array, labels: Index) -> tuple[Array, Array]:
+    """Return the centre and the mass of each group. A coordinate that it shares stays exact."""
+    masses = np.bincount(labels, weights).astype(float)
+    origins = places[np.unique(labels, return_index=True)[1]]
+    moments = (places - origins[labels]).T * (weights / masses[labels])
+    return origins + np.column_stack([np.bincount(labels, row) for row in moments]), masses
+
+
+def totals_by(labels: Index, weights: Array, size: int) -> Array:
+    """Return the sum of the weights that have each label. They may be complex."""
+    totals: Any = np.bincount(labels, weights.real, size).astype(float, copy=False)
+    return totals + 1j * np.bincount(labels, weights.imag, size) if is_complex(weights) else totals
+
+
+def coordinate_names(points: Array) -> list[str]:
+    return ["x"] if points.ndim == 1 else [f"x{i + 1}" for i in range(points.shape[1])]
+
+
+def closed(radius: float, *located: Array) -> float:
+    """Return the radius, widened so that points at just that distance survive rounding."""
+    return radius * (1 + 1e-9) + 1e-15 * max(float(np.abs(x).max()) for x in located)

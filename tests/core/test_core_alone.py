@@ -22,40 +22,44 @@ import numpy as np
 sys.modules["measures"] = types.ModuleType("measures")  # its own __init__ would import everything
 sys.modules["measures"].__path__ = [sys.argv[1]]
 
+from measures.constraints.reading import Moment, read_rules
+from measures.constraints.start import first_point
 from measures.core.budget import Budget
 from measures.core.functionals import *
 from measures.core.gap import assess
-from measures.core.loop import run_once
+from measures.core.loop import Judge, run_once
 from measures.core.measure import grid
 from measures.core.newton import newton_iterates
 from measures.core.options import Options, Tolerance
-from measures.core.paper.renorm import go_renorm
-from measures.core.paper.steepest import go_steep
-from measures.core.start import first_point
+from measures.core.paper.renorm import renorm
+from measures.core.paper.steepest import steepest
 
 
-def newton(problem, start, tol):
-    f, polytope = problem.f, problem.feasible.polytope
+def newton(f, polytope, start):
     return newton_iterates(f, assess(*first_point(f, polytope, start), polytope, np.zeros(1)))
 
 
-def by_newton(f, mass):
-    options = Options(newton, Tolerance(1e-8), 500, mass)
+def by(procedure, f, tol, mass=1, constraints=()):
+    def method(problem, start, _):
+        return procedure(problem.f, problem.feasible.polytope, start)
+
+    options = Options(method, Judge, Tolerance(tol), 20_000, mass, read_rules(constraints))
     return run_once(options.pose(f), Budget(options))
 
 
+MASSES = 1, 5, 25, 100
 y, data = pickle.load(sys.stdin.buffer)
 x, square, field = grid((0, 1), mesh=0.01), *(grid((0, 1), (0, 1), mesh=m) for m in (0.025, 0.05))
 design = LogDeterminant(x, np.polynomial.legendre.legvander(2 * x - 1, 4))
 densities = np.exp(-((y - x[:, None]) ** 2) / 0.02) / np.sqrt(0.02 * np.pi)
 apart, even = np.linalg.norm(field[:, None] - field, axis=2), np.full(len(field), 1 / len(field))
 results = {
-    "1a": go_steep(design),
-    "1c": go_renorm(design, [x**0, x], [1, 0.7]),
-    "2": go_steep(MinusLogLikelihood(x, densities, np.ones(len(y))), tol=3e-3),
-    **{f"3 {a}": by_newton(ExpectedCost(square, data, 2, 2**0.5), a) for a in (1, 5, 25, 100)},
-    "4a": go_steep(UncoveredDemand(field, apart <= 0.2 + 1e-9, even), 10),
-    "4b": go_steep(UncoveredDemand(field, np.exp(-apart / 0.2), even), 10),
+    "1a": by(steepest, design, 2e-6),
+    "1c": by(renorm, design, 2e-3, constraints=Moment(lambda x: x, 0.7, 0.7)),
+    "2": by(steepest, MinusLogLikelihood(x, densities, np.ones(len(y))), 1e-5),
+    **{f"3 {a}": by(newton, ExpectedCost(square, data, 2, 2**0.5), 1e-8, a) for a in MASSES},
+    "4a": by(steepest, UncoveredDemand(field, apart <= 0.2 + 1e-9, even), 1e-4, 10),
+    "4b": by(steepest, UncoveredDemand(field, np.exp(-apart / 0.2), even), 1e-4, 10),
 }
 folders = {name.split(".")[1] for name in sys.modules if name.startswith("measures.")}
 assert folders == {"core", "support", "constraints"}, folders

@@ -13,8 +13,6 @@ array([0.25, 0.5 , 0.25])
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,42 +23,12 @@ from ...constraints.polytope import Polytope
 from ...constraints.reading import read_matrix, read_rows
 from ...constraints.rows import Constraints
 from ...constraints.scaling import polytope_of
+from ...constraints.start import first_point
 from ...support.checks import Array, as_finite, as_positive, require_length
-from ..budget import Budget
-from ..functional import Functional, Objective
+from ..functional import Objective
 from ..gap import Iterate, assess, tighten
-from ..loop import run_once
-from ..measure import Measure
-from ..options import Problem
-from ..result import Result
-from ..start import first_point, on_face
-from .procedure import paper_options, read_state, read_tolerances, require_exact
+from .steepest import read_state, read_tolerances
 from .step_size import Move, descend
-
-
-def go_renorm(
-    f: Functional,
-    h: ArrayLike,
-    a: ArrayLike,
-    start: ArrayLike | Measure | None = None,
-    step_rule: str = "armijo",
-    tol: float = 1e-2,
-    supp_tol: float = 1e-2,
-    max_iter: int = 20_000,
-) -> Result:
-    """Minimise f subject to h @ weights = a: the paper's go.renorm.
-
-    `h` has a row per constraint, the total mass included, and the result has a multiplier per row.
-    A feasible start is found automatically, or made from `start`. It stops when the test of
-    `is_optim_renorm` holds and gap <= tol * mass. The tolerances are absolute, and loose because
-    the method is slow.
-    """
-    objective = Objective(f)
-    tol, supp_tol = read_tolerances(tol, supp_tol)
-    test = partial(_is_settled, tol=tol, supp_tol=supp_tol)
-    options = paper_options(renorm, test, tol, start, step_rule, max_iter)
-    result = run_once(Problem(objective, _equalities(h, a, objective.size)), Budget(options))
-    return replace(result, multipliers=result.multipliers[1:])  # the mass is among the rows of h
 
 
 def is_optim_renorm(
@@ -74,9 +42,9 @@ def is_optim_renorm(
     weights, gradient = read_state(weights, gradient)
     tol, supp_tol = read_tolerances(tol, supp_tol)
     rows = read_matrix("h", h, len(weights))
-    polytope = polytope_of(_equalities(rows, rows @ weights, len(weights)))
+    polytope = polytope_of(equalities(rows, rows @ weights, len(weights)))
     state, _ = tighten(assess(weights, 0.0, gradient, polytope, np.zeros(len(polytope.rows))))
-    return _is_settled(state, tol, supp_tol)
+    return meets_test(state, tol, supp_tol)
 
 
 def take_step_renorm(
@@ -87,24 +55,15 @@ def take_step_renorm(
     if gamma > 1:
         raise ValueError(f"gamma must be at most 1, or weights would turn negative; got {gamma}")
     weights, gradient = read_state(weights, gradient)
-    polytope, _ = reduced(_equalities(h, a, len(weights)))
+    polytope, _ = reduced(equalities(h, a, len(weights)))
     vertex, _ = _vertex_program(polytope).minimise(gradient)
     return (1 - gamma) * weights + gamma * vertex
 
 
 def renorm(
-    problem: Problem, start: Array | None, tol: float, step_rule: str = "armijo"
+    f: Objective, polytope: Polytope, start: Array | None, step_rule: str = "armijo"
 ) -> Iterator[Iterate]:
-    """Yield the renormalised method's iterates, under linear constraints that bound the mass."""
-    if problem.constraints.nonlinear:
-        raise ValueError("method='renorm' takes no nonlinear constraints; use method='newton'")
-    require_exact(problem.f)
-    return on_face(partial(_iterates, step_rule), problem.f, problem.feasible, start, tol)
-
-
-def _iterates(
-    step_rule: str, f: Objective, polytope: Polytope, start: Array | None, _: float
-) -> Iterator[Iterate]:
+    """Yield the iterates of go.renorm, under linear constraints that bound the mass."""
     program, cap = _vertex_program(polytope), polytope.caps()
 
     def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
@@ -116,13 +75,15 @@ def _iterates(
     yield from descend(f, first, survey, step_rule, largest=1.0)
 
 
-def _is_settled(state: Iterate, tol: float, supp_tol: float) -> bool:
+def meets_test(state: Iterate, tol: float, supp_tol: float) -> bool:
+    """Tell whether (2.5) holds at an iterate, with its own multipliers."""
     misplaced = state.weights[state.excess > tol].sum()
     lowest = (state.excess * state.polytope.reaches()).min()
     return bool(lowest >= -tol and (misplaced < supp_tol or misplaced == 0))
 
 
-def _equalities(h: ArrayLike, a: ArrayLike, size: int) -> Constraints:
+def equalities(h: ArrayLike, a: ArrayLike, size: int) -> Constraints:
+    """Return the constraints h @ weights = a, checked."""
     rows, totals = read_matrix("h", h, size), np.atleast_1d(as_finite("a", a, 0, 1))
     require_length("a", totals, len(rows), "row of h")
     return Constraints(size, None, read_rows("h", rows, totals, totals, rows.T))

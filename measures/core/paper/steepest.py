@@ -9,7 +9,6 @@ array([0.  , 0.55, 0.25, 0.2 ])
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,48 +16,16 @@ from numpy.typing import ArrayLike
 from ...constraints.linear_program import LinearProgram
 from ...constraints.polytope import Polytope
 from ...constraints.reading import read_matrix
-from ...constraints.rows import Constraints
-from ...support.checks import Array, as_positive
+from ...constraints.start import first_point
+from ...support.checks import Array, as_finite, as_positive, as_weights, require_length
 from ...support.compiling import kernel
 from ...support.positions import support_of
-from ..budget import Budget
-from ..functional import Functional, Objective
+from ..functional import Objective
 from ..gap import Iterate, assess, tighten
-from ..loop import run_once
-from ..measure import Measure
-from ..options import Problem
-from ..result import Result
-from ..start import first_point, on_face
-from .procedure import paper_options, read_state, read_tolerances, require_exact
 from .step_size import Move, descend
 
 DEPENDENT = 1e-13  # rows of unit length that differ by less than this count as one
 FLAT = 1e-15  # a smaller share of the gradient is rounding, and gives no direction
-
-
-def go_steep(
-    f: Functional,
-    mass: float = 1.0,
-    start: ArrayLike | Measure | None = None,
-    step_rule: str = "armijo",
-    tol: float = 1e-5,
-    supp_tol: float = 1e-9,
-    max_iter: int = 20_000,
-) -> Result:
-    """Minimise f over measures of a given mass by steepest descent: the paper's go.steep.
-
-    It starts from the uniform measure, or from `start` scaled to the mass. `step_rule` is "armijo"
-    or "count". It stops when `is_optim` holds and gap <= tol * mass; the second test keeps a large
-    `supp_tol` from hiding misplaced mass. Both tolerances are absolute, as in the paper.
-    """
-    tol, supp_tol = read_tolerances(tol, supp_tol)
-
-    def test(state: Iterate) -> bool:
-        return is_optim(state.weights, state.gradient, tol, supp_tol)
-
-    options = paper_options(steepest, test, tol, start, step_rule, max_iter)
-    options = options.but(mass=as_positive("mass", mass))
-    return run_once(options.pose(f), Budget(options))
 
 
 def is_optim(weights: ArrayLike, gradient: ArrayLike, tol: float, supp_tol: float) -> bool:
@@ -155,18 +122,10 @@ def steepest_direction(
 
 
 def steepest(
-    problem: Problem, start: Array | None, tol: float, step_rule: str = "armijo"
+    f: Objective, polytope: Polytope, start: Array | None, step_rule: str = "armijo"
 ) -> Iterator[Iterate]:
-    """Yield the iterates of steepest descent, for a fixed mass and any linear equalities."""
-    _require_equalities(problem.constraints)
-    require_exact(problem.f)
-    return on_face(partial(_iterates, step_rule), problem.f, problem.feasible, start, tol)
-
-
-def _iterates(
-    step_rule: str, f: Objective, polytope: Polytope, start: Array | None, _: float
-) -> Iterator[Iterate]:
-    """Step by Corollary 4.2 if only the mass is fixed, and otherwise by Theorem 4.1."""
+    """Yield the iterates of go.steep, for a fixed mass and any linear equalities. The step is that
+    of Corollary 4.2 if only the mass is fixed, and otherwise that of Theorem 4.1."""
 
     def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
         state = assess(weights, value, gradient, polytope, np.zeros(len(polytope.rows)))
@@ -180,12 +139,11 @@ def _iterates(
     yield from descend(f, first, survey, step_rule, largest=2 * polytope.unit)
 
 
-def _require_equalities(constraints: Constraints) -> None:
-    if constraints.nonlinear:
-        raise ValueError("method='steepest' takes no nonlinear constraints; use method='newton'")
-    are_equalities = all(row.low == row.high for row in constraints.rows)
-    if constraints.mass is None or constraints.cap is not None or not are_equalities:
-        raise ValueError(
-            "method='steepest' needs a fixed mass and takes only linear equalities; "
-            "use method='newton'"
-        )
+def read_state(weights: ArrayLike, gradient: ArrayLike) -> tuple[Array, Array]:
+    checked, slopes = as_weights("weights", weights), as_finite("gradient", gradient, 1).copy()
+    require_length("gradient", slopes, len(checked), "weight")
+    return checked, slopes
+
+
+def read_tolerances(tol: float, supp_tol: float) -> tuple[float, float]:
+    return as_positive("tol", tol), as_positive("supp_tol", supp_tol, or_zero=True)

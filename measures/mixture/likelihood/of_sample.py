@@ -1,8 +1,5 @@
 """The mixture likelihood computed from the sample, with no stored matrix unless it is small."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
 from ...core.functional import Coarse
@@ -11,8 +8,6 @@ from ...engine import Places
 from ...support.checks import Array, Index
 from ...support.features import Features
 from ...support.positions import as_rows
-from ..families.standard import Normal
-from ..families.vector_normal import MultivariateNormal
 from ..gaussian import TINY_FACTOR
 from .pairs import PairDensities, within_reach
 from .places import NormalPlaces
@@ -78,10 +73,9 @@ class SampleLikelihood(MinusLogLikelihood):
         if not isinstance(self._features, StreamedDensities):
             self.restrict = None  # type: ignore[assignment, method-assign]
 
-    @property
-    def place_derivatives(self) -> Callable[[Array], Places] | None:
-        is_normal = type(self.sample.family) in (Normal, MultivariateNormal)
-        return partial(NormalPlaces, self.sample, self) if is_normal else None
+    def place_derivatives(self, weights: Array) -> Places:
+        """Return the derivatives by the places of the atoms. The sample must be normal."""
+        return NormalPlaces(self.sample, self, weights)
 
     def start(self) -> Array:
         sample, kept, size = self.sample, self._features, len(self.points)

@@ -11,6 +11,7 @@ from ...support.checks import Array, Index
 from ...support.exponential import floored_exp
 from ...support.threads import blocks_of, sum_blocks
 from ..families.family import Family
+from ..families.standard import Normal
 from ..families.vector_normal import MultivariateNormal
 
 BLOCK = 2**17  # densities at a time: they stay in the cache
@@ -39,6 +40,11 @@ class Sample:
     counts: Array
     shift: Array | None = None
     is_local: bool = False
+
+    @property
+    def is_normal(self) -> bool:
+        """Tell whether the densities are the Gaussian's. A subclass may have others."""
+        return type(self.family) in (Normal, MultivariateNormal)
 
     @cached_property
     def offset(self) -> float:

@@ -13,8 +13,8 @@ from ...core.measure import Measure
 from ...core.result import Result
 from ...engine import Budget, run
 from ...support.checks import Array, as_count, as_finite, as_floats, refuse, warn
-from ...support.drawing import pictures
 from ...support.limits import require_memory
+from ...support.on_demand import on_demand
 from ...support.positions import as_rows
 from ..estimator import Estimator
 from ..exact_values import zeroed
@@ -206,12 +206,12 @@ class Mixture(Result):
         2 axes. For censored data, draw the survival curve on one. A matrix is drawn as any Result
         is."""
         if isinstance(self.family, Censored):
-            return pictures("mixture").plot_survival(self.survival(), ax)
+            return on_demand("plots.mixture").plot_survival(self.survival(), ax)
         if isinstance(self.family, Likelihoods):
             return Result.plot(self, ax)
         is_shown = ~self._observed.is_missing & ~self.family._is_pin(self._observed.data)
         counts = self._observed.counts * is_shown
-        return pictures("mixture").plot_mixture(self, self._observed.data, counts, ax)
+        return on_demand("plots.mixture").plot_mixture(self, self._observed.data, counts, ax)
 
     @cached_property
     def _prior(self) -> Measure:

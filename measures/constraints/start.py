@@ -1,32 +1,38 @@
 """Where a run begins: a feasible measure at which the value and the gradient are finite.
 
 `first_point` tries the user's start, then the functional's own, then equal weights on more and more
-of the points. If the constraints leave no interior, `on_face` first moves the problem to the face
-of the polytope that they do leave.
+of the points.
 """
 
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..constraints.facial_reduction import Reduced
-from ..constraints.polytope import Polytope
-from ..constraints.rows import TRACE
-from ..support.checks import Array, EntryError, Index, as_coordinates, refuse, require_length
-from ..support.positions import as_rows, evenly, support_of
-from .functional import Objective
-from .gap import Iterate, assess, complete_multipliers
-from .measure import Measure, totals_by
+from ..support.checks import Array, EntryError, refuse
+from ..support.positions import evenly, support_of
+from .polytope import Polytope
 
 FEW = 32  # atoms in the first guess for a functional that offers none
 MANY = 1000  # a start with more atoms than this is thinned for Newton's method
 WARM = 0.01  # a start whose relative gap is below this is used as it is, however many its atoms
 TRACES = 0.5 * 10.0 ** -np.array([0, 1, 2, 4, 8, 16, 32])  # shares of a blend that are tried
 
-# A method for a polytope with an interior: from a start and a tolerance, to its iterates.
-InteriorMethod = Callable[[Objective, Polytope, Array | None, float], Iterator[Iterate]]
+
+class Evaluable(Protocol):
+    """What the search for a start asks of a functional: a part of `core.functional.Objective`."""
+
+    size: int
+    convex: bool
+    pass_work: float | None
+
+    @property
+    def gradient(self) -> Callable[[Array], Array]: ...
+
+    def value(self, weights: Array) -> float: ...
+
+    def start(self) -> Array | None: ...
 
 
 class NoStartError(ValueError):
@@ -38,25 +44,8 @@ class Guess(NamedTuple):
     value: float
 
 
-def weights_on(points: Array, start: Array | Measure | None) -> Array | None:
-    """Return a start as weights. A Measure's atoms go to the nearest of the points."""
-    if start is None:
-        return None
-    if not isinstance(start, Measure):
-        require_length("start", start, len(points))
-        return start.copy()
-    if np.array_equal(start.points, points):
-        return start.weights.copy()
-    from scipy.spatial import KDTree
-
-    atoms = start.support()
-    places = as_coordinates("start", atoms.points, points)
-    _, nearest = KDTree(as_rows(points)).query(places)
-    return totals_by(nearest, atoms.weights, len(points))
-
-
 def first_point(
-    f: Objective,
+    f: Evaluable,
     polytope: Polytope,
     start: Array | None,
     sparse: bool = True,
@@ -75,7 +64,7 @@ def first_point(
     raise no_start(f, (nearest_miss or tried).weights)
 
 
-def no_start(f: Objective, weights: Array) -> NoStartError:
+def no_start(f: Evaluable, weights: Array) -> NoStartError:
     cure = (
         "no feasible measure that was tried, however widely spread, makes it finite. "
         "Check the functional, give a start, or relax the constraints"
@@ -89,7 +78,7 @@ def no_start(f: Objective, weights: Array) -> NoStartError:
     return NoStartError("f gave different answers for the same weights")
 
 
-def spread_out(f: Objective, polytope: Polytope, weights: Array) -> Iterator[Guess]:
+def spread_out(f: Evaluable, polytope: Polytope, weights: Array) -> Iterator[Guess]:
     """Yield blends of a feasible measure with less and less of one that has mass everywhere.
 
     A gradient may be infinite at an empty point, while the value is finite only near `weights`.
@@ -104,7 +93,7 @@ def spread_out(f: Objective, polytope: Polytope, weights: Array) -> Iterator[Gue
 
 
 def _guesses(
-    f: Objective, polytope: Polytope, start: Array | None, sparse: bool
+    f: Evaluable, polytope: Polytope, start: Array | None, sparse: bool
 ) -> Iterator[Guess]:
     finite = None
     guesses = _own(f, polytope, sparse) if start is None else _near(f, polytope, start, sparse)
@@ -114,12 +103,12 @@ def _guesses(
     yield from spread_out(f, polytope, (finite or guess).weights)
 
 
-def _own(f: Objective, polytope: Polytope, sparse: bool) -> Iterator[Guess]:
+def _own(f: Evaluable, polytope: Polytope, sparse: bool) -> Iterator[Guess]:
     for spread in _spreads(f, sparse):
         yield _tried(f, polytope, spread * (polytope.unit / spread.sum()))
 
 
-def _near(f: Objective, polytope: Polytope, start: Array, sparse: bool) -> Iterator[Guess]:
+def _near(f: Evaluable, polytope: Polytope, start: Array, sparse: bool) -> Iterator[Guess]:
     """Yield the user's start if it is a good one, and otherwise something like it."""
     given = _tried(f, polytope, start)
     is_finite, may_leave = np.isfinite(given.value), sparse and f.convex
@@ -141,7 +130,7 @@ def _near(f: Objective, polytope: Polytope, start: Array, sparse: bool) -> Itera
         yield from (given, blend) if given.value <= blend.value else (blend, given)
 
 
-def _tried(f: Objective, polytope: Polytope, weights: Array) -> Guess:
+def _tried(f: Evaluable, polytope: Polytope, weights: Array) -> Guess:
     feasible = feasible_near(polytope, weights)
     return Guess(feasible, f.value(feasible))
 
@@ -154,14 +143,14 @@ def feasible_near(polytope: Polytope, weights: Array) -> Array:
     return polytope.nearest(weights)
 
 
-def _is_warm(f: Objective, weights: Array) -> bool:
+def _is_warm(f: Evaluable, weights: Array) -> bool:
     gradient = f.gradient(weights)
     if not np.isfinite(gradient).all():
         return False
     return bool(weights @ (gradient - gradient.min()) < WARM * (weights @ np.abs(gradient)))
 
 
-def _spreads(f: Objective, sparse: bool) -> Iterator[Array]:
+def _spreads(f: Evaluable, sparse: bool) -> Iterator[Array]:
     """Yield the functional's own guess, then equal weights on more and more of the points."""
     if sparse and (guess := f.start()) is not None and guess.any():
         yield guess
@@ -181,79 +170,3 @@ def _thinned(weights: Array, count: int) -> Array:
     ladder = np.cumsum(weights[support])
     picks = np.searchsorted(ladder, (np.arange(count) + 0.5) * (ladder[-1] / count))
     return np.bincount(support[picks], minlength=len(weights)) * (ladder[-1] / count)
-
-
-def on_face(
-    method: InteriorMethod,
-    f: Objective,
-    feasible: Reduced,
-    start: Array | None,
-    tol: float,
-) -> Iterator[Iterate]:
-    """Yield the iterates of the method on the face, each as an iterate of the whole polytope."""
-    polytope, face = feasible
-    if face is None:
-        yield from method(f, polytope, start, tol)
-        return
-    if face.part is None:
-        value, gradient = f.value(face.fixed), f.gradient(face.fixed)
-        if not np.isfinite(value):
-            raise no_start(f, face.fixed)
-        u = face.multipliers(gradient, np.zeros(len(polytope.rows)))
-        yield assess(face.fixed, value, gradient, polytope, u)
-        return
-    held = HeldFixed(f, face.free, face.fixed, polytope)
-    start = start[face.free] if start is not None and start[face.free].any() else None
-    for state in on_face(method, Objective(held), face.part, start, tol):
-        weights, gradient = held.with_gradient(state.weights)
-        u = face.multipliers(gradient, complete_multipliers(state))
-        yield assess(weights, state.value, gradient, polytope, u)
-
-
-class HeldFixed:
-    """A functional of the weights at `free`, with all the others held at `fixed`."""
-
-    def __init__(self, f: Objective, free: Index, fixed: Array, polytope: Polytope) -> None:
-        self.f, self.free, self.fixed, self.polytope = f, free, fixed, polytope
-        self.points, self.convex = f.points[free], f.convex
-        self.pass_work, self.is_stiff, self.is_linear = f.pass_work, f.is_stiff, f.is_linear
-        self.hessian = self._hessian if f.has_hessian else None
-        self.restrict = self._restrict if f.can_restrict else None
-
-    def value(self, weights: Array) -> float:
-        return self.f.value(self._whole(weights))
-
-    def gradient(self, weights: Array) -> Array:
-        return self.f.gradient(self._whole(weights))[self.free]
-
-    def start(self) -> Array | None:
-        guess = self.f.start()
-        return guess[self.free] if guess is not None and guess[self.free].any() else None
-
-    def max_step(self, weights: Array, target: Array) -> float:
-        return self.f.max_step(self._whole(weights), self._whole(target))
-
-    def with_gradient(self, weights: Array) -> tuple[Array, Array]:
-        """Return the weights and the gradient on all the points.
-
-        Where the gradient is infinite at zero, a trace of mass is left.
-        """
-        whole = self._whole(weights)
-        singular = np.flatnonzero(~np.isfinite(self.f.gradient(whole)) & (whole == 0))
-        if len(singular):
-            whole = whole.copy()
-            whole[singular] = np.minimum(TRACE * whole.sum(), self.polytope.caps(singular))
-        return whole, self.f.gradient(whole)
-
-    def _hessian(self, weights: Array, index: Index) -> Array:
-        return self.f.hessian(self._whole(weights), self.free[index])
-
-    def _restrict(self, index: Index) -> "HeldFixed":
-        kept = np.union1d(self.free[index], support_of(self.fixed))
-        free = np.searchsorted(kept, self.free[index])
-        return HeldFixed(self.f.restrict(kept), free, self.fixed[kept], self.polytope)
-
-    def _whole(self, weights: Array) -> Array:
-        whole = self.fixed.copy()
-        whole[self.free] = weights
-        return whole

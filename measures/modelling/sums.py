@@ -1,4 +1,6 @@
-"""Sums and multiples of functionals. Values, gradients and Hessians all add.
+"""Sums and multiples of functionals, and the penalty on the mass.
+
+Values, gradients and Hessians all add.
 
 >>> from measures import Composite
 >>> f = Composite([0, 1], linear=[1, 2]) + 3 * Composite([0, 1], linear=[0, 1])
@@ -13,42 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.composite import Composite
+from ..core.functional import Objective, Summable
+from ..core.measure import ContinuousSpace, Measure
 from ..support.checks import Array, Index, as_finite, as_floats, as_points, as_truth
 from ..support.declarations import declared, is_ours, is_simulated, least_value
 from ..support.positions import as_rows
-from .functional import Objective
-from .measure import ContinuousSpace, Measure
 
 Term = tuple[float, Any]  # a factor, and a functional
-
-
-class Summable:
-    """Gives the library's functionals `f + g` and `c * f`."""
-
-    __array_ufunc__ = None  # so that NumPy's numbers leave `c * f` to us
-
-    @property
-    def takes_signs(self) -> bool:
-        """Tell whether the functional has a meaning for signed measures."""
-        return False
-
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, int) and other == 0:  # as Python's sum begins
-            return self
-        if not all(hasattr(other, member) for member in ("points", "value", "gradient")):
-            return NotImplemented
-        _require_same_space(self, other)
-        return Sum([*_terms(self), *_terms(other)])
-
-    __radd__ = __add__
-
-    def __mul__(self, factor: Any) -> Any:
-        if not isinstance(factor, Real):
-            return NotImplemented
-        times = float(as_finite("the factor of a functional", factor, 0))
-        return Sum([(times * c, f) for c, f in _terms(self)])
-
-    __rmul__ = __mul__
 
 
 class Sum(Summable):
@@ -80,7 +54,7 @@ class Sum(Summable):
         return all(_is_convex(c, f, "convex", "convex_at_fixed_mass") for c, f in self.terms)
 
     @property
-    def _is_known_convex(self) -> bool:
+    def is_known_convex(self) -> bool:
         return all(f.is_known_convex for _, f in self._parts)
 
     @property
@@ -147,6 +121,24 @@ class Sum(Summable):
         return value, gradient
 
 
+def added(f: Summable, other: Any) -> Any:
+    """Return f + other, as an operator does."""
+    if isinstance(other, int) and other == 0:  # as Python's sum begins
+        return f
+    if not all(hasattr(other, member) for member in ("points", "value", "gradient")):
+        return NotImplemented
+    _require_same_space(f, other)
+    return Sum([*_terms(f), *_terms(other)])
+
+
+def multiplied(f: Summable, factor: Any) -> Any:
+    """Return factor * f, as an operator does."""
+    if not isinstance(factor, Real):
+        return NotImplemented
+    times = float(as_finite("the factor of a functional", factor, 0))
+    return Sum([(times * c, term) for c, term in _terms(f)])
+
+
 def _terms(f: Any) -> list[Term]:
     return f.terms if type(f) is Sum else [(1.0, f)]
 
@@ -191,3 +183,27 @@ def _require_same_space(f: Any, g: Any) -> None:
         f"the terms of a sum need the same space, but {type(f).__name__} is on {shown[0]} and "
         f"{type(g).__name__} is on {shown[1]}"
     )
+
+
+class Penalised(Sum):
+    """f plus `penalty` times the mass.
+
+    With a free mass the two gradients cancel at the optimum, so the tolerance is taken from their
+    own sizes. And if f has a least value, the penalty bounds the mass of any better measure.
+    """
+
+    def __init__(self, f: Any, penalty: float) -> None:
+        super().__init__([(1.0, f), (1.0, Composite(f.points, linear=penalty))])
+        self.penalty = penalty
+
+    @property
+    def least(self) -> float:
+        """Return a bound on the value without its penalty."""
+        return least_value(self.terms[0][1])
+
+    def _like(self, terms: list[Term]) -> "Penalised":
+        return Penalised(terms[0][1], self.penalty)
+
+
+def penalised(f: Any, penalty: float) -> Any:
+    return Penalised(f, penalty) if penalty else f

@@ -16,34 +16,16 @@ to stop: the gap that is reported is the true one, however this test comes out.
 
 import numpy as np
 
+from ..core.functional import Objective
+from ..core.gap import Iterate, room_for_mass
 from ..support.checks import EPSILON, Array, Mask
 from ..support.differences import disturbed
-from .functional import Objective
-from .gap import Iterate, room_for_mass
 
-FADED = 1e-10  # a gap this far below its largest may be rounding error
-PATIENCE = 3  # iterations after that, in which a large term's noise may vanish and show the rest
 MARGIN = 64.0  # a solver's last step lands within this many times the noise of one sample
 MOST_ARITHMETIC = 1e-6  # of the scale. Multipliers whose rounding costs more prove nothing
 SAMPLES = 32  # of the noise, to learn its shape
 SHAPE_MARGIN = 1e10  # times a disturbance of 1e-16: the weights are within 1e-6 in each direction
 RESOLUTION = 1e-13  # a direction this much weaker than the strongest is lost in its rounding
-
-
-class RoundingWatch:
-    """Says when `rounding_error`, which costs gradients, is worth asking for."""
-
-    def __init__(self, tol: float) -> None:
-        self._tol, self._largest_gap, self._least_value, self._faded = tol, 0.0, np.inf, 0
-
-    def is_due(self, state: Iterate) -> bool:
-        self._largest_gap = max(self._largest_gap, state.gap)
-        self._least_value = min(self._least_value, state.value)
-        if state.gap > FADED * self._largest_gap:
-            return False
-        self._faded += 1
-        was_far_lower = 0 < 10 * self._least_value < state.value
-        return _is_harmless(state, self._tol) or (self._faded > PATIENCE and not was_far_lower)
 
 
 def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
@@ -60,7 +42,7 @@ def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     is_level = excess <= MARGIN * noise
     room = room_for_mass(state.polytope, weights)
     error = arithmetic + MARGIN * float(weights @ noise + room * noise[is_level].max(initial=0))
-    if state.gap > error or _is_harmless(state, tol):
+    if state.gap > error or is_harmless(state, tol):
         return error
     points = (is_level | (weights > 0)) & (weights < state.polytope.caps())
     if not points.any():
@@ -71,7 +53,7 @@ def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     return error if _has_shape_of_noise(state, np.array(gradients), points) else 0.0
 
 
-def _is_harmless(state: Iterate, tol: float) -> bool:
+def is_harmless(state: Iterate, tol: float) -> bool:
     """Tell whether the gap is so small that the value has its digits, whatever the gap's cause."""
     return state.gap <= tol * abs(state.value)
 

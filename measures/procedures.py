@@ -1,0 +1,144 @@
+"""The doors to the procedures of `core/paper/`, with the paper's arguments and tolerances."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .core.budget import Budget
+from .core.functional import Functional, Objective
+from .core.gap import Iterate
+from .core.loop import run_once
+from .core.measure import Measure
+from .core.options import Options, Problem, Tolerance, read_start
+from .core.paper.renorm import equalities, meets_test, renorm
+from .core.paper.steepest import is_optim, read_tolerances, steepest
+from .core.result import Result
+from .core.verdict import Evidence
+from .steps.faces import InteriorMethod, on_face
+from .steps.safeguards import CarefulJudge
+from .support.checks import Array, as_count, as_positive
+
+LOOSEST = 1e-2  # the largest relative gap that is certified
+Test = Callable[[Iterate], bool]
+
+
+def go_steep(
+    f: Functional,
+    mass: float = 1.0,
+    start: ArrayLike | Measure | None = None,
+    step_rule: str = "armijo",
+    tol: float = 1e-5,
+    supp_tol: float = 1e-9,
+    max_iter: int = 20_000,
+) -> Result:
+    """Minimise f over measures of a given mass by steepest descent: the paper's go.steep.
+
+    It starts from the uniform measure, or from `start` scaled to the mass. `step_rule` is "armijo"
+    or "count". It stops when `is_optim` holds and gap <= tol * mass; the second test keeps a large
+    `supp_tol` from hiding misplaced mass. Both tolerances are absolute, as in the paper.
+    """
+    tol, supp_tol = read_tolerances(tol, supp_tol)
+
+    def test(state: Iterate) -> bool:
+        return is_optim(state.weights, state.gradient, tol, supp_tol)
+
+    options = _options(by_steepest, test, tol, start, step_rule, max_iter)
+    options = options.but(mass=as_positive("mass", mass))
+    return run_once(options.pose(f), Budget(options))
+
+
+def go_renorm(
+    f: Functional,
+    h: ArrayLike,
+    a: ArrayLike,
+    start: ArrayLike | Measure | None = None,
+    step_rule: str = "armijo",
+    tol: float = 1e-2,
+    supp_tol: float = 1e-2,
+    max_iter: int = 20_000,
+) -> Result:
+    """Minimise f subject to h @ weights = a: the paper's go.renorm.
+
+    `h` has a row per constraint, the total mass included, and the result has a multiplier per row.
+    A feasible start is found automatically, or made from `start`. It stops when the test of
+    `is_optim_renorm` holds and gap <= tol * mass. The tolerances are absolute, and loose because
+    the method is slow.
+    """
+    objective = Objective(f)
+    tol, supp_tol = read_tolerances(tol, supp_tol)
+    test = partial(meets_test, tol=tol, supp_tol=supp_tol)
+    options = _options(by_renorm, test, tol, start, step_rule, max_iter)
+    result = run_once(Problem(objective, equalities(h, a, objective.size)), Budget(options))
+    return replace(result, multipliers=result.multipliers[1:])  # the mass is among the rows of h
+
+
+def by_steepest(
+    problem: Problem, start: Array | None, tol: float, step_rule: str = "armijo"
+) -> Iterator[Iterate]:
+    """Yield the iterates of steepest descent, as a method of `minimize`."""
+    constraints = problem.constraints
+    if constraints.nonlinear:
+        raise ValueError("method='steepest' takes no nonlinear constraints; use method='newton'")
+    are_equalities = all(row.low == row.high for row in constraints.rows)
+    if constraints.mass is None or constraints.cap is not None or not are_equalities:
+        raise ValueError(
+            "method='steepest' needs a fixed mass and takes only linear equalities; "
+            "use method='newton'"
+        )
+    return _iterates(partial(steepest, step_rule=step_rule), problem, start)
+
+
+def by_renorm(
+    problem: Problem, start: Array | None, tol: float, step_rule: str = "armijo"
+) -> Iterator[Iterate]:
+    """Yield the iterates of the renormalised method, as a method of `minimize`."""
+    if problem.constraints.nonlinear:
+        raise ValueError("method='renorm' takes no nonlinear constraints; use method='newton'")
+    return _iterates(partial(renorm, step_rule=step_rule), problem, start)
+
+
+def _iterates(method: InteriorMethod, problem: Problem, start: Array | None) -> Iterator[Iterate]:
+    if problem.f.draw:
+        raise ValueError(
+            "the paper's procedures need exact gradients; give a simulated functional to minimize, "
+            "with its default method"
+        )
+    return on_face(method, problem.f, problem.feasible, start)
+
+
+class PaperJudge(CarefulJudge):
+    """The paper's own test must hold, and the gap be at most `tol` times the mass."""
+
+    def __init__(self, test: Test, tol: float, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.test, self.tol = test, tol
+
+    def allows(self, state: Iterate, is_last: bool = False) -> float:
+        allowed = max(super().allows(state, is_last), self.tol * float(state.weights.sum()))
+        return allowed if state.gap <= allowed and self.test(state) else -np.inf
+
+    def doubts(self, evidence: Evidence) -> list[str]:
+        """Also doubt a gap that is large beside the gradient: in small units, any meets `tol`."""
+        share = min(self.tol, LOOSEST)
+        reason = f"tol is absolute, and the gap is over {share:g} of the gradient's size; lower tol"
+        return super().doubts(evidence) + [reason] * bool(evidence.gap > share * evidence.scale)
+
+
+def _options(
+    method: Any, test: Test, tol: float, start: Any, step_rule: str, max_iter: int
+) -> Options:
+    if step_rule not in ("armijo", "count"):
+        raise ValueError(f"step_rule must be 'armijo' or 'count', not {step_rule!r}")
+    max_iter = as_count("max_iter", max_iter)
+    return Options(
+        method=partial(method, step_rule=step_rule),
+        judge=partial(PaperJudge, test, tol),
+        tolerance=Tolerance(0.0, 0.0),
+        most_iterations=max_iter,
+        start=read_start(start),
+        max_iter=max_iter,
+    )

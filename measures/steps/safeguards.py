@@ -1,0 +1,178 @@
+"""The judge of every front door, and the tests of what a user says of a functional.
+
+A certificate rests on the user's word that a problem is convex. A few values cannot prove that, but
+they refute most slips. Each measure that the solve has visited must lie above the last one's
+tangent, and on a few chords the middle must lie below the ends.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..constraints.rows import Nonlinear
+from ..core.functional import Functional, Objective
+from ..core.gap import Iterate
+from ..core.loop import Judge
+from ..core.options import Options, Problem
+from ..core.verdict import Evidence
+from ..support.checks import (
+    EPSILON,
+    Array,
+    as_weights,
+    refuse,
+)
+from ..support.differences import STEP, partial_derivative, typical_weight
+from ..support.limits import OutOfTime
+from .rounding import is_harmless, rounding_error
+
+REMEMBERED = 8  # iterates, against which a claim of convexity is tested
+FADED = 1e-10  # a gap this far below its largest may be rounding error
+PATIENCE = 3  # iterations after that, in which a large term's noise may vanish and show the rest
+
+
+class CarefulJudge(Judge):
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self._visited = deque[Iterate](maxlen=0 if problem.f.is_known_convex else REMEMBERED)
+        self._largest_gap, self._least_value, self._seen, self._faded = 0.0, np.inf, 0, 0
+
+    def allows(self, state: Iterate, is_last: bool = False) -> float:
+        allowed, tolerance = super().allows(state), self.options.tolerance
+        if not is_last:
+            self._remember(state)
+        may_be_rounding = tolerance.absolute is None and state.noise is None
+        if allowed < state.gap < np.inf and may_be_rounding and (is_last or self._is_due(state)):
+            return max(allowed, rounding_error(self.problem.f, state, tolerance.relative))
+        return allowed
+
+    def doubts(self, evidence: Evidence) -> list[str]:
+        try:
+            return list(refutations(self.problem, evidence, self._visited))
+        except OutOfTime:
+            return ["time ran out before the claim of convexity was tested"]
+
+    def _remember(self, state: Iterate) -> None:
+        self._visited.append(state)
+        self._largest_gap = max(self._largest_gap, state.gap)
+        self._least_value = min(self._least_value, state.value)
+        self._seen += 1
+        self._faded += state.gap <= FADED * self._largest_gap
+
+    def _is_due(self, state: Iterate) -> bool:
+        """Tell whether to measure the rounding error, which costs gradients. That is worth it at a
+        warm start, and once the gap has faded."""
+        if self._seen == 1 and self.options.start is not None:
+            return True
+        was_far_lower = 0 < 10 * self._least_value < state.value
+        has_waited = self._faded > PATIENCE and not was_far_lower
+        return state.gap <= FADED * self._largest_gap and (
+            has_waited or is_harmless(state, self.options.tolerance.relative)
+        )
+
+
+CHORDS = 6
+CLEAR = 1e-8  # of the values' sizes. A smaller breach may be rounding
+
+NOT_CONVEX = "the functional is declared convex, but its values show that it is not"
+BELOW_TANGENT = (
+    "the functional lies below its tangent, so it is not convex or its gradient is wrong"
+)
+
+
+def refutations(problem: Problem, evidence: Evidence, visited: Sequence[Iterate]) -> Iterator[str]:
+    """Yield a sentence for each claim that is shown to be false."""
+    f, weights, margin = problem.f, evidence.measure.weights, CLEAR * evidence.scale + evidence.gap
+    # Where the gradient vanishes, as at an exact fit, the earlier ones show the size of rounding.
+    margin += EPSILON * max((s.scale for s in visited if s.scale < np.inf), default=0.0)
+    if f.convex and not f.is_known_convex:
+        if _has_hump(f.value, problem, weights, margin):
+            yield NOT_CONVEX
+        elif any(_is_below_tangent(state, evidence, margin) for state in visited):
+            yield BELOW_TANGENT
+    first = 1
+    for part in problem.constraints.parts:
+        count = len(part.names) if isinstance(part, Nonlinear) else 1
+        prices, first = evidence.multipliers[first : first + count], first + count
+        if isinstance(part, Nonlinear) and part.convex and not part.is_ours and prices.any():
+
+            def term(w: Array, part: Nonlinear = part, prices: Array = prices) -> float:
+                return -float(prices @ part.values(w))
+
+            if _has_hump(term, problem, weights, margin):
+                yield f"{part.name} is declared convex, but its values show that it is not"
+
+
+def _is_below_tangent(state: Iterate, evidence: Evidence, margin: float) -> bool:
+    change, rise = state.weights - evidence.measure.weights, state.value - evidence.value
+    with np.errstate(all="ignore"):
+        terms = np.abs(change) @ (np.abs(state.gradient) + np.abs(evidence.gradient))
+        margin += CLEAR * (abs(state.value) + abs(evidence.value) + terms)
+        return bool(max(evidence.gradient @ change - rise, rise - state.gradient @ change) > margin)
+
+
+def _has_hump(f: Callable[[Array], float], problem: Problem, weights: Array, margin: float) -> bool:
+    """Tell whether f lies above some chord near these weights. Only chords between feasible
+    measures count. Finding such ends takes a linear program, so that is done only for a chord that
+    has failed without it."""
+
+    def is_hump(a: Array, b: Array) -> bool:
+        values = np.array([f(a), f(b), f((a + b) / 2)])
+        with np.errstate(all="ignore"):
+            return bool(values @ [-0.5, -0.5, 1] > margin + CLEAR * np.abs(values).sum())
+
+    polytope = problem.feasible.polytope
+    return any(
+        is_hump(*ends) and is_hump(*map(polytope.nearest, ends))
+        for ends in _chords(
+            weights, weights.sum() or polytope.unit, polytope.fixed_mass, polytope.caps()
+        )
+    )
+
+
+def _chords(weights: Array, mass: float, is_mass_fixed: bool, caps: Array) -> Iterator[list[Array]]:
+    """Yield the two ends of each chord. An end moves a share of the mass to one point. Some pairs
+    of points are neighbours, where a kernel is most often at fault."""
+    rng = np.random.default_rng(0)
+    for k in range(CHORDS):
+        first, other = rng.integers(len(weights), size=2)
+        places, share = (
+            (first, first - 1 if k % 2 or first == other else other),
+            (0.9, 0.5, 0.1)[k % 3],
+        )
+        ends = [(1 - share) * weights, (1 - share) * weights]
+        for end, place in zip(ends, places, strict=True):
+            end[place] += share * mass * (1 if is_mass_fixed else 2 * rng.random())
+        yield [np.minimum(end, caps) for end in ends]
+
+
+def check_gradient(f: Functional, weights: ArrayLike) -> float:
+    """Return the largest difference between f.gradient and finite differences of f.value.
+
+    It is relative to the gradient's largest entry. A right gradient gives about 1e-7 or less.
+
+    >>> from measures import check_gradient
+    >>> class Squares:
+    ...     points = [0, 1, 2]
+    ...     def value(self, w): return w @ w
+    ...     def gradient(self, w): return w  # a factor of 2 is missing
+    >>> round(check_gradient(Squares(), [0.2, 0.3, 0.5]), 6)
+    0.5
+    """
+    objective = Objective(f)
+    weights = as_weights("weights", weights, objective.size)
+    value, gradient = objective.value(weights), objective.gradient(weights)
+    if not np.isfinite(value):
+        raise ValueError(f"f.value(weights) is {value}; check at weights where it is finite")
+    refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), "it must be finite")
+    typical = typical_weight(weights)
+    differences = np.empty(objective.size)
+    for point, weight in enumerate(weights):
+        # No one step suits every functional, and a wrong gradient matches none of them.
+        steps = STEP * np.array([weights.sum() or 1.0, typical, 10 * weight or typical / 100])
+        tries = [partial_derivative(objective.value, weights, point, h, value) for h in steps]
+        errors = np.nan_to_num(np.abs(np.array(tries) - gradient[point]), nan=np.inf)
+        differences[point] = tries[errors.argmin()]
+    scale = max(np.abs(gradient).max(), np.abs(differences).max())
+    return float(np.abs(gradient - differences).max() / scale) if scale else 0.0
