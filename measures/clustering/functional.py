@@ -28,7 +28,7 @@ from ..support.labels import by_columns, by_index
 from ..support.limits import check_time
 from ..support.positions import as_rows, barycentres, is_pointwise
 from ..support.threads import blocks_of, map_blocks, sum_blocks
-from .kernels import add_block, completed, in_units, squared_distances, sum_of_minima, sweep
+from .kernels import add_block, completed, squared_distances, sum_of_minima, sweep
 
 BLOCK = 2**17  # observation-point pairs per task
 HESSIAN_ROWS = 256  # observations per task, which ends by adding a matrix
@@ -75,7 +75,8 @@ class PMeans(ExpectedCost):
             if not is_pointwise(norm, self._data[:, None] - self._sites[0]):
                 raise ValueError("norm(vectors) depends on the other vectors; measure each alone")
         if cap is None:
-            self._cap = self._farthest()
+            blocks = blocks_of(len(self._data), BLOCK // (len(self._sites) * self._depth))
+            self._cap = float(max(self._distances(rows, self._sites).max() for rows in blocks))
         else:
             self._cap = as_positive("cap", cap)
         with np.errstate(over="ignore", under="ignore"):
@@ -87,23 +88,17 @@ class PMeans(ExpectedCost):
     def cap(self) -> float:
         return self._cap
 
-    def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
-        """Return both from one sweep, which sorts each observation's atoms once."""
-        both = self._sweep(weights, self._sites, lambda v, tails: np.append(-tails.sum(axis=0), v))
-        return float(both[-1]), both[:-1]
-
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         """Return the Hessian. With many observations it is rough: each block of them leaves out the
-        pairs of points that it hardly feels, and adds up the rest in single precision. That changes
-        only the way to the minimum, and not its proof."""
+        pairs of points that it hardly feels. That changes only the way to the minimum, and not
+        its proof."""
         sites, is_rough = self._sites[index], len(self._data) > HESSIAN_ROWS
 
         def minima(_: float, tails: Array) -> tuple[Any, ...]:
             shared = tails.min(axis=1, keepdims=True)  # with a large cap, this would drown the rest
             sums = np.subtract(tails, shared, out=tails).sum(axis=0)
-            near, unit = np.flatnonzero(sums >= FAR * is_rough * sums.max()), sums.max() or 1.0
-            kept = in_units(tails, near, unit, np.float32(0) if is_rough else 0.0)
-            return shared.sum(), sums, near, unit, sum_of_minima(kept)
+            near = np.flatnonzero(sums >= FAR * is_rough * sums.max())
+            return shared.sum(), sums, near, sum_of_minima(tails.take(near, axis=1))
 
         work, size = self._sweeping(weights, sites, minima)
         hessian, diagonal, constant = np.zeros((len(sites),) * 2), np.zeros(len(sites)), 0.0
@@ -141,23 +136,6 @@ class PMeans(ExpectedCost):
         grouped._data, grouped._counts = barycentres(self._data, self._counts, labels)
         return Coarse(grouped, GROUPED_GAP)
 
-    def _farthest(self) -> float:
-        """Return the largest distance from an observation to a point. For a p-norm, the corners of
-        the points' bounding box rule most observations out."""
-        if callable(self._norm):
-            blocks = blocks_of(len(self._data), BLOCK // self._sites.size)
-            return float(max(self._distances(rows, self._sites).max() for rows in blocks))
-        sides = np.maximum(
-            self._data - self._sites.min(axis=0), self._sites.max(axis=0) - self._data
-        )
-        bounds, farthest = np.linalg.norm(sides, self._norm, axis=1) * (1 + 1e-12), 0.0
-        order = np.argsort(-bounds)
-        for block in blocks_of(len(order), BLOCK // len(self._sites)):
-            if bounds[order[block.start]] <= farthest:
-                break
-            farthest = max(farthest, float(self._distances(order[block], self._sites).max()))
-        return farthest
-
     def _sweep(self, weights: ArrayLike, sites: Array, reduce: Callable[..., Any]) -> Any:
         work, size = self._sweeping(weights, sites, reduce)
         return sum_blocks(work, len(self._data), size)
@@ -189,7 +167,7 @@ class PMeans(ExpectedCost):
             costs **= self._beta
         return np.minimum(costs, self._top) + 0.0  # a negative zero would not sort by its bits
 
-    def _distances(self, rows: slice | Index, sites: Array) -> Array:
+    def _distances(self, rows: slice, sites: Array) -> Array:
         from scipy.spatial.distance import cdist
 
         data = self._data[rows]

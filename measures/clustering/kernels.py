@@ -1,7 +1,5 @@
 """The kernels of P-means: each observation's step function, its tails, and their minima."""
 
-from typing import Any
-
 import numpy as np
 
 from ..support.checks import Array, Index
@@ -9,7 +7,6 @@ from ..support.compiling import kernel, vector_kernel
 
 CROWDED = 32  # atoms in one bucket
 BUCKETS = 4  # for each atom
-FAINT = 1e-30  # of the largest tail
 GONE = 1e-280  # a smaller chance counts as none: subnormal numbers are slow
 
 
@@ -122,22 +119,11 @@ def _look_up(
         costs[x] = beyond[k] + empty[k] * (edges[k] - cost)
 
 
-@kernel
-def in_units(tails: Array, near: Index, unit: float, zero: Any) -> Array:
-    """Return tails[:, near] / unit, in the precision of `zero`, and with no subnormal numbers."""
-    kept, scale = np.full((len(tails), len(near)), zero), 1 / unit
-    for i in range(len(tails)):
-        for a in range(len(near)):
-            share = tails[i, near[a]] * scale
-            kept[i, a] = share if share > FAINT else 0.0
-    return kept
-
-
 @vector_kernel
 def sum_of_minima(tails: Array) -> Array:
     """Return the lower triangle of the sum over rows of min(row[a], row[b])."""
     rows, count = tails.shape
-    total, zeros = np.zeros((count, count), tails.dtype), np.zeros(count, tails.dtype)
+    total, zeros = np.zeros((count, count)), np.zeros(count)
     for first in range(0, count, 16):  # 16 rows of the total stay in the cache
         for i in range(0, rows, 4):
             p, q = tails[i], tails[i + 1] if i + 1 < rows else zeros
@@ -150,12 +136,12 @@ def sum_of_minima(tails: Array) -> Array:
 
 
 @kernel
-def add_block(total: Array, near: Index, unit: float, lower: Array) -> None:
-    """Add a lower triangle, times its unit, to the rows and columns `near` of the total."""
+def add_block(total: Array, near: Index, lower: Array) -> None:
+    """Add a lower triangle to the rows and columns `near` of the total."""
     for a in range(len(near)):
         row = total[near[a]]
         for b in range(a):
-            row[np.uintp(near[b])] += unit * lower[a, b]
+            row[np.uintp(near[b])] += lower[a, b]
 
 
 @kernel

@@ -57,8 +57,6 @@ def _orthonormal(A: Array) -> tuple[Array, Array]:
     """Return rows B without the repeated and dependent ones, and the matrix T for which B = T'
     A."""
     lengths = np.sqrt(np.einsum("ij,ij->i", A, A))
-    if len(A) == 1 and lengths[0]:  # as when only the mass is constrained
-        return A / lengths, 1 / lengths[None]
     lengths[lengths == 0] = 1.0
     left, singular, rows = np.linalg.svd(A / lengths[:, None], full_matrices=False)
     rank = np.count_nonzero(singular > DEPENDENT)

@@ -152,9 +152,6 @@ class Constraints:
     def nonlinear(self) -> list[Nonlinear]:
         return [part for part in self.parts if isinstance(part, Nonlinear)]
 
-    def adding(self, *parts: Constraint) -> "Constraints":
-        return replace(self, parts=[*self.parts, *parts])
-
     def sized_as(self, sizes: tuple[float, ...]) -> "Constraints":
         """Give the rows the sizes that they have on other points of the same space."""
         each = iter(sizes)

@@ -22,7 +22,7 @@ rounding   for each row, the error in its total from the last bits of the user's
 leeway     for each row, how far the tolerance lets its total pass a bound; far above the rounding
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -50,7 +50,6 @@ class Draft:
     cap: Array | None
     rounding: Array
     leeway: Array
-    extremes: dict[int, tuple[float, float]] = field(default_factory=dict)  # as far as known
 
     def __post_init__(self) -> None:
         self.recipe = np.eye(len(self.rows))
@@ -66,9 +65,7 @@ class Draft:
         return {slivers.row for slivers in self.slivers}
 
     def range_of(self, j: int) -> tuple[float, float]:
-        if j not in self.extremes:
-            self.extremes[j] = self.rows[j].min(), self.rows[j].max()
-        return self.extremes[j]
+        return self.rows[j].min(), self.rows[j].max()
 
     def largest(self, j: int, reach: Array | None) -> float:
         """Return the size of row j's largest entry, where that of a sliver counts for less."""
@@ -78,8 +75,6 @@ class Draft:
     def subtract(self, j: int, other: int, times: float) -> None:
         """Take a multiple of an equality from row j."""
         self.rows[j] -= times * self.rows[other] if other else times
-        if (known := self.extremes.pop(j, None)) and other == 0:
-            self.extremes[j] = known[0] - times, known[1] - times
         self.recipe[j] -= times * self.recipe[other]
         self.low[j] -= times * self.low[other]
         self.high[j] -= times * self.low[other]
@@ -97,7 +92,6 @@ def polytope_of(constraints: Constraints) -> Polytope:
         cap=constraints.cap,
         rounding=np.zeros(len(sides) + 1),
         leeway=np.zeros(len(sides) + 1),
-        extremes={j: row.extremes for j, row in enumerate(sides, start=1)},
     )
     _find_mass(draft)
     unit = draft.mass or _likely_mass(sides, constraints.cap)
@@ -306,7 +300,7 @@ def _multiples(pivots: Array, row: Array) -> Array:
 def _drop(draft: Draft, j: int, borrowed: float) -> None:
     """Drop a row whose total is zero whatever the measure. Its bounds stay only if they rule that
     out."""
-    draft.rows[j], draft.extremes[j] = 0.0, (0.0, 0.0)
+    draft.rows[j] = 0.0
     draft.leeway[j] += borrowed
     if draft.low[j] <= draft.leeway[j] and draft.high[j] >= -draft.leeway[j]:
         draft.low[j], draft.high[j] = -np.inf, np.inf

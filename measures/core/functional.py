@@ -79,8 +79,6 @@ class Objective:
         The multiplications in one gradient.
     is_stiff
         True if it is so ill-conditioned that steps without a Hessian are hopeless.
-    value_and_gradient(weights)
-        Both from one pass. Nothing checks them, so only the library's own are asked.
     coarse_version()
         A `Coarse` to solve first, or None.
     neighbourhood_sums(values)
@@ -129,8 +127,6 @@ class Objective:
         self.place_derivatives = declared(f, "place_derivatives")
         self.draw: Any = declared(f, "draw") if is_simulated(f) else None
         self.seed = getattr(f, "seed", None)
-        both = declared(f, "value_and_gradient") if self.built_in else None
-        self._both = both and Recent(partial(_ask, both, True))
         self.gradient_anew = partial(_checked_gradient, f, self.built_in, self.size)
         self.gradient = Recent(self.gradient_anew)
 
@@ -143,8 +139,6 @@ class Objective:
     ) -> tuple[float, Array]:
         """Return both. The gradient may be left as NaN if the value is above `highest`, or by
         default if the value is not finite: a user's gradient may fail there."""
-        if self._both:
-            return self._both(weights)
         value = self.value(weights)
         is_refused = not np.isfinite(value) if highest is None else value > highest
         return value, np.full(self.size, np.nan) if is_refused else self.gradient(weights)

@@ -189,8 +189,6 @@ def _model_minimum(
 
 def _weight_bounds(masses: Array, cap: Array, singular: Mask) -> tuple[Array, Array]:
     """Return the least and the most of each weight. A singular one never touches its bounds."""
-    if not singular.any():
-        return np.zeros(len(masses)), cap
     return KEPT * masses * singular, np.where(singular, KEPT * masses + (1 - KEPT) * cap, cap)
 
 
@@ -225,8 +223,6 @@ def _aims(state: Iterate) -> tuple[Array, Array]:
 
 def _with_slacks(A: Array, slack: Index) -> tuple[Array, Array]:
     """Return the rows with a slack column for each inequality, and those columns' units."""
-    if len(slack) == 0:
-        return A, np.empty(0)
     units = np.linalg.norm(A[slack], axis=1)
     units[units == 0] = 1.0
     return np.hstack([A, -np.eye(len(A))[:, slack] * units]), units

@@ -63,12 +63,6 @@ class RegionLeft(UncoveredDemand):
         reach = reach if region.nodes is None else SomeSites(reach, region.nodes)
         super().__init__(region.points, reach, region.demand)
 
-    def value_and_gradient(self, weights: Array) -> tuple[float, Array]:
-        """Return both from one exponential, without listing the atoms, which may be very many."""
-        assert self._loss is not None
-        slope = self._loss.gradient(self._features.spread_all(weights))
-        return -float(slope.sum()), self._features.gather(slope)
-
     def _reached(self, is_open: Mask) -> Mask:
         """Mark the demand points that an open site can cover."""
         exposure = self._integrals(1.0 * is_open)

@@ -56,10 +56,7 @@ class Stencil(Features):
         self._offsets = np.c_[middles - self.half[i, j], middles + self.half[i, j] + 1]
 
     def spread(self, support: Index, masses: Array) -> Array:
-        return self.gather(scattered(support, masses, self.size))
-
-    def spread_all(self, weights: Array) -> Array:
-        return self.gather(weights)  # a ball is symmetric
+        return self.gather(scattered(support, masses, self.size))  # a ball is symmetric
 
     def gather(self, slope: Array) -> Array:
         totals, sums = self._totals(slope), np.empty(self.shape)
@@ -107,41 +104,20 @@ def running_totals(values: Array, margins: tuple[int, ...], shape: tuple[int, in
 
 
 @kernel
-def _ends(flat: Array, start: int, offsets: Index, row: int) -> tuple[Array, Array]:
-    """Return the totals before and after a row of the ball. A row beyond its last is empty."""
-    if row >= len(offsets):
-        return flat[start:], flat[start:]
-    return flat[start + offsets[row, 0] :], flat[start + offsets[row, 1] :]
-
-
-@kernel
 def ball_sums(
     totals: Array, margins: tuple[int, ...], offsets: Index, first: int, last: int, sums: Array
 ) -> None:
-    """Fill in the sum over the ball around each node, for the grid's rows from `first` to `last`.
-    Several rows at once make loops long enough for vector instructions."""
+    """Fill in the sum over the ball around each node, in the grid's rows from `first` to `last`."""
     flat, (_, rows, length), width = totals.ravel(), sums.shape, totals.shape[2]
-    together = 2048 // width + 1
-    space = np.empty(together * width)
-    while first < last:
-        i, j = first // rows, first % rows
-        count = min(together, rows - j, last - first)
+    for row in range(first, last):
+        i, j = row // rows, row % rows
         start = ((i + margins[0]) * totals.shape[1] + j + margins[1]) * width + margins[2]
-        out = space[: (count - 1) * width + length]
+        out = sums[i, j]
         out[:] = 0.0
-        for row in range(0, len(offsets), 3):
-            (a, b), (c, d), (e, f) = (
-                _ends(flat, start, offsets, row),
-                _ends(flat, start, offsets, row + 1),
-                _ends(flat, start, offsets, row + 2),
-            )
-            for k in range(len(out)):
-                out[k] += (b[k] - a[k]) + (d[k] - c[k]) + (f[k] - e[k])
-        for row in range(count):
-            line, found = sums[i, j + row], out[row * width :]
+        for segment in range(len(offsets)):
+            before, after = flat[start + offsets[segment, 0] :], flat[start + offsets[segment, 1] :]
             for k in range(length):
-                line[k] = found[k]
-        first += count
+                out[k] += after[k] - before[k]
 
 
 @vector_kernel

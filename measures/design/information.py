@@ -16,10 +16,9 @@ from scipy.linalg import lapack
 from ..core.functionals import LogDeterminant, inverse
 from ..support.checks import Array, Index, as_finite, as_floats, as_labels
 from ..support.limits import require_memory
-from ..support.threads import blocks_of, parts_of, serial_blas, sum_blocks
+from ..support.threads import blocks_of, serial_blas, sum_blocks
 
-BLOCK = 2**19  # entries of F per task
-CACHED = 2**15  # and as many as stay in the cache
+BLOCK = 2**17  # entries of F per task
 WORST_CONDITION = 1e10  # beyond this, rounding in F itself decides the design
 
 
@@ -65,9 +64,8 @@ class Regressors(LogDeterminant):
         variances = np.empty(len(self.points))
 
         def fill(block: slice) -> None:
-            for rows in parts_of(block, CACHED // len(matrix)):
-                white = matrix.T @ self._rows[rows].T
-                np.einsum("ij,ij->j", white, white, out=variances[rows])
+            white = matrix.T @ self._rows[block].T
+            np.einsum("ij,ij->j", white, white, out=variances[block])
 
         sum_blocks(fill, len(variances), BLOCK // len(matrix))
         return variances
@@ -85,8 +83,7 @@ def _product(F: Array, basis: Array) -> Array:
     columns = np.empty(F.shape[::-1])
 
     def transform(block: slice) -> None:
-        for rows in parts_of(block, CACHED // len(basis)):
-            np.matmul(basis.T, F[rows].T, out=columns[:, rows])
+        np.matmul(basis.T, F[block].T, out=columns[:, block])
 
     sum_blocks(transform, len(F), BLOCK // F.shape[1])
     return columns.T

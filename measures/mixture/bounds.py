@@ -78,7 +78,7 @@ class PeakedSum:
         Scale       a = -1/2,  d = y² / 2,  e = sd²
 
     and all the others are zero. Each term of each derivative is monotone, so it is extreme at the
-    ends of a cell.
+    ends of a cell. `forms` has a row for each of a to e, and then one for the place of the peak.
     """
 
     def __init__(self, sample: Sample, logs: Array) -> None:
@@ -111,30 +111,37 @@ class PeakedSum:
 
         def part(rows: slice) -> Array:
             logs = family.log_density(self.sample.data[rows], u[1] ** (1 / self.power))
-            return _peaked(self.forms[:, rows].copy(), self.logs[rows], u, logs, len(self.logs))
+            forms, is_scale = self.forms[:, rows].copy(), self.power == 2
+            return _peaked(forms, is_scale, self.logs[rows], u, logs, len(self.logs))
 
         return sum_blocks(part, len(self.logs), PAIRS // len(low) + 16)
 
 
 @vector_kernel
-def _at_end(forms: Array, centre: float, step: float, logs: Array, out: Array) -> None:
-    """Fill in the log densities a `step` away from those at the centre. Only a scale has an e, or a
-    d."""
-    a, b, c, d, e = forms[0], forms[1], forms[2], forms[3], forms[4]
-    if e[0]:
-        for i in range(len(out)):
-            v = centre + e[i]
-            out[i] = logs[i] + a[i] * np.log1p(step / v) + d[i] * step / (v * (v + step))
-        return
-    left, right = (np.log1p(step / centre), np.log1p(-step / (1 - centre))) if step else (0.0, 0.0)
+def _count_logs(forms: Array, centre: float, step: float, logs: Array, out: Array) -> None:
+    """Fill in the log densities of counts, a `step` away from the `logs` at the centre."""
+    successes, failures, exposures = forms[0], forms[1], forms[2]
+    up, down = (np.log1p(step / centre), np.log1p(-step / (1 - centre))) if step else (0.0, 0.0)
     for i in range(len(out)):
-        out[i] = (
-            logs[i] + (a[i] * left if a[i] else 0.0) + (b[i] * right if b[i] else 0.0) - c[i] * step
-        )
+        gain = successes[i] * up if successes[i] else 0.0
+        loss = failures[i] * down if failures[i] else 0.0
+        out[i] = logs[i] + gain + loss - exposures[i] * step
 
 
 @vector_kernel
-def _peaked(forms: Array, weights: Array, u: Array, logs: Array, count: int) -> Array:
+def _scale_logs(forms: Array, centre: float, step: float, logs: Array, out: Array) -> None:
+    """Fill in the log densities of a scale, a `step` in x² away from the `logs` at the centre."""
+    half_squares, noises = forms[3], forms[4]
+    for i in range(len(out)):
+        variance = centre + noises[i]
+        misfit = half_squares[i] * step / (variance * (variance + step))
+        out[i] = logs[i] - np.log1p(step / variance) / 2 + misfit
+
+
+@vector_kernel
+def _peaked(
+    forms: Array, is_scale: bool, weights: Array, u: Array, logs: Array, count: int
+) -> Array:
     """Return what `taylor.compositions` takes, for a part of `count` terms, and then its rounding.
 
     A term that is better known by its range counts as a constant, and the third derivative is
@@ -144,14 +151,14 @@ def _peaked(forms: Array, weights: Array, u: Array, logs: Array, count: int) -> 
     tops, bottoms, terms = work[0], work[1], work[2]
     for j in range(u.shape[1]):
         low, centre, high, own = u[0, j], u[1, j], u[2, j], logs[j]
-        _at_end(forms, centre, low - centre, own, tops)
-        _at_end(forms, centre, high - centre, own, bottoms)
+        for end, at_end in ((low, tops), (high, bottoms)):
+            if is_scale:
+                _scale_logs(forms, centre, end - centre, own, at_end)
+            else:
+                _count_logs(forms, centre, end - centre, own, at_end)
         for i in range(len(weights)):
-            start, end, holds_peak = (
-                tops[i],
-                bottoms[i],
-                (low <= forms[5, i]) & (forms[5, i] <= high),
-            )
+            start, end = tops[i], bottoms[i]
+            holds_peak = (low <= forms[5, i]) & (forms[5, i] <= high)
             tops[i] = weights[i] + (0.0 if holds_peak else max(start, end))
             bottoms[i], terms[i] = weights[i] + min(start, end), weights[i] + own[i]
         floored_exp(work)

@@ -30,7 +30,7 @@ from .families.censored import Censored, innermost, meeting_the_ends
 from .families.family import as_family
 from .families.matrix import Likelihoods
 from .families.standard import Normal
-from .likelihood.sample import Sample, sorting
+from .likelihood.sample import Sample
 from .observations import Observations, read_observations
 from .posterior.fit import Mixture
 
@@ -183,7 +183,7 @@ def _with_shortcuts(sample: Sample, rows: Index, options: Options) -> tuple[Samp
         options = options.but(tolerance=replace(options.tolerance, absolute=0.0))
     if type(sample.family) is not Normal or len(rows) <= LEAST_LOCAL:
         return sample, rows, options
-    order = sorting(sample.data)
+    order = np.argsort(sample.data[:, 0])
     return replace(sample.part(order), is_local=True), rows[order], options
 
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from ..support.checks import Array, Index, Mask
 from ..support.compiling import vector_kernel
+from ..support.features import TINY_FACTOR
 from ..support.positions import as_rows
-
-TINY_FACTOR = 1e-140  # the product of two smaller numbers is subnormal, which is very slow
 
 
 def log_densities(y: Array, W: Array, x: Array) -> Array:
@@ -100,15 +99,11 @@ def _pull_sums(
             for i in range(n):
                 slope += terms[i] * pulls[a, i]
             sums[j, 1 + a] = slope
-            for b in range(0, a + 1 if with_squares else 0, 4):  # four at once share their loads
-                c, e, g = min(b + 1, a), min(b + 2, a), min(b + 3, a)
-                by_b = by_c = by_e = by_g = 0.0
+            for b in range(a + 1 if with_squares else 0):
+                square = 0.0
                 for i in range(n):
-                    term = terms[i] * pulls[a, i]
-                    by_b, by_c = by_b + term * pulls[b, i], by_c + term * pulls[c, i]
-                    by_e, by_g = by_e + term * pulls[e, i], by_g + term * pulls[g, i]
-                for k, square in ((b, by_b), (c, by_c), (e, by_e), (g, by_g)):
-                    sums[j, 1 + d + a * d + k] = sums[j, 1 + d + k * d + a] = -square
+                    square += terms[i] * pulls[a, i] * pulls[b, i]
+                sums[j, 1 + d + a * d + b] = sums[j, 1 + d + b * d + a] = -square
     return sums
 
 

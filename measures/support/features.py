@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from .checks import Array, Index, as_finite, as_floats, is_complex, require_length
+from .compiling import vector_kernel
 from .limits import check_time, require_memory
-from .positions import is_pointwise, support_of
+from .positions import is_pointwise
 from .threads import blocks_of, sum_blocks
 
 BLOCK = 2**20  # entries of the matrix per task
+CACHED, LEAST_COLUMNS = 2**17, 1024  # entries and columns, in a block that is read twice
 MOST_STORED = 2**25  # a function with more values than this is evaluated anew for each pass
 SAMPLE = 256  # points on which a function is tried first, to learn its size
+TINY_FACTOR = 1e-140  # the product of two smaller numbers is subnormal, which is very slow
 
 
 class Features(ABC):
@@ -27,10 +30,6 @@ class Features(ABC):
     @abstractmethod
     def spread(self, support: Index, masses: Array) -> Array:
         """Return masses @ matrix[support]."""
-
-    def spread_all(self, weights: Array) -> Array:
-        support = support_of(weights)
-        return self.spread(support, weights[support])
 
     @abstractmethod
     def gather(self, slope: Array) -> Array:
@@ -58,33 +57,43 @@ class Identity(Features):
 
 
 class Dense(Features):
+    """A matrix in memory. Its columns are taken a block at a time, which stays in the cache."""
+
     def __init__(self, matrix: Array) -> None:
-        self.matrix, self._rows = matrix, BLOCK // matrix.shape[1]
-        self.work = 2 * matrix.size
+        self.matrix, self.work = matrix, 2 * matrix.size
 
     def spread(self, support: Index, masses: Array) -> Array:
-        if 4 * len(support) < len(self.matrix):
-            return sum_blocks(
-                lambda b: masses[b] @ self.matrix[support[b]], len(support), self._rows
-            )
-        weights = scattered(support, masses, len(self.matrix))
-        return sum_blocks(lambda b: weights[b] @ self.matrix[b], len(weights), self._rows)
+        if len(support) * self.matrix.shape[1] < CACHED:  # then no kernel need be compiled
+            return masses @ self.matrix[support]
+        integrals = np.zeros(self.matrix.shape[1], np.result_type(self.matrix, masses))
+        sum_blocks(
+            lambda block: _add_rows(self.matrix, support, masses, block.start, integrals[block]),
+            len(integrals),
+            max(BLOCK // len(support), 2 * LEAST_COLUMNS),
+        )
+        return integrals
 
     def gather(self, slope: Array) -> Array:
-        gradient = np.empty(len(self.matrix), np.result_type(self.matrix, slope))
-
-        def fill(block: slice) -> None:
-            np.matmul(self.matrix[block], slope, out=gradient[block])
-
-        sum_blocks(fill, len(gradient), self._rows)
-        return gradient
+        size = max(BLOCK // len(self.matrix), 4 * LEAST_COLUMNS)
+        return sum_blocks(lambda block: self.matrix[:, block] @ slope[block], len(slope), size)
 
     def gram(self, curvature: Array, index: Index) -> Array:
         return sum_blocks(
             lambda block: weighted_products(self.matrix[index, block], curvature[block]),
             len(curvature),
-            BLOCK // len(index),
+            max(CACHED // len(index), LEAST_COLUMNS),
         )
+
+
+@vector_kernel
+def _add_rows(matrix: Array, support: Index, masses: Array, first: int, sums: Array) -> None:
+    """Add masses @ matrix[support, first:] to the sums, without copying the rows out."""
+    for begin in range(0, len(sums), 2 * LEAST_COLUMNS):
+        piece = sums[begin : begin + 2 * LEAST_COLUMNS]
+        for atom in range(len(support)):
+            row, mass = matrix[support[atom], first + begin :], masses[atom]
+            for i in range(len(piece)):
+                piece[i] += mass * row[i]
 
 
 class Sparse(Features):
@@ -95,10 +104,7 @@ class Sparse(Features):
         self._transposed = matrix.T  # a view
 
     def spread(self, support: Index, masses: Array) -> Array:
-        return self.spread_all(scattered(support, masses, self.matrix.shape[0]))
-
-    def spread_all(self, weights: Array) -> Array:
-        return self._transposed @ weights
+        return self._transposed @ scattered(support, masses, self.matrix.shape[0])
 
     def gather(self, slope: Array) -> Array:
         return self.matrix @ slope
@@ -195,6 +201,7 @@ def weighted_products(rows: Array, curvature: Array) -> Array:
     if curvature.min() < 0:
         return (rows * curvature) @ rows.T
     scaled = rows * np.sqrt(curvature)
+    scaled += TINY_FACTOR
     return scaled.conj() @ scaled.T
 
 

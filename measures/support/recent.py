@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-SHORT = 2048  # shorter arrays are compared faster as bytes
-
 
 class Recent:
     """A function of arrays that remembers its last `count` answers.
@@ -28,6 +26,4 @@ class Recent:
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    if a is b or a.shape != b.shape or a.dtype != b.dtype:
-        return a is b
-    return a.tobytes() == b.tobytes() if a.size < SHORT else bool((a == b).all())
+    return a is b or (a.shape == b.shape and a.dtype == b.dtype and bool((a == b).all()))

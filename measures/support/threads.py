@@ -82,19 +82,13 @@ def map_blocks(work: Callable[[slice], T], count: int, size: int) -> Iterator[It
             yield _in_order(pool, work, blocks_of(count, size), threads + 1)
 
 
-def blocks_of(count: int, size: int) -> Iterator[slice]:
-    """Yield blocks of `size` that cover range(count), for work that must stay on this thread."""
+def blocks_of(stop: int, size: int, start: int = 0) -> Iterator[slice]:
+    """Yield blocks of `size` that cover range(start, stop), for work that stays on this thread."""
     size = max(size, 1)
-    for first in range(0, count, size):
-        if first:
+    for first in range(start, stop, size):
+        if first > start:
             check_time()
-        yield slice(first, min(first + size, count))
-
-
-def parts_of(block: slice, size: int) -> Iterator[slice]:
-    """Yield the parts of one thread's block, which are `size` long so that they fit the cache."""
-    size = max(size, 64)
-    return (slice(k, min(k + size, block.stop)) for k in range(block.start, block.stop, size))
+        yield slice(first, min(first + size, stop))
 
 
 def _in_order(

@@ -21,7 +21,7 @@ from measures.mixture.compression import condensed
 from measures.mixture.likelihood import pairs
 from measures.mixture.likelihood.of_matrix import representatives
 from measures.mixture.likelihood.of_sample import SampleLikelihood
-from measures.mixture.likelihood.sample import Sample, sorting
+from measures.mixture.likelihood.sample import Sample
 from measures.steps import lbfgs_step
 from measures.steps.lbfgs_step import Preconditioner
 from measures.support import progress
@@ -118,7 +118,8 @@ def test_costs_that_differ_in_their_last_bits_are_put_in_order():
 def test_skipping_far_points_changes_nothing(n, sd, count):
     rng = np.random.default_rng(0)
     data = np.c_[rng.uniform(-3, 3, n), sd * rng.uniform(0.5, 2, n)]
-    data, x = data[sorting(data)], rng.permutation(np.linspace(-3, 3, count))
+    data, x = data[data[:, 0].argsort()], np.linspace(-3, 3, count)
+    x = rng.permutation(x) if count > 1000 else x  # a list of pairs takes any order
     plain, local = (
         SampleLikelihood(Sample(ms.Normal(), data, np.ones(n), None, flag), x)
         for flag in (False, True)

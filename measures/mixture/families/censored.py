@@ -95,9 +95,7 @@ class Runs(Features):
         self.first, self.last, self.size, self.work = first, last, size, 10 * (len(first) + size)
 
     def spread(self, support: Index, masses: Array) -> Array:
-        return self.spread_all(scattered(support, masses, self.size))
-
-    def spread_all(self, weights: Array) -> Array:
+        weights = scattered(support, masses, self.size)
         # A small mass would lose its digits in one running sum, so the errors get another.
         totals = np.cumsum(np.r_[0.0, weights])
         errors = np.cumsum(np.r_[0.0, weights - np.diff(totals)])

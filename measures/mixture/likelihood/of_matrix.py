@@ -14,10 +14,13 @@ from ...core.functional import Coarse
 from ...core.functionals import MinusLogLikelihood
 from ...support.checks import Array, Index, as_floats, as_labels, as_weights, refuse
 from ...support.compiling import kernel
+from ...support.exponential import floored_exp
+from ...support.features import CACHED, Dense
 from ...support.limits import require_memory
+from ...support.threads import sum_blocks
 from .start import MOST_FIRST_ATOMS, covering_start, em_steps, with_strays
-from .stored import TINY, arranged
 
+TINY = 1e-300  # a smaller share of a peak counts as zero: subnormal numbers are very slow
 LEAST_GROUPED = 10_000  # rows
 LEANING = 2.0  # from one atom's mass to the next
 GROUPED_GAP = 1e-5  # about how well their likelihood stands for the true one
@@ -44,16 +47,15 @@ class MixtureLikelihood(MinusLogLikelihood):
         if not counts.any():
             raise ValueError("counts are all zero; give at least one observation")
         require_memory(f"a copy of L, with shape {L.shape},", L.nbytes)
-        stored, peaks, best, order = arranged(L, bool(log))
+        self._columns, peaks, self._best = _by_point(L, bool(log))
         seen = counts > 0
         _require_valid(L, bool(log), peaks, seen)
-        super().__init__(labels, stored, counts[order])
+        super().__init__(labels, Dense(self._columns), counts)
         self._constant = -float(counts[seen] @ (peaks[seen] if log else np.log(peaks[seen])))
-        self._stored, self._columns, self._best = stored, stored.columns, best[order]
 
     def start(self) -> Array:
         weights, atoms = self._cover.copy(), np.flatnonzero(self._cover)
-        weights[atoms] = em_steps(self._stored.at(atoms), self._counts, weights[atoms], 2)
+        weights[atoms] = em_steps(Dense(self._columns[atoms]), self._counts, weights[atoms], 2)
         return weights
 
     @cached_property
@@ -78,6 +80,36 @@ class MixtureLikelihood(MinusLogLikelihood):
 
     def _adopted(self, weights: Array) -> Array:
         return with_strays(weights, self._counts, self._integrals(weights), self._best.__getitem__)
+
+
+def _by_point(L: Array, log: bool) -> tuple[Array, Array, Index]:
+    """Return the densities with a row per point, and each observation's largest made 1; what that
+    largest was, or NaN near a bad entry; and at which point."""
+    columns, peaks, best = np.empty(L.shape[::-1]), np.empty(len(L)), np.empty(len(L), np.intp)
+
+    def fill(rows: slice) -> None:
+        part = L[rows]
+        best[rows] = part.argmax(axis=1)  # the first NaN, if there is one
+        tops = part[np.arange(len(part)), best[rows]]
+        peaks[rows] = tops if tops.max() < np.inf and (log or part.min() >= 0) else np.nan
+        _transpose(part, tops, log, columns, rows.start)
+
+    sum_blocks(fill, len(L), max(CACHED // L.shape[1], 256))
+    return columns, peaks, best
+
+
+@kernel
+def _transpose(part: Array, peaks: Array, log: bool, columns: Array, first: int) -> None:
+    """Write the rows of `part`, over their peaks, into the columns from `first` on."""
+    for j in range(part.shape[1]):
+        out = columns[j, first : first + len(part)]
+        for i in range(len(part)):
+            out[i] = part[i, j]
+        if log:
+            floored_exp(np.subtract(out, peaks, out))
+        else:
+            for i in range(len(part)):
+                out[i] = out[i] / peaks[i] if out[i] > TINY * peaks[i] else 0.0
 
 
 def _require_valid(L: Array, log: bool, peaks: Array, seen: np.ndarray) -> None:

@@ -6,14 +6,12 @@ from ...core.functional import Coarse
 from ...core.functionals import MinusLogLikelihood
 from ...engine import Places
 from ...support.checks import Array, Index
-from ...support.features import Features
+from ...support.features import Dense, Features, weighted_products
 from ...support.positions import as_rows
-from ..gaussian import TINY_FACTOR
 from .pairs import PairDensities, within_reach
 from .places import NormalPlaces
-from .sample import Near, Sample
+from .sample import Sample
 from .start import covering_start, em_steps, with_strays
-from .stored import StoredDensities
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 COARSE_ROWS, LEAST_COARSE = 8, 200  # a coarse sample has one row in so many, if that keeps enough
@@ -27,7 +25,7 @@ class StreamedDensities(Features):
     def spread(self, support: Index, masses: Array) -> Array:
         density = np.zeros(len(self.sample.counts))
 
-        def add(_: Array, rows: slice, near: Near, L: Array) -> None:
+        def add(_: Array, rows: slice, near: slice, L: Array) -> None:
             density[rows] += masses[near] @ L
 
         if len(support):
@@ -35,16 +33,14 @@ class StreamedDensities(Features):
         return density
 
     def gather(self, slope: Array) -> Array:
-        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
+        def add(total: Array, rows: slice, near: slice, L: Array) -> None:
             total[near] += L @ slope[rows]
 
         return self.sample.sum(add, self.points, (len(self.points),))
 
     def gram(self, curvature: Array, index: Index) -> Array:
-        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
-            L *= np.sqrt(curvature[rows])
-            np.maximum(L, TINY_FACTOR, out=L)
-            total[(near, near) if isinstance(near, slice) else np.ix_(near, near)] += L @ L.T
+        def add(total: Array, rows: slice, _: slice, L: Array) -> None:
+            total += weighted_products(L, curvature[rows])
 
         return self.sample.sum(add, self.points[index], (len(index),) * 2, whole=True)
 
@@ -57,11 +53,11 @@ class StreamedDensities(Features):
             return self
         columns = np.zeros((len(points), len(sample.counts)))
 
-        def add(_: Array, rows: slice, near: Near, L: Array) -> None:
+        def add(_: Array, rows: slice, near: slice, L: Array) -> None:
             columns[near, rows] = L
 
         sample.sum(add, points, ())
-        return StoredDensities(columns)
+        return Dense(columns)
 
 
 class SampleLikelihood(MinusLogLikelihood):
@@ -79,8 +75,8 @@ class SampleLikelihood(MinusLogLikelihood):
 
     def start(self) -> Array:
         sample, kept, size = self.sample, self._features, len(self.points)
-        if isinstance(kept, StoredDensities) and (tops := kept.columns.max(axis=0)).all():
-            best, columns = kept.columns.argmax(axis=0), kept.columns
+        if isinstance(kept, Dense) and (tops := kept.matrix.max(axis=0)).all():
+            best, columns = kept.matrix.argmax(axis=0), kept.matrix
             weights = covering_start(best, sample.counts, lambda j: columns[j] / tops, size)
             return em_steps(kept, sample.counts, weights, 1)
         peaks, best = sample.peaks(self.points)

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...core.functionals import MinusLogLikelihood
 from ...support.checks import Array
+from ...support.features import Dense
 from ...support.positions import as_posed, as_rows
 from .. import gaussian
 from .pairs import PairDensities, strongest, within_reach
-from .sample import Near, Sample
-from .stored import StoredDensities
+from .sample import Sample
 
 
 class NormalPlaces:
@@ -22,7 +22,7 @@ class NormalPlaces:
     def __init__(self, sample: Sample, f: MinusLogLikelihood, weights: Array) -> None:
         self.sample, self.x, self.weights = sample, as_rows(f.points).copy(), weights
         kept, self.fitted = f._features, f._integrals(weights)
-        self.columns = kept.columns if isinstance(kept, StoredDensities) else None
+        self.columns = kept.matrix if isinstance(kept, Dense) else None
         self.pairs = kept.pairs if isinstance(kept, PairDensities) else None
 
     def derivatives(self, probes: Array | None, with_curvature: bool) -> tuple[Array, ...]:
@@ -34,9 +34,9 @@ class NormalPlaces:
             _, sums = pairs.sums(x.copy(), np.zeros(len(x)), self.fitted)
             return sums[:, 0], sums[:, 1:2], sums[:, 2:, None]
 
-        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
-            own = ratios[rows], *self._observed(rows), x[near].copy()
-            total[near] += gaussian.weighted_sums(L, *own, with_curvature)
+        def add(total: Array, rows: slice, _: slice, L: Array) -> None:
+            own = ratios[rows], *self._observed(rows), x.copy()
+            total += gaussian.weighted_sums(L, *own, with_curvature)
 
         if probes is None and self.columns is not None:
             add(sums := np.zeros((len(x), 1 + d + d * d)), slice(None), slice(None), self.columns)
@@ -47,14 +47,11 @@ class NormalPlaces:
     def gram(self) -> Array:
         (count, d), factors = self.x.shape, np.sqrt(self.sample.counts) / self.fitted
 
-        def add(total: Array, rows: slice, near: Near, L: Array) -> None:
-            own = factors[rows], *self._observed(rows), self.x[near].copy(), self.weights[near]
-            changes = gaussian.changes(L, *own)
-            if isinstance(near, slice):
-                total += changes @ changes.T
-            else:
-                unknowns = np.r_[near, (count + d * near[:, None] + np.arange(d)).ravel()]
-                total[np.ix_(unknowns, unknowns)] += changes @ changes.T
+        def add(total: Array, rows: slice, _: slice, L: Array) -> None:
+            changes = gaussian.changes(
+                L, factors[rows], *self._observed(rows), self.x, self.weights
+            )
+            total += changes @ changes.T
 
         return self.sample.sum(add, as_posed(self.x), (count * (d + 1),) * 2, whole=True)
 

@@ -17,22 +17,19 @@ from ..families.vector_normal import MultivariateNormal
 BLOCK = 2**17  # densities at a time: they stay in the cache
 TASK = 2**20  # densities for one thread at a time
 TILE = 512  # points in a block, if the points can be taken apart
-MANY_ROWS = 50_000  # enough to fill blocks with like errors
 LEAST_ROWS = 256  # in a block, so that its loops are long enough for vector instructions
 # Without constraints, each observation's fitted density is at least 1 / n of its peak. So one below
 # exp(-DEPTH) of that peak is lost in the rounding of every sum, for any n that fits in memory.
 DEPTH = 60.0
 
-Near = Index | slice  # some of the points
-Add = Callable[[Array, slice, Near, Array], Any]  # to a total: from rows, points, their densities
+Add = Callable[[Array, slice, slice, Array], Any]  # to a total: from rows, points, their densities
 
 
 @dataclass(frozen=True)
 class Sample:
     """Distinct observations and their counts. Each row's densities are divided by exp(shift).
 
-    If it `is_local`, the rows are normal, and far points may be skipped. That saves most when they
-    are in the order that `sorting` gives.
+    If it `is_local`, the rows are normal and in order, and points far from them may be skipped.
     """
 
     family: Family
@@ -100,29 +97,21 @@ class Sample:
 
     def sum(self, add: Add, points: Array, shape: tuple[int, ...], whole: bool = False) -> Array:
         """Return a total of that shape, to which `add` has added each block. With `whole`, a block
-        has all the points that its rows reach."""
-        order = np.argsort(points) if self.is_local else None
-        line = points if order is None else points[order]
-
-        def near(rows: slice) -> Near:
-            if order is None:
-                return slice(None)
-            first, last = np.searchsorted(
-                line, [self.ends[0][rows].min(), self.ends[1][rows].max()]
-            )
-            return order[first : last + 1]
+        has all the points."""
+        may_skip = self.is_local and not whole and bool(np.all(points[:-1] <= points[1:]))
 
         def task(rows: slice) -> Array:
-            total, chosen = np.zeros(shape), near(rows)
-            size = max(LEAST_ROWS, BLOCK // max(len(points[chosen]), 1))
-            for block in blocks_of(rows.stop - rows.start, size):
-                block = slice(rows.start + block.start, rows.start + block.stop)
-                some = chosen if len(points) < 256 else near(block)
-                for tile in _tiles(some, len(points), len(points) if whole else TILE):
+            total, first, last = np.zeros(shape), 0, len(points)
+            if may_skip:
+                reach = self.ends[0][rows].min(), self.ends[1][rows].max()
+                first, last = np.searchsorted(points, reach).tolist()
+            size = max(LEAST_ROWS, BLOCK // max(last - first, 1))
+            for block in blocks_of(rows.stop, size, rows.start):
+                for tile in blocks_of(last, len(points) if whole else TILE, first):
                     add(total, block, tile, self.densities(block, points[tile]))
             return total
 
-        size = max(min(TASK // len(points), 2**16), 4096 if self.is_local else 2 * LEAST_ROWS)
+        size = max(min(TASK // len(points), 2**16), 2 * LEAST_ROWS)
         return sum_blocks(task, len(self.data), size)
 
     def with_counts(self, counts: Array) -> "Sample":
@@ -131,23 +120,6 @@ class Sample:
     def part(self, rows: Any) -> "Sample":
         shift = None if self.shift is None else self.shift[rows]
         return replace(self, data=self.data[rows], counts=self.counts[rows], shift=shift)
-
-
-def sorting(data: Array) -> Index:
-    """Return an order of normal observations: by a few classes of error size, and then by y."""
-    by_y = np.argsort(data[:, 0])
-    classes = (
-        np.log(data[by_y, 1] / data[:, 1].min()) / np.log(1.3)
-        if len(data) > MANY_ROWS
-        else 0 * by_y
-    )
-    return by_y[np.argsort(classes.astype(np.int16), kind="stable")]
-
-
-def _tiles(some: Near, count: int, size: int) -> Iterator[Near]:
-    if isinstance(some, slice):
-        return blocks_of(count, size)
-    return (some[tile] for tile in blocks_of(len(some), size))
 
 
 def _nearest(points: Array, y: Array) -> Index:

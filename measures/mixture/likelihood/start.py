@@ -7,6 +7,7 @@ import numpy as np
 from ...support.checks import Array, Index
 from ...support.features import Features
 from ...support.limits import check_time
+from ...support.positions import support_of
 
 MOST_FIRST_ATOMS = 200
 FAIRLY_LIKELY, HOPELESS = 0.3, 1e-8  # as shares of an observation's greatest density
@@ -17,9 +18,10 @@ EM_SETTLED = 1e-10  # the share by which a weight may still change
 def em_steps(densities: Features, counts: Array, weights: Array, most: int) -> Array:
     """Return the weights after at most so many steps of the EM algorithm. A step multiplies each by
     minus the gradient over the number of observations, which at the optimum is 1 on the support."""
+    support = support_of(weights)
     for _ in range(most):
         with np.errstate(all="ignore"):
-            ratios = np.where(counts > 0, counts / densities.spread_all(weights), 0.0)
+            ratios = np.where(counts > 0, counts / densities.spread(support, weights[support]), 0.0)
             if not np.isfinite(ratios.sum()):
                 break
         factors = densities.gather(ratios) / counts.sum()
