@@ -16,6 +16,7 @@ lab: $(READY)  ## open the chapters in JupyterLab
 # Idle threads would otherwise spin, and take the cores from the tests beside them.
 test: export OMP_WAIT_POLICY = passive
 test: export OPENBLAS_THREAD_TIMEOUT = 4
+test: export PYTHONPATH := $(CURDIR)/tools/absent$(if $(PYTHONPATH),:$(PYTHONPATH))
 test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
 	$(BIN)/python -m compileall -q measures
 	$(BIN)/pytest $(SIDE_BY_SIDE) --dist worksteal

@@ -78,7 +78,7 @@ def test_kernels_that_nbval_starts_side_by_side_use_no_ports(tmp_path):
     for name in "ab":
         notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(check)])
         nbformat.write(notebook, tmp_path / f"{name}.ipynb")
-    options = ["-p", "tools.private_sockets", "-n2", "--nbval", "--nbval-current-env", tmp_path]
+    options = ["-p", "tools.nbval_kernels", "-n2", "--nbval", "--nbval-current-env", tmp_path]
     run = subprocess.run([sys.executable, "-m", "pytest", *options], cwd=ROOT, capture_output=True)
     assert run.returncode == 0 and b"2 passed" in run.stdout
 
