@@ -1,4 +1,4 @@
-"""Sphinx's settings. measures/runner/site.py puts the chapters and the manual beside them."""
+"""Sphinx's settings. measures/runner/book.py puts the chapters and the manual beside them."""
 
 from dataclasses import dataclass
 

@@ -20,14 +20,13 @@ from .design.optimal import optimal_design
 from .design.rating import rate_design
 from .mixture.estimate import npmle
 from .mixture.families.censored import Censored
-from .mixture.families.family import Family
-from .mixture.families.matrix import Likelihoods
+from .mixture.families.family import Family, Likelihoods
 from .mixture.families.shrinkage import ScaleMixture
 from .mixture.families.standard import Binomial, Normal, Poisson
 from .mixture.families.vector_normal import MultivariateNormal
 from .mixture.likelihood.of_matrix import MixtureLikelihood
 from .modelling.energy import Energy
-from .poisson import PoissonFunctional
+from .modelling.poisson import PoissonFunctional
 from .procedures import go_renorm, go_steep
 from .solve import minimize
 from .steps.safeguards import check_gradient

@@ -18,7 +18,7 @@ FLOORS = [  # each may import from itself and from those before it
     {"modelling", "procedures"},
     {"solve"},
     {"engine"},
-    {*FIELDS, "datasets", "poisson"},
+    {*FIELDS, "datasets"},
     {"plots", "tables"},
     {"__init__"},
     {"runner", "__main__"},

@@ -61,10 +61,10 @@ def _guess(held: Array, others: Array) -> Array:
     _, singular, directions = np.linalg.svd(held[:, :-1] / sizes)
     free = directions[np.count_nonzero(singular > DEPENDENT * singular[0]) :].T
     rows = others[:, :-1] / sizes
-    return (u + free @ _lifted(others[:, -1] - rows @ u, rows @ free)) / sizes
+    return (u + free @ _soft_maximin(others[:, -1] - rows @ u, rows @ free)) / sizes
 
 
-def _lifted(excess: Array, rows: Array) -> Array:
+def _soft_maximin(excess: Array, rows: Array) -> Array:
     """Find y for which excess - rows @ y is nowhere near zero, by a soft minimum."""
     y, size = np.zeros(rows.shape[1]), typical_size(excess) or 1.0
     for temperature in np.repeat(TEMPERATURES, STEPS) * size:

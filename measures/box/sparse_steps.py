@@ -71,10 +71,12 @@ class SparseModel:
         if max(np.abs(excess).max(), 10 * np.max((slopes * widths) ** 2) / size) <= self.goal:
             return None
 
-        unrest = damping * maximum_filter1d(np.maximum(np.abs(excess), np.abs(slopes) * widths), 5)
-        heft, stiff = np.maximum(weights, weights.mean()), size / LEAST_PIVOT
-        band[0, ::2] += (unrest + is_empty * stiff) / heft
-        band[0, 1::2] += (unrest * weights + is_held * stiff * heft) / widths**2
+        residuals = damping * maximum_filter1d(
+            np.maximum(np.abs(excess), np.abs(slopes) * widths), 5
+        )
+        at_least_mean, stiff = np.maximum(weights, weights.mean()), size / LEAST_PIVOT
+        band[0, ::2] += (residuals + is_empty * stiff) / at_least_mean
+        band[0, 1::2] += (residuals * weights + is_held * stiff * at_least_mean) / widths**2
         band[0, 1::2] += weights * curvature
         band[1, ::2] += slopes
         shifts, moves = np.nan_to_num(_solved(band, np.c_[excess, weights * slopes].ravel()))
@@ -91,7 +93,7 @@ class SparseModel:
         level = np.array([gradient @ atoms.weights / atoms.weights.sum()])
         z, domain = np.r_[atoms.weights, atoms.x.ravel()], _domain(atoms, space, spacing)
         first = last = Point(z, value, _joined(atoms.weights, gradient, slopes), level)
-        if not (np.isfinite(value) and self.goal < _unrest(first, domain, k) < np.inf):
+        if not (np.isfinite(value) and self.goal < _residual(first, domain, k) < np.inf):
             return None
 
         functions: list[Slopes] = [
@@ -102,7 +104,7 @@ class SparseModel:
         for function in functions:
             points = lbfgs(partial(_evaluated, function, k), domain, first)
             for last in islice(points, int(BATCH * max(share, LEAST_SURROGATE))):
-                if _unrest(last, domain, k) <= self.goal / 2:
+                if _residual(last, domain, k) <= self.goal / 2:
                     break
             if last is not first:
                 x, weights = last.z[k:].reshape(k, -1), last.z[:k]
@@ -157,7 +159,7 @@ def _domain(atoms: Atoms, space: Space, spacing: Array) -> Domain:
     )
 
 
-def _unrest(point: Point, domain: Domain, k: int) -> float:
+def _residual(point: Point, domain: Domain, k: int) -> float:
     """Return how far the least settled of the k atoms is from rest."""
     z, slope = point.z, point.gradient - point.multipliers @ domain.rows
     size = np.abs(point.gradient[:k]).mean() or 1.0

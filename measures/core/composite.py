@@ -54,7 +54,7 @@ class Composite(Summable):
     On a Box both are functions, and `value` takes a Measure in place of weights.
     """
 
-    _constant = 0.0
+    _constant = 0.0  # a subclass may add one to the value
 
     def __init__(
         self,
@@ -78,6 +78,7 @@ class Composite(Summable):
         )
         self.points = as_points("space", space)
         self._linear = None if linear is None else _read_linear(linear, self.points)
+        # `spread` is masses @ features, `gather` is features @ slope, and `gram` is a Hessian.
         self._features = read_features(features, self.points)
         self.pass_work = self._features.work
         self._spread = Recent(self._features.spread, count=2)  # a measure, and a step's target
@@ -98,6 +99,7 @@ class Composite(Summable):
 
     @property
     def least(self) -> float:
+        """Return a number that the value never falls below, which may be -inf."""
         linear = self._functions[2] if isinstance(self.points, ContinuousSpace) else self._linear
         if callable(linear) or np.any(linear):
             return -np.inf
@@ -105,6 +107,7 @@ class Composite(Summable):
 
     @property
     def is_known_convex(self) -> bool:
+        """Tell whether `convex` is the library's word, and not that of a user's loss."""
         return self._loss is None or self._loss.is_ours
 
     def value(self, weights: ArrayLike | Measure) -> float:

@@ -90,6 +90,8 @@ class Objective:
         function and coefficients, whose products add up to it, or to its conjugate.
     is_linear, convex_at_fixed_mass
         True if it is linear; and if it is convex among the measures of any one mass.
+    is_known_convex
+        False if one of ours only passes on the user's word, which must then be tested.
     least, penalty
         A number that the value never falls below; and a price on the mass that it includes.
     draw(weights, rng), seed
@@ -104,7 +106,7 @@ class Objective:
                     "gradient(weights)"
                 )
         self.f, self._is_mass_fixed = f, is_mass_fixed
-        self.built_in = is_ours(type(f))
+        self.built_in = is_ours(type(f))  # then it needs no copies of arrays
         self.points: Array = f.points if self.built_in else as_points("f.points", f.points)
         self.size = len(self.points)
         self.convex = as_truth("f.convex", declared(f, "convex"))
@@ -220,7 +222,7 @@ def atoms_of(weights: ArrayLike, size: int, is_signed: bool = False) -> tuple[In
 
 
 class Summable:
-    """Gives the library's functionals `f + g` and `c * f`."""
+    """Gives the library's functionals `f + g` and `c * f`: see `modelling/sums.py`."""
 
     __array_ufunc__ = None  # so that NumPy's numbers leave `c * f` to us
 

@@ -6,6 +6,13 @@ A convex f lies above its tangent, so with g the gradient at mu, every feasible 
 
 The gap is the largest value of that bracket, a linear program. By duality any multipliers bound it
 from above, and that bound is what we report: an inexact solve can only make it more cautious.
+
+With u the multipliers of the rows, call g - u @ rows the *reduced* gradient. Its *level* is where
+the last of the mass would go, if the lowest points were filled first. The bound has three parts:
+
+    u @ (rows @ mu - the rows' bounds)                    rows that have a price but do not bind
+    + integral of (reduced - level) d mu                  mass that lies above the level
+    + sum of cap * (level - reduced), where that is > 0   room that is left below it
 """
 
 from typing import NamedTuple
@@ -39,7 +46,7 @@ class Iterate(NamedTuple):
     multipliers: Array
     reduced: Array  # the gradient less the multipliers' term, but for that of the mass
     gap: float  # with its rounding error added
-    rounding: float
+    rounding: float  # that error
     scale: float  # the integral of |gradient|, which a relative tolerance multiplies
     noise: Noise | None = None
 
@@ -67,6 +74,7 @@ def assess(
         return _with_noise(lowest_case, gradient, noise)
     support = support_of(weights)
     masses, reduced, cap = weights[support], gradient, polytope.cap
+    # A penalty on the mass cancels the rest of an optimal gradient, so each counts by its size.
     sizes = np.abs(gradient[support] - polytope.penalty) + polytope.penalty
     scale = float(masses @ sizes)
     u, gap, rounding = np.zeros(len(multipliers)), 0.0, EPSILON * scale
@@ -83,7 +91,7 @@ def assess(
 
     room = room_for_mass(polytope, weights)
     level = polytope.marginal_cost(reduced, room)
-    if not polytope.fixed_mass:
+    if not polytope.fixed_mass:  # then a competitor adds mass only where that gains
         level = min(level, 0.0)
     gap += masses @ (reduced[support] - level) + level * (masses.sum() - room)
     if cap is not None:

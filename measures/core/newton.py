@@ -68,6 +68,7 @@ class Progress:
 
 
 def _is_bounded(state: Iterate) -> bool:
+    """Tell whether the mass is fixed, or has not yet run away."""
     return state.polytope.fixed_mass or state.weights.max() < RUNAWAY
 
 
@@ -106,6 +107,7 @@ class NewtonStep:
 
     @cached_property
     def _grid_shape(self) -> tuple[int, ...]:
+        """Return the shape in which neighbouring points are neighbouring entries."""
         axes = None if self.f.points.ndim == 1 else grid_axes(self.f.points)
         return (self.f.size,) if axes is None else tuple(map(len, axes))
 
@@ -158,6 +160,7 @@ def _model_minimum(
     u = state.multipliers.copy()
     u[0] = mass_price(state, loose_atoms(state)[0])
 
+    # The rows that have a bound. Each inequality that is not held gets a slack variable.
     live = np.isfinite(polytope.low) | np.isfinite(polytope.high)
     low, high = polytope.low[live], polytope.high[live]
     aim, residual = (part[live] for part in _aims(state))
@@ -165,6 +168,8 @@ def _model_minimum(
     slack = np.flatnonzero((low < high) & ~(hold & is_binding))
     A, slack_units = _with_slacks(polytope.rows[:, index][live] * units, slack)
     all_units = np.concatenate([units, slack_units])
+
+    # The model is g @ d + d @ H @ d / 2, for A @ d = residual and down <= d <= up.
 
     H = np.zeros((len(all_units), len(all_units)))
     np.multiply(hessian, units, out=H[:count, :count])
@@ -179,6 +184,8 @@ def _model_minimum(
     u[live] += change
     is_idle = (down[count:] < d[count:]) & (d[count:] < up[count:])
     u[np.flatnonzero(live)[slack[is_idle]]] = 0.0  # rounding would keep a vanishing gap open
+
+    # Back to weights. One that reached a bound is put exactly on it.
     d, target = d[:count], state.weights.copy()
     moved = masses + d * units
     dust = np.where(masses > 0, DUST * masses, EPSILON * np.abs(d).max() * units)
@@ -193,7 +200,11 @@ def _weight_bounds(masses: Array, cap: Array, singular: Mask) -> tuple[Array, Ar
 
 
 def _damped(f: Objective, state: Iterate, index: Index, hessian: Array) -> tuple[Array, ...]:
-    """Return a finite Hessian, what to add to its diagonal, and the unit of each weight."""
+    """Return a finite Hessian, what to add to its diagonal, and the unit of each weight.
+
+    The damping keeps steps short where the Hessian is flat. It is stronger at a point whose cap
+    lets it hold only a small share of a usual weight, which is its *reach*.
+    """
     mass = state.weights.sum() or state.polytope.unit
     per_mass = 1 / (mass * state.polytope.reaches(index)) ** 2
     # A generous limit on a free mass inflates the gap, but says nothing of the next step.
@@ -248,7 +259,8 @@ def mass_price(state: Iterate, loose: Index) -> float:
 
 
 def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
-    """Return the loose atoms, the empty points that want mass, and full ones that want less."""
+    """Return the loose atoms, the empty points that want mass, and full ones that want less. A
+    point wants mass if the gradient there is below its level."""
     loose, full = loose_atoms(state)
     require_memory(f"the Hessian of {len(loose):,} atoms", 32.0 * len(loose) ** 2)
     excess = scaled_excess(state, mass_price(state, loose))
@@ -270,12 +282,13 @@ def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
 
 
 def scaled_excess(state: Iterate, level: float) -> Array:
-    """Return the gradient above a level, scaled down where a point can hold only a sliver."""
+    """Return the gradient above a level, times the reach of each point."""
     excess, reach = state.reduced - level, state.polytope.reach
     return excess if reach is None else excess * reach
 
 
 def _local_minima(values: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """Mark the values that no neighbour on a grid of that shape undercuts."""
     cube = values.reshape(shape)
     is_least = np.ones(shape, bool)
     for axis in range(len(shape)):

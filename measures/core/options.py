@@ -1,7 +1,7 @@
 """What the user asked for, once it has been read and checked."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,7 @@ class Tolerance:
     absolute: float | None = None
 
     def allows(self, state: Iterate) -> float:
+        """Return the gap that suffices at this iterate."""
         return max(self.relative * state.scale, self.absolute or 0.0)
 
     def times(self, share: float) -> "Tolerance":
@@ -47,6 +48,7 @@ class Problem:
 
     @cached_property
     def feasible(self) -> Reduced:
+        """Return the linear constraints as a polytope, with its face if it has no interior."""
         polytope, face = reduced(self.constraints)
         if self.f.penalty:
             polytope = replace(polytope, penalty=self.f.penalty)
@@ -71,7 +73,7 @@ class Options:
     tolerance: Tolerance
     most_iterations: int
     mass: float | None = 1.0
-    rules: Rules = Rules()  # noqa: RUF009 (it is frozen)
+    rules: Rules = field(default_factory=Rules)  # the constraints, for any points
     upper: Array | None = None
     start: Array | Measure | None = None
     multipliers: Array | None = None  # a guess at those of the start, for linear constraints
@@ -89,6 +91,7 @@ class Options:
         return Problem(objective, Constraints(objective.size, self.mass, parts, cap))
 
     def cap_on(self, size: int) -> Array | None:
+        """Return the cap on each of so many points, or None if there is none."""
         if self.upper is not None and self.upper.ndim:
             require_length("upper", self.upper, size)
         is_absent = self.upper is None or np.isinf(self.upper).all()
@@ -103,6 +106,7 @@ class Options:
 
 
 def read_start(start: Any) -> Array | Measure | None:
+    """Return the user's start, checked: weights, a Measure, or None."""
     if start is None:
         return None
     start = start if isinstance(start, Measure) else as_weights("start", start)

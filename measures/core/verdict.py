@@ -27,7 +27,7 @@ class Obstacle(NamedTuple):
     is_final: bool = False  # the problem has no minimum, so more work cannot help
 
 
-VANISHING = 1e-4
+VANISHING = 1e-4  # of the gradient's usual size
 FREE_MASS = "nothing bounds the mass"
 ONLY_SEARCHED = "the space was only searched, as prove=False asks"
 NO_TIME = "the proof did not finish within the limits of the call"
@@ -39,6 +39,8 @@ NO_PROGRESS = Obstacle(
 
 @dataclass(frozen=True)
 class Evidence:
+    """All that is known of one measure. The first six fields become those of a Result."""
+
     measure: Measure
     value: float
     gradient: Array
@@ -70,11 +72,13 @@ class Evidence:
 
     @property
     def suffices(self) -> bool:
+        """Tell whether the constraints hold and the gap meets the tolerance."""
         is_finite = np.isfinite(self.value) and self.gap < np.inf
         return bool(self.is_complete and not self.broken and is_finite and self.gap <= self.allowed)
 
 
 def doubting(evidence: Evidence, *doubts: str) -> Evidence:
+    """Return the evidence with these doubts added."""
     return replace(evidence, doubts=(*evidence.doubts, *doubts)) if doubts else evidence
 
 
@@ -125,7 +129,7 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     """Check each constraint as the user gave it, and find the gap again from the multipliers."""
     constraints, polytope, weights = problem.constraints, state.polytope, state.weights
     state = _with_price_of_mass(_without_idle_multipliers(state, allowed), allowed)
-    if polytope.slivers:
+    if polytope.slivers:  # caps that the rows imply, but that the user did not give
         given = replace(polytope, cap=constraints.cap, slivers=[])
         u = polytope.complete_multipliers(state.multipliers, weights, state.gradient)
         state = reassess(state._replace(polytope=given), u)

@@ -1,9 +1,9 @@
 """`optimal_coverage`: the random placement of grains that covers the most, or costs the least."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from ..box.region import Box
 from ..constraints.rows import TOLERANCE, Constraint, InfeasibleError, Row
 from ..core.composite import Composite
 from ..core.measure import require_intervals
-from ..core.result import fields_of
+from ..core.result import Result, fields_of
 from ..engine import (
     Budget,
     Evidence,
@@ -25,17 +25,79 @@ from ..engine import (
     solve,
     until_settled,
 )
-from ..support.checks import Array, Mask, as_finite, as_positive, refuse, require_length
+from ..support.checks import Array, Index, Mask, as_finite, as_positive, refuse, require_length
 from ..support.labels import by_columns, by_index, with_aligned_options
+from ..support.on_demand import on_demand
 from .functional import Region, RegionLeft, read_region
 from .lattice import Lattices
-from .result import Coverage
 
 MOST_ROUNDS = 50
 SETTLED = {1: 1e-3, 2: 5e-3, 3: 2e-2}  # of the value, by dimension
 OVERSHOOT = 1e-14  # each step goes this share further at least, so that the target is truly met
 SATURATED = 1e6  # this many grains on a site cover all that it reaches
 SHORT_OF_TARGET = Obstacle("the target was not reached; it may be at the limit of what is possible")
+
+
+class Placement(NamedTuple):
+    """One random drop. A site is listed once per grain. `radii` is None for a general grain."""
+
+    sites: Index
+    centres: Array
+    radii: Array | None
+    covered: np.ndarray  # for each demand point
+    covered_fraction: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Coverage(Result):
+    """A Result that knows its demand. `unreachable` lists the points that no site reaches."""
+
+    unreachable: Index
+    _region: Region
+    _chances: Array | None  # unknown if time ran out before the reach was made
+
+    @property
+    def covered_fraction(self) -> float:
+        """Return the expected share of all the demand, the unreachable included, that is
+        covered."""
+        return float(np.average(self.chance_covered, weights=self._region.demand))
+
+    @property
+    def chance_covered(self) -> Array:
+        """Return the chance that each demand point is covered."""
+        if self._chances is None:
+            return np.full(len(self._region.demand), np.nan)
+        return self._chances.copy()
+
+    @property
+    def demand_points(self) -> Array:
+        """Return the demand points, a row each. On a Box they are the nodes of the quadrature."""
+        return self._region.targets.copy()
+
+    def simulate(self, seed: int | np.random.Generator | None = None) -> Placement:
+        """Drop a Poisson number of grains at each site."""
+        region, rng, points = self._region, np.random.default_rng(seed), self.measure.points
+        sites = np.repeat(np.arange(len(points)), rng.poisson(self.measure.weights))
+        radii, covered = region.grain.radii(len(sites), rng), np.zeros(len(region.targets), bool)
+        for number, site in enumerate(sites):
+            covered |= region.grain.covers(
+                region.targets - points[site], None if radii is None else radii[number], rng
+            )
+        return Placement(
+            sites, points[sites], radii, covered, float(np.average(covered, weights=region.demand))
+        )
+
+    def plot(self, ax: Any = None, seed: int | None = 0) -> Any:
+        """Draw maps of the intensity, of the chance of being covered and of one drop: three
+        axes."""
+        targets, drop = self._region.targets, self.simulate(seed)
+        return on_demand("plots.coverage").plot_coverage(self, targets, drop, ax)
+
+    def _summary(self) -> dict[str, str]:
+        return super()._summary() | {"covered": f"{self.covered_fraction:.4%} of the demand"}
+
+
+# ---- Finding it
 
 
 def optimal_coverage(

@@ -15,7 +15,7 @@ from ..support.checks import Array, Index, Mask, as_labels, as_points, as_weight
 from ..support.positions import as_posed, as_rows, coordinate_names, evenly
 from .blocks import BlockEffects
 from .models.formula import require_columns
-from .models.guesses import Guesses
+from .models.model import Guesses
 from .sheets import as_table, coded, earlier_blocks, find_rows, without_counts
 
 # Between a run's regressors in two tables, as a share of each column. A function may have a loose

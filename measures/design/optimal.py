@@ -17,7 +17,7 @@ from .blocks import Layout
 from .exact.runs import best_runs
 from .exact.tasks import Tasks
 from .experiment import Experiment
-from .models.guesses import Guesses
+from .models.model import Guesses
 from .sheets import unused, with_counts
 from .solve import Solver
 from .target import Aim

@@ -19,7 +19,7 @@ from .blocks import BlockEffects, has_intercept, read_ratio
 from .experiment import RELATIVE, Experiment, is_rowwise
 from .models.coding import Coded, another_model, conversion, ranges_of
 from .models.formula import Formula, require_columns
-from .models.guesses import Guesses
+from .models.model import Guesses
 from .quadrature import sample_of
 from .sheets import as_table, block_column, with_counts, without_counts
 from .target import positions

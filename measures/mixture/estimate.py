@@ -27,8 +27,7 @@ from ..support.positions import as_posed, as_rows, distinct, evenly, is_pointwis
 from .estimator import Estimator
 from .exact_values import Pins, is_zero
 from .families.censored import Censored, innermost, meeting_the_ends
-from .families.family import as_family
-from .families.matrix import Likelihoods
+from .families.family import Likelihoods, as_family
 from .families.standard import Normal
 from .likelihood.sample import Sample
 from .observations import Observations, read_observations

@@ -10,7 +10,7 @@ from .measure import discs, field, plot_measure
 from .style import BLUE, GREY, RED, axes
 
 if TYPE_CHECKING:
-    from ..coverage.result import Coverage, Placement
+    from ..coverage.placement import Coverage, Placement
 
 MOST_UNUSED = 500  # more rings than this would hide the map
 

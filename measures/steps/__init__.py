@@ -1,1 +1,1 @@
-"""The steps that take the place of Newton's on large, nonlinear or dense problems."""
+"""What the core lacks for hard problems: other steps than Newton's, and safeguards."""

@@ -1,4 +1,4 @@
-"""The exponential, which is most of the work in mixtures and in coverage."""
+"""The exponential, which is most of the work in a mixture."""
 
 import numpy as np
 

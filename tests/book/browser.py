@@ -6,7 +6,7 @@ import pytest
 from conftest import ROOT
 from playwright.sync_api import sync_playwright
 
-from measures.runner.site import bind
+from measures.runner.book import bind
 
 WINDOWS = {"phone": (390, 720), "tablet": (1000, 800), "desktop": (1280, 800)}
 TOO_WIDE = """selector => [...document.querySelectorAll(selector)]

@@ -10,9 +10,9 @@ from pybtex.database import parse_file
 
 import measures as ms
 from measures.runner import book
+from measures.runner.book import bind
 from measures.runner.catalogue import read_notebook, shipped
 from measures.runner.notebook.execute import Conditions, execute
-from measures.runner.site import bind
 
 CHAPTERS = shipped("notebooks")
 OTHER_SETTINGS = {

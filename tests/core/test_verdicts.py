@@ -446,3 +446,18 @@ def test_a_discrete_radius_is_evaluated_on_its_support(radius, sites):
     expected = (distances[:, None] <= sizes + 1e-9) @ chances
     assert_allclose(-np.log1p(-result.chance_covered), expected, atol=1e-10)
     assert set(result.simulate(1).radii.round(9)) <= set(np.round(sizes, 9))
+
+
+@pytest.mark.parametrize("solve", [measures.minimize, measures.go_steep])
+def test_a_wrong_gradient_of_a_convex_functional_earns_no_certificate(solve):
+    class TooFlat:
+        points, convex, centre = np.arange(4), True, np.array([0.1, 0.2, 0.3, 0.4])
+
+        def value(self, w):
+            return 1 + np.sum((w - self.centre) ** 2)
+
+        def gradient(self, w):
+            return 1 + (w - self.centre) / 2  # a quarter of the truth, with the same zero
+
+    result = solve(TooFlat())
+    assert result.status == "converged" and "gradient is wrong" in result.message

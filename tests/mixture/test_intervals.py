@@ -121,7 +121,7 @@ def test_a_blurred_vectors_posterior_is_bayes_rule_on_a_fine_grid():
     rng = np.random.default_rng(3)
     roots, y = np.eye(2) + 0.3 * rng.normal(size=(80, 2, 2)), 2 * rng.normal(size=(80, 2))
     fit = ms.npmle(y, ms.MultivariateNormal(cov := roots @ roots.mT), prove=False)
-    (atoms, blur, _), x = fit._smooth, ms.grid((-12, 12), (-12, 12), mesh=0.04)
+    (atoms, blur, _), x = fit._prior_for_intervals, ms.grid((-12, 12), (-12, 12), mesh=0.04)
     atoms = atoms.support()
     prior = atoms.weights @ [stats.multivariate_normal(a, blur).pdf(x) for a in atoms.points]
     chances = prior * stats.multivariate_normal(y[0], cov[0]).pdf(x)

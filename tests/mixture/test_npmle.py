@@ -104,13 +104,13 @@ def test_each_family_reaches_the_maximum_and_applies_bayes_rule(name):
         mean = chances.T @ atoms
         assert_allclose(fit.posterior_mean(), mean, atol=1e-10)
     if name not in ("scale", "vectors"):  # their priors for intervals are no finite sums
-        atoms, chances = bayes(fit._smooth)
+        atoms, chances = bayes(fit._prior_for_intervals)
         mean = chances.T @ atoms
         assert_allclose(fit.posterior_sd() ** 2, chances.T @ atoms**2 - mean**2, atol=1e-9)
         assert_allclose(fit.tail_probability(0.4), chances.T @ (atoms > 0.4), atol=1e-12)
         first = np.quantile(atoms, [0.1, 0.9], 0, weights=chances[:, 0], method="inverted_cdf")
         assert_allclose(fit.posterior_quantile([0.1, 0.9])[0], first.T)
-        atoms, chances = bayes(fit._sceptical)
+        atoms, chances = bayes(fit._prior_for_rates)
         signs = np.minimum(chances.T @ (atoms >= 0), chances.T @ (atoms <= 0))
         assert_allclose(fit.false_sign_rate(), signs, atol=1e-12)
     assert all(ax.has_data() for ax in fit.plot().flat)

@@ -58,7 +58,7 @@ def test_a_row_with_a_gap_gets_the_prior(make):
     assert_allclose(
         fit.posterior_mean()[[2, 5]], 0 if hasattr(fit.family, "shape") else w @ x, atol=1e-12
     )
-    x, w = fit._smooth.points, fit._smooth.weights
+    x, w = fit._prior_for_intervals.points, fit._prior_for_intervals.weights
     spread = {"normal": (w @ x**2) ** 0.5, "uniform": (w @ x**2 / 3) ** 0.5}.get(
         getattr(fit.family, "shape", 0)
     )

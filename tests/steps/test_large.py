@@ -97,8 +97,47 @@ def test_coverage_by_small_sensors():
 
 def test_p_means_of_many_observations_start_from_their_groups():
     rng = np.random.default_rng(0)
-    data, counts = np.round(rng.normal(size=(2000, 2)), 1), rng.integers(0, 3, 2000)
-    assert ms.p_means(data, 5, ms.grid((-2, 2), (-2, 2), mesh=0.25), weights=counts).certified
+    data, counts = np.round(rng.normal(size=(3000, 2)), 1), rng.integers(0, 3, 3000)
+    f = ms.PMeans(data, ms.grid((-2, 2), (-2, 2), mesh=0.25), weights=counts)
+    result, groups = ms.minimize(f, 5), f.coarse_version().functional
+    assert result.certified
+    assert groups.value(result.measure.weights) == pytest.approx(result.value, rel=0.02)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_start_with_mass_everywhere_is_thinned(unit):
+    x, atoms = ms.grid((-1, 1), mesh=1 / 1500), []
+    result = ms.minimize(
+        ms.DOptimality(np.vander(x, 3), x),
+        unit,
+        start=np.ones(len(x)),
+        callback=lambda so_far: atoms.append(np.count_nonzero(so_far.measure.weights)),
+    )
+    assert max(atoms) < 500
+    assert_allclose(result.measure.weights[[0, 1500, 3000]], unit / 3, rtol=1e-6)
+
+
+def test_a_likelihood_that_is_not_stored_is_solved_on_pools():
+    rng, x = np.random.default_rng(0), np.linspace(0, 9, 8500)
+    y = rng.gamma(5, rng.choice([0.2, 1], 600))
+
+    def log_density(y, x):
+        return -np.abs(y - x) / 2 - (y - x) ** 2
+
+    fit = measures.npmle(y, log_density, x)
+    L = np.exp(log_density(y[:, None], x))
+    assert fit.certified and np.mean(L / (L @ fit.measure.weights)[:, None], 0).max() < 1 + 1e-8
+
+
+def test_many_atoms_move_by_differences_if_the_family_has_no_derivatives():
+    """The same normal densities, as a user's own function, with too many atoms for a dense step."""
+    rng = np.random.default_rng(0)
+    y = np.repeat(np.arange(800.0), 2) + rng.normal(0, 0.02, 1600)
+    own = measures.npmle(
+        y, lambda y, x: -(((y - x) / 0.1) ** 2) / 2, ms.Box((-1, 800)), tol=1e-5, prove=False
+    )
+    assert own.converged
+    assert_allclose(own.measure.support().points, y.reshape(-1, 2).mean(axis=1), atol=1e-3)
 
 
 @pytest.mark.parametrize("norm", [1, 2, 3, np.inf])

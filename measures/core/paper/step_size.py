@@ -21,7 +21,11 @@ Survey = Callable[[Array, float, Array], tuple[Iterate, Move]]
 def descend(
     f: Objective, first: tuple[Array, float, Array], survey: Survey, step_rule: str, largest: float
 ) -> Iterator[Iterate]:
-    """Yield the iterates of either procedure. `survey` turns a gradient into a gap and a move."""
+    """Yield the iterates of either procedure, from the `first` weights, value and gradient.
+
+    `survey` turns those three into an iterate and a move. The step rule is "armijo", or "count",
+    which multiplies the size by the number of steps that helped. No size exceeds `largest`.
+    """
     weights, value, gradient = first  # Step 0
     size = largest / 10
     while np.isfinite(gradient).all():

@@ -20,7 +20,17 @@ from ...support.positions import as_posed, as_rows, distinct, evenly, lowest
 from .coordinate_exchange import Coordinates
 from .equalities import Sliding, widened
 from .exchange import holds, is_singular, loss, losses, rows_of
-from .search import SAME_LOSS, polished, search
+from .search import (
+    EMPTY,
+    RARE,
+    SAME_LOSS,
+    integer_point,
+    laid_out,
+    polished,
+    rounded,
+    search,
+    shaken,
+)
 from .special_points import (
     centres_in_box,
     centres_in_list,
@@ -28,7 +38,6 @@ from .special_points import (
     corners_in_list,
     packed_in_box,
 )
-from .starts import EMPTY, RARE, integer_point, laid_out, rounded, shaken
 from .tasks import Tasks
 
 WORK = 4e8  # roughly the arithmetic of a search's first sweeps, unless restarts are given

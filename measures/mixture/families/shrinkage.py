@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from ...enclosures.tape import Unsupported
 from ...support.checks import Array, as_finite
-from .components import Components, Truncated
+from .components import Components, Noise, Truncated
 from .family import beside, read_known
-from .noise import Noise
 from .standard import Normal, read_sd
 
 SHAPES = ("normal", "uniform", "half-uniform")

@@ -1,1 +1,1 @@
-"""The likelihood of a mixture, and the ways in which its densities are stored."""
+"""The likelihood of a mixture, and the ways in which its densities are held."""

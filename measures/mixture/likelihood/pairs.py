@@ -95,21 +95,23 @@ class PairDensities(Sparse):
 
 
 @kernel
-def _strong(L: Array, weights: Array, hefts: Array, share: float) -> tuple[Index, Index, Array]:
+def _strong(
+    L: Array, weights: Array, at_least_mean: Array, share: float
+) -> tuple[Index, Index, Array]:
     """Return how many neighbours each observation has, which they are, and the rest of its
     density."""
     floors = share * (weights @ L)
     sizes, rest = np.zeros(L.shape[1], np.intp), np.zeros(L.shape[1])
     for j in range(len(L)):
         for i in range(L.shape[1]):
-            is_strong = L[j, i] * hefts[j] > floors[i]
+            is_strong = L[j, i] * at_least_mean[j] > floors[i]
             sizes[i] += is_strong
             rest[i] += 0.0 if is_strong else L[j, i] * weights[j]
     ends = np.cumsum(sizes) - sizes
     atoms = np.empty(sizes.sum(), np.int32)
     for j in range(len(L)):
         for i in range(L.shape[1]):
-            if L[j, i] * hefts[j] > floors[i]:
+            if L[j, i] * at_least_mean[j] > floors[i]:
                 atoms[ends[i]] = j
                 ends[i] += 1
     return sizes, atoms, rest

@@ -19,15 +19,13 @@ from ...support.positions import as_rows
 from ..estimator import Estimator
 from ..exact_values import zeroed
 from ..families.censored import Censored, innermost, last_visit
-from ..families.family import Family, as_family
-from ..families.matrix import Likelihoods
+from ..families.family import Family, Likelihoods, as_family
 from ..families.shrinkage import ScaleMixture
+from ..families.vector_normal import BlurredPrior
 from ..observations import Observations, read_observations
-from .blurred import BlurredPrior
 from .bootstrap import band
-from .outliers import warn_of_strangers
 from .smoothing import smoothest
-from .summaries import Posterior, running_means, summarise
+from .summaries import Posterior, running_means, summarise, warn_of_outliers
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -68,7 +66,9 @@ class Mixture(Result):
         return self._each(self._known(Posterior.mean), self._read_anew(y, family), self._prior)
 
     def posterior_sd(self, y: ArrayLike | None = None, family: Any = None) -> Array:
-        return self._each(self._known(Posterior.sd), self._read_anew(y, family), self._smooth)
+        return self._each(
+            self._known(Posterior.sd), self._read_anew(y, family), self._prior_for_intervals
+        )
 
     def posterior_quantile(
         self, q: ArrayLike, y: ArrayLike | None = None, family: Any = None
@@ -90,7 +90,9 @@ class Mixture(Result):
         numbers = count * len(observed.data) * self.measure.points[0].size
         require_memory(f"{count:,} draws for {len(observed.data):,} observations", 24.0 * numbers)
         draws = self._each(
-            lambda p: np.stack([p.draw(rng) for _ in range(count)], -1), observed, self._smooth
+            lambda p: np.stack([p.draw(rng) for _ in range(count)], -1),
+            observed,
+            self._prior_for_intervals,
         )
         return np.where(draws > self._last_visit, np.inf, draws)
 
@@ -101,17 +103,17 @@ class Mixture(Result):
         limit = float(as_finite("threshold", threshold, 0))
         tail = partial(Posterior.beyond, threshold=limit, sign=1)
         summary = self._known(tail) if limit > self._last_visit else tail
-        return self._each(summary, self._read_anew(y, family), self._smooth)
+        return self._each(summary, self._read_anew(y, family), self._prior_for_intervals)
 
     def false_sign_rate(self, y: ArrayLike | None = None, family: Any = None) -> Array:
         """Return the chance that the likelier sign is wrong, counting zero as wrong either way."""
         observed = self._read_anew(y, family)
-        return self._each(Posterior.false_sign_rate, observed, self._sceptical)
+        return self._each(Posterior.false_sign_rate, observed, self._prior_for_rates)
 
     def false_discovery_rate(self, y: ArrayLike | None = None, family: Any = None) -> Array:
         """Return the posterior chance of exactly zero."""
         observed = self._read_anew(y, family)
-        return self._each(Posterior.false_discovery_rate, observed, self._sceptical)
+        return self._each(Posterior.false_discovery_rate, observed, self._prior_for_rates)
 
     def density(self, y: ArrayLike | None = None, family: Any = None) -> Array:
         """Return the marginal density, or for counts the probability."""
@@ -138,7 +140,7 @@ class Mixture(Result):
         )
         observed = self._read_anew(y, family)
         found = self._each(self._known(Posterior.mean), observed, self._prior)
-        spread = self._each(self._known(Posterior.sd), observed, self._smooth)
+        spread = self._each(self._known(Posterior.sd), observed, self._prior_for_intervals)
         columns = {"posterior_mean": found, "posterior_sd": spread}
         if level is not None:
             ends = self._quantiles(np.array([1 - level, 1 + level]) / 2, observed)
@@ -146,7 +148,7 @@ class Mixture(Result):
         if has_signs:
             rates = Posterior.false_sign_rate, Posterior.false_discovery_rate
             both = self._each(
-                lambda p: np.stack([f(p) for f in rates], -1), observed, self._sceptical
+                lambda p: np.stack([f(p) for f in rates], -1), observed, self._prior_for_rates
             )
             columns |= {f.__name__: both[..., k] for k, f in enumerate(rates)}
             columns["s_value"] = running_means(both[..., 0], observed.counts)
@@ -225,14 +227,14 @@ class Mixture(Result):
         return type(self.measure)(x, self.measure.weights)
 
     @cached_property
-    def _smooth(self) -> Measure | BlurredPrior:
+    def _prior_for_intervals(self) -> Measure | BlurredPrior:
         """Return the prior for deviations and intervals. A mixture of scales is smooth already."""
         if isinstance(self.family, ScaleMixture):
-            return self._sceptical
+            return self._prior_for_rates
         return smoothest(self._estimator, self._prior)
 
     @cached_property
-    def _sceptical(self) -> Measure | BlurredPrior:
+    def _prior_for_rates(self) -> Measure | BlurredPrior:
         """Return the prior for rates. Without a penalty, mass just beside zero would stand in for
         zero, and make every null effect a discovery."""
         estimator, is_scale = self._estimator, isinstance(self.family, ScaleMixture)
@@ -241,7 +243,7 @@ class Mixture(Result):
         if is_settled or (other := estimator.favouring_zero(NULL_WEIGHT)) is None:
             if is_scale and not is_settled:
                 warn("no scale is zero, so null effects are taken for tiny ones; add that point")
-            return self._prior if is_scale else self._smooth
+            return self._prior if is_scale else self._prior_for_intervals
         budget = Budget(other.options)
         fit = run(partial(other.estimate, budget), budget, other.guess).measure
         fit = fit if other.is_off_grid else Measure(zeroed(fit.points), fit.weights)
@@ -261,7 +263,9 @@ class Mixture(Result):
     def _quantiles(self, levels: Array, observed: Observations) -> Array:
         """Return the quantiles. One that lies beyond the last visit is infinite."""
         found = self._each(
-            lambda p: np.stack([p.quantile(q) for q in levels], -1), observed, self._smooth
+            lambda p: np.stack([p.quantile(q) for q in levels], -1),
+            observed,
+            self._prior_for_intervals,
         )
         return np.where(found > self._last_visit, np.inf, found)
 
@@ -288,7 +292,7 @@ class Mixture(Result):
         """Read the observations, and warn of new ones that the fit does not explain."""
         observed = self._read(y, family)
         if observed is not self._observed or not observed.counts.all():
-            warn_of_strangers(self._prior, observed)
+            warn_of_outliers(self._prior, observed)
         return observed
 
     @staticmethod

@@ -32,10 +32,9 @@ from ..exact_values import is_zero
 from ..families.censored import Censored, last_visit
 from ..families.family import can_locate
 from ..families.standard import Binomial, Normal, Poisson
-from ..families.vector_normal import MultivariateNormal
+from ..families.vector_normal import BlurredNormal, BlurredPrior, MultivariateNormal
 from ..likelihood.of_matrix import MixtureLikelihood
 from ..search_grid import nodes_around
-from .blurred import BlurredNormal, BlurredPrior
 
 ALLOWED = 3.0
 FEW = 6  # observations
