@@ -204,9 +204,8 @@ class Binding(NamedTuple):
             return False
         rows = atoms.rows(atoms.x)[:, self.rows]
         sizes = np.maximum(np.abs(rows).max(axis=0), 1e-300)
-        return not np.isfinite(rows).all() or np.linalg.matrix_rank(rows / sizes, 1e-10) < len(
-            sizes
-        )
+        is_finite = np.isfinite(rows).all()
+        return not is_finite or np.linalg.matrix_rank(rows / sizes, 1e-10) < len(sizes)
 
     def restored(self, atoms: Atoms, space: Space) -> Atoms:
         """Return nearby atoms that meet them, by Gauss-Newton steps in the weights and places."""

@@ -87,10 +87,8 @@ def branch_and_bound(
         sample.append(_some(cells.centres[is_clear & (undefined == NOWHERE)], SAMPLE))
         suspects.append(np.stack([cells.low, cells.high], 1)[is_clear & (undefined != NOWHERE)])
         new_low, new_high = _halves(cells.low[~is_clear], cells.high[~is_clear], space)
-        low, high = (
-            np.vstack([low[len(cells) :], new_low]),
-            np.vstack([high[len(cells) :], new_high]),
-        )
+        low = np.vstack([low[len(cells) :], new_low])
+        high = np.vstack([high[len(cells) :], new_high])
 
         # Few cells cost as much as a small batch, so split further; many must fit in memory.
         work_per_cell, overhead = max(cells.work / len(cells), 1), CALL * cells.calls

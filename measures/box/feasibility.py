@@ -76,9 +76,8 @@ def _zoomed(stage: Stage, centre: Array, reach: Array, also: Array) -> Solved | 
     if (reach > 1e4 * np.spacing(np.abs(centre))).all():
         space, nodes = stage.space.zoomed(centre, reach)
         with suppress(InfeasibleError, NoStartError, ProgramError):
-            return replace(stage, space=space, nodes=np.vstack([nodes, also])).solve_everywhere(
-                None
-            )
+            finer = replace(stage, space=space, nodes=np.vstack([nodes, also]))
+            return finer.solve_everywhere(None)
     return None
 
 

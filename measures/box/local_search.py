@@ -124,8 +124,7 @@ def _newton_moves(
     bends, directions = np.linalg.eigh(np.nan_to_num(basis.swapaxes(1, 2) @ curvature @ basis))
     directions = basis @ directions
     along = np.einsum("kab,ka->kb", directions, slope)
-    steps = (-along / np.maximum(np.abs(bends), FLAT * size)).clip(
-        -radius[:, None], radius[:, None]
-    )
+    steps = -along / np.maximum(np.abs(bends), FLAT * size)
+    steps = steps.clip(-radius[:, None], radius[:, None])
     moves = np.einsum("kab,kb->ka", directions, steps)
     return moves, np.abs(steps).max(axis=1), -np.sum(along * steps, axis=1)

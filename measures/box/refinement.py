@@ -130,10 +130,8 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
             bounded = (
                 replace(solved, doubts=(FREE_MASS,)) if room is None else with_room(solved, room)
             )
-            atoms, searched = (
-                replace(atoms, evidence=bounded),
-                replace(searched, doubts=bounded.doubts),
-            )
+            atoms = replace(atoms, evidence=bounded)
+            searched = replace(searched, doubts=bounded.doubts)
         evidence, places, radii = Proof(stage.continuum, options, atoms, searched).outcome()
         if places is None or radii is None:
             yield evidence

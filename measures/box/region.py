@@ -225,9 +225,8 @@ class Cuts:
         is_inside = np.all((excesses <= 0) & ~self.is_equality, axis=1)
         if not is_inside.all():
             near, excesses = x[~is_inside], excesses[~is_inside]
-            is_inside[~is_inside] = (
-                self._misses(near, self.normals(near), excesses) <= ON_CUT
-            ).all(axis=1)
+            misses = self._misses(near, self.normals(near), excesses)
+            is_inside[~is_inside] = (misses <= ON_CUT).all(axis=1)
         return is_inside
 
     def pull_inside(self, x: Array) -> Array:

@@ -118,9 +118,8 @@ class Space:
         steps = np.where((radii < self.spacing(x) / 4) & ~self.has_levels, radii, np.nan)
         # On lattices of powers of two, so that places close together ask for the same nodes.
         steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x)))))
-        nodes = ((np.rint(x / steps) + np.arange(-3, 4)[:, None, None]) * steps).reshape(
-            -1, x.shape[1]
-        )
+        ranks = np.rint(x / steps) + np.arange(-3, 4)[:, None, None]
+        nodes = (ranks * steps).reshape(-1, x.shape[1])
         axes = [
             np.union1d(axis, new[(new > axis[0]) & (new < axis[-1])])
             for axis, new in zip(self.axes, nodes.T, strict=True)

@@ -22,16 +22,11 @@ def candidates(data: Array, mass: float | None, counts: Array) -> Array:
     nodes = box_grid(rows.min(axis=0), rows.max(axis=0))
     # An outlier stretches the grid, so the bulk of the data gets one of its own.
     low, high = np.quantile(rows, [0.1, 0.9], axis=0)
-    low, high = (
-        np.maximum(2 * low - high, rows.min(axis=0)),
-        np.minimum(2 * high - low, rows.max(axis=0)),
-    )
+    ends = np.array([2 * low - high, 2 * high - low])
+    low, high = ends.clip(rows.min(axis=0), rows.max(axis=0))
     if 0 < np.max(high - low) < np.ptp(rows, axis=0).max() / 3:
         outside = rows[((rows < low) | (rows > high)).any(axis=1)]
-        parts = (
-            box_grid(low, high),
-            outside[:: len(outside) // MOST_SEEDS + 1],
-        )
+        parts = box_grid(low, high), outside[:: len(outside) // MOST_SEEDS + 1]
         nodes = np.unique(np.vstack([nodes[::7], *parts]), axis=0)
     return nodes.reshape(-1, *data.shape[1:])
 

@@ -64,10 +64,8 @@ def p_means(
     if isinstance(points, Box):
         data = by_columns("data", data, "the Box", points)
     options = with_aligned_options(options, points)
-    points, weights = (
-        by_columns("points", points, "data", data),
-        by_index("weights", weights, "data", data),
-    )
+    points = by_columns("points", points, "data", data)
+    weights = by_index("weights", weights, "data", data)
     observed = as_points("data", data)
     counts = read_counts(weights, len(observed))
     if box := points if isinstance(points, Box) else None:

@@ -320,10 +320,8 @@ def _newton_step(left: float, goal: float, slope: float) -> float:
 
 
 def _read_prices(cost: Any, points: Array) -> Array:
-    size, prices = (
-        len(points),
-        as_finite("cost", cost(points.copy()) if callable(cost) else cost, 0, 1),
-    )
+    size = len(points)
+    prices = as_finite("cost", cost(points.copy()) if callable(cost) else cost, 0, 1)
     refuse("cost", prices, prices <= 0, "it must be positive")
     if prices.ndim:
         require_length("cost", prices, size)

@@ -170,10 +170,8 @@ class Worst(Average):
 
     def recentred(self, weights: Array) -> Self:
         moved = super().recentred(weights)
-        moved.centre, moved.width = (
-            self._mixture(weights),
-            max(self.width / 5, 1e3 * LEAST_SMOOTHING),
-        )
+        moved.centre = self._mixture(weights)
+        moved.width = max(self.width / 5, 1e3 * LEAST_SMOOTHING)
         return moved
 
     def _losses(self, values: ArrayLike) -> Array:

@@ -144,10 +144,8 @@ class Covariance(Criterion):
         whiten, Z = self._factors(weights)
         # Atoms far lighter than the smoothing are slow to appear, and estimability may need them.
         least = LEAST_SMOOTHING * (1 if self.true_value(weights) < np.inf else 1e-3)
-        moved._centre, moved.smoothing = (
-            whiten @ Z,
-            min(max(self.smoothing / 10, least), self.smoothing),
-        )
+        moved._centre = whiten @ Z
+        moved.smoothing = min(max(self.smoothing / 10, least), self.smoothing)
         moved._ridge *= moved.smoothing / self.smoothing
         return moved
 
@@ -216,9 +214,8 @@ class Covariance(Criterion):
         if not self._logarithmic:
             return float(np.sum(Z**2) - self._ridge * np.sum(self._centre**2)), np.eye(Z.shape[1])
         if self._ridge:
-            root: np.ndarray = np.linalg.cholesky(
-                Z.T @ Z - self._ridge * self._centre.T @ self._centre
-            ).T
+            C = Z.T @ Z - self._ridge * self._centre.T @ self._centre
+            root: np.ndarray = np.linalg.cholesky(C).T
         else:
             root = np.asarray(np.linalg.qr(Z, "r"))
         return 2 * float(np.log(np.abs(root.diagonal())).sum()), inverse(root)

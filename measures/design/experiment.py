@@ -105,11 +105,9 @@ class Experiment:
 
     def only(self, guess: int) -> "Experiment":
         alone = copy(self)
-        alone.model, alone.F, alone.made = (
-            self.model.only(guess),
-            [self.F[guess]],
-            [self.made[guess]],
-        )
+        alone.model = self.model.only(guess)
+        alone.F = [self.F[guess]]
+        alone.made = [self.made[guess]]
         return alone
 
     def including(self, points: Array) -> "Experiment":

@@ -19,7 +19,7 @@ from .exact.tasks import Tasks
 from .experiment import Experiment
 from .models.model import Guesses
 from .sheets import unused, with_counts
-from .solve import Solver
+from .solve import BoxSolver, Solver
 from .target import Aim
 
 if TYPE_CHECKING:
@@ -105,7 +105,8 @@ def optimal_design(
     aim = Aim(experiment, c, subset, as_truth("coded", coded))
     if experiment.box:
         require_continuous(asked)
-    on_list = [] if experiment.box else asked.rules.on(experiment.present(experiment.points))
+        return _design(BoxSolver(aim, criterion, limits, n_runs, asked, worst_case, []), budget)
+    on_list = asked.rules.on(experiment.present(experiment.points))
     return _design(Solver(aim, criterion, limits, n_runs, asked, worst_case, on_list), budget)
 
 

@@ -106,9 +106,8 @@ def _polytope(cuts: Cuts, origin: Array, basis: Array, size: int) -> tuple[Array
     if k == 1:
         facets = 1 / np.array([[[walls.min()]], [[walls.max()]]])
     else:
-        corners = HalfspaceIntersection(
-            np.c_[walls, -np.ones(len(walls))], np.zeros(k)
-        ).intersections
+        halfspaces = np.c_[walls, -np.ones(len(walls))]
+        corners = HalfspaceIntersection(halfspaces, np.zeros(k)).intersections
         facets = corners[ConvexHull(corners, qhull_options="QJ").simplices]
     order = max(int((size / len(facets)) ** (1 / max(k, 2))), 3)
     t, weights = _product([_gauss(order, power) for power in reversed(range(k))])
@@ -128,9 +127,8 @@ def _rays(cuts: Cuts, origin: Array, basis: Array, size: int) -> tuple[Array, Ar
         lengths = np.nanmin(np.where(rays == 0, np.inf, ((rays > 0) - origin) / rays), axis=1)
 
     def is_inside(distances: Array, directions: Array) -> Any:
-        x = cuts.low + (origin + distances[:, None] * directions).clip(0, 1) * (
-            cuts.high - cuts.low
-        )
+        offsets = (origin + distances[:, None] * directions).clip(0, 1)
+        x = cuts.low + offsets * (cuts.high - cuts.low)
         return (cuts.excesses(x)[:, ~cuts.is_equality] <= 0).all(axis=1)
 
     rays, shares = np.repeat(rays, SEGMENTS, axis=0), np.repeat(np.tile(shares, 2 * k), SEGMENTS)

@@ -185,9 +185,8 @@ class Rating:
         )
         slopes = np.array([np.sum(estimator**2, axis=1), np.sum((estimator @ Z) ** 2, axis=1)])
         inverse = np.linalg.pinv(information, ALIASED) if n > p else 0 * information
-        unknown = np.abs(information @ inverse @ slopes - slopes).max(axis=0) > 1e-6 * slopes.max(
-            axis=0
-        )
+        outside = np.abs(information @ inverse @ slopes - slopes).max(axis=0)
+        unknown = outside > 1e-6 * slopes.max(axis=0)
         spread = np.where(unknown, np.inf, np.sum(slopes * (inverse @ slopes), axis=0))
         return (self._covariance.diagonal() ** 2 / spread).round(9)
 

@@ -56,7 +56,8 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """The criterion `name` is minimised, and each of the others is held below its limit.
+    """The criterion `name` is minimised, and each of the others is held below its limit, on a list
+    of candidates.
 
     A round that changes the criteria makes a new solver.
     """
@@ -67,7 +68,7 @@ class Solver:
     n_runs: int | None
     options: Options
     is_worst_case: bool
-    on_list: list[Constraint]  # the user's constraints, unless the candidates are a box
+    on_list: list[Constraint]  # the user's constraints on the candidates
     local: tuple[Evidence, ...] = ()  # for the worst case: the optimum of each guess alone
     recentred: list[Average] | None = None
 
@@ -104,9 +105,7 @@ class Solver:
         solver, evidence = latest(_attempts(first, budget))
         if not all(best.suffices and not best.doubts for best in solver.local):
             evidence = doubting(evidence, "the best design for some guess was not proved")
-        if self.experiment.box and "I" in (self.name, *self.limits) and not evidence.doubts:
-            evidence = solver._allowing_for_quadrature(evidence)
-        return Solved(solver, evidence)
+        return Solved(solver, solver._with_own_doubts(evidence))
 
     def local_optima(self, budget: Budget | None) -> tuple[Evidence, ...]:
         """Return the best that each guess would allow, under the same constraints.
@@ -122,71 +121,24 @@ class Solver:
         )
         return tuple(solver.optimum(budget or Budget(options)).evidence for solver in solvers)
 
-    def _allowing_for_quadrature(self, evidence: Evidence) -> Evidence:
-        error = 1.0
-        with suppress(OutOfTime):
-            error = self.aim.quadrature_error()
-        if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
-            return evidence
-        return doubting(evidence, f"the mean over the region may be out by a share of {error:.0e}")
-
     def given(self, points: Array) -> list[Constraint]:
-        """Return the user's constraints on these points."""
-        if not self.experiment.box:
-            return self.on_list
-        return self.options.rules.on(self.experiment.present(points))
+        """Return the user's constraints on these points, which on a list are the candidates."""
+        return self.on_list
 
     def on(self, points: Array) -> list[Average]:
-        """Return the criteria on these points, which differ from the candidates only in a box."""
-        if not self.experiment.box:
-            return self.criteria
-        F = self.experiment.model(self.experiment.present(points))
-        return [f.on(F, points) for f in self.criteria]
+        """Return the criteria on these points, which on a list are the candidates."""
+        return self.criteria
 
     def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
-        if not self.experiment.box:
-            return solve(self._pose(self.experiment.points), options, budget)
-        space, gradient = self.experiment.space, self._enclosed_gradient
-        is_plain = not (options.rules.given or self.limits)
-        continuum = Continuum(space, self._pose, gradient, is_plain, present=self._stand_in)
-        if options.start is None and (array := self._orthogonal_array()) is not None:
-            return refine(continuum, options.but(start=array), budget, is_settled=True)
-        return refine(continuum, options, budget)
+        return solve(self._pose(self.experiment.points), options, budget)
 
-    def _orthogonal_array(self) -> Measure | None:
-        """Return an orthogonal array as a start, if it estimates the model. For main effects it is
-        optimal, and has far fewer atoms than a solver would find."""
-        d, mass = len(self.experiment.space.axes), self.options.mass or 1.0
-        if d < MANY_DIMENSIONS:
-            return None
-        x = corners_in_box(self.experiment, 4 * (d // 4 + 1), np.random.default_rng(0))
-        weights = np.full(len(x), mass / max(len(x), 1))
-        return Measure(x, weights) if len(x) and self.on(x)[0].value(weights) < np.inf else None
+    def _with_own_doubts(self, evidence: Evidence) -> Evidence:
+        return evidence
 
     def _pose(self, points: Array) -> Problem:
         f, *others = self.on(points)
         limits = map(_at_most, self.limits, others, self.limits.values())
         return self.options.pose(f, [*self.given(points), *limits])
-
-    def _stand_in(self, point: Tracer) -> Any:
-        names, box = self.experiment.names, self.experiment.box
-        return Factors(point, names, box.levels) if names and box else as_posed(point)
-
-    def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Enclosed:
-        """Enclose -|F[x] G|^2 for each guess, where G has columns for the criterion and for each
-        limit."""
-        criteria = self.on(as_posed(atoms.x))
-        prices = np.r_[1.0, -multipliers[len(multipliers) - len(self.limits) :]]
-        effects = zip(*(f.effects(atoms.weights) for f in criteria), strict=True)
-        matrices = [np.hstack(list(map(np.multiply, np.sqrt(prices), each))) for each in effects]
-
-        def gradient(point: Tracer) -> Any:
-            models = self.experiment.model.models
-            rows = [r for model in models for r in traced_regressors(model, point, self._stand_in)]
-            terms = np.concatenate([(r @ G).ravel() for r, G in zip(rows, matrices, strict=True)])
-            return -np.sum(terms * terms)
-
-        return self.experiment.space.trace(gradient)
 
     def _in_true_terms(self, smooth: Evidence, criteria: list[Average]) -> Evidence:
         """Return the evidence for the criteria without smoothing."""
@@ -215,6 +167,66 @@ class Solver:
             broken=tuple(sorted(broken)),
             obstacle=NOT_SMOOTH,
         )
+
+
+class BoxSolver(Solver):
+    """The same in a box, where the criteria and the constraints are made anew for any points."""
+
+    def given(self, points: Array) -> list[Constraint]:
+        return self.options.rules.on(self.experiment.present(points))
+
+    def on(self, points: Array) -> list[Average]:
+        F = self.experiment.model(self.experiment.present(points))
+        return [f.on(F, points) for f in self.criteria]
+
+    def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
+        space, gradient = self.experiment.space, self._enclosed_gradient
+        is_plain = not (options.rules.given or self.limits)
+        continuum = Continuum(space, self._pose, gradient, is_plain, present=self._stand_in)
+        if options.start is None and (array := self._orthogonal_array()) is not None:
+            return refine(continuum, options.but(start=array), budget, is_settled=True)
+        return refine(continuum, options, budget)
+
+    def _with_own_doubts(self, evidence: Evidence) -> Evidence:
+        """Return the evidence, doubted if the I-criterion's quadrature is not exact enough."""
+        if evidence.doubts or "I" not in (self.name, *self.limits):
+            return evidence
+        error = 1.0
+        with suppress(OutOfTime):
+            error = self.aim.quadrature_error()
+        if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
+            return evidence
+        return doubting(evidence, f"the mean over the region may be out by a share of {error:.0e}")
+
+    def _orthogonal_array(self) -> Measure | None:
+        """Return an orthogonal array as a start, if it estimates the model. For main effects it is
+        optimal, and has far fewer atoms than a solver would find."""
+        d, mass = len(self.experiment.space.axes), self.options.mass or 1.0
+        if d < MANY_DIMENSIONS:
+            return None
+        x = corners_in_box(self.experiment, 4 * (d // 4 + 1), np.random.default_rng(0))
+        weights = np.full(len(x), mass / max(len(x), 1))
+        return Measure(x, weights) if len(x) and self.on(x)[0].value(weights) < np.inf else None
+
+    def _stand_in(self, point: Tracer) -> Any:
+        names, box = self.experiment.names, self.experiment.box
+        return Factors(point, names, box.levels) if names and box else as_posed(point)
+
+    def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Enclosed:
+        """Enclose -|F[x] G|^2 for each guess, where G has columns for the criterion and for each
+        limit."""
+        criteria = self.on(as_posed(atoms.x))
+        prices = np.r_[1.0, -multipliers[len(multipliers) - len(self.limits) :]]
+        effects = zip(*(f.effects(atoms.weights) for f in criteria), strict=True)
+        matrices = [np.hstack(list(map(np.multiply, np.sqrt(prices), each))) for each in effects]
+
+        def gradient(point: Tracer) -> Any:
+            models = self.experiment.model.models
+            rows = [r for model in models for r in traced_regressors(model, point, self._stand_in)]
+            terms = np.concatenate([(r @ G).ravel() for r, G in zip(rows, matrices, strict=True)])
+            return -np.sum(terms * terms)
+
+        return self.experiment.space.trace(gradient)
 
 
 def _attempts(solver: Solver, budget: Budget) -> Iterator[Solved]:

@@ -82,10 +82,8 @@ def priced(models: Array, sides: Array, is_equality: Mask, d: int) -> tuple[Arra
         t, prices = ahead, np.where(is_equality, prices, np.maximum(prices, 0))
     prices = (prices * size / lengths)[..., None]
     terms = np.concatenate([models[None], np.where(prices != 0, prices * sides, 0.0)])
-    total, rounding = (
-        terms.sum(axis=0),
-        len(terms) * EPSILON * np.abs(terms[..., CENTRE:]).sum((0, 2)),
-    )
+    total = terms.sum(axis=0)
+    rounding = len(terms) * EPSILON * np.abs(terms[..., CENTRE:]).sum((0, 2))
     total[:, LOW], total[:, HIGH] = -np.inf, np.inf
     total[:, ERROR] = np.abs(terms[..., ERROR]).sum(axis=0) + rounding
     return t, lowest_points(settled(total, d), d)[1]

@@ -71,10 +71,8 @@ def npmle(
     """
     if options.get("mass", 1) != 1:
         raise ValueError("a mixing distribution has mass 1; for another, use MixtureLikelihood")
-    budget, keep_missing = (
-        Budget(read_options(**with_aligned_options(options, points))),
-        as_truth("keep_missing", keep_missing),
-    )
+    budget = Budget(read_options(**with_aligned_options(options, points)))
+    keep_missing = as_truth("keep_missing", keep_missing)
     observed = read_observations(y, as_family(family), counts, keep_missing)
     points = by_columns("points", points, "y", y)
     estimator = read_estimator(observed, points, budget.options, mean, null_mass, null_weight)

@@ -78,10 +78,8 @@ def _custom_nodes(family: Family, data: Array, box: Box) -> tuple[Array, list[Ar
         located = peaks(family, left[narrow[some]], starts[some], grid)
         islands = _nodes(*located, [box.low, box.high], True, ())
         axes = [np.union1d(axis, column) for axis, column in zip(axes, islands.T, strict=True)]
-        nodes, left = (
-            distinct(np.vstack([nodes, islands, located[0]]))[0],
-            np.delete(left[narrow], some, axis=0),
-        )
+        nodes = distinct(np.vstack([nodes, islands, located[0]]))[0]
+        left = np.delete(left[narrow], some, axis=0)
     if len(axes) == 1:
         followed = data[evenly(len(data), FOLLOWED[-1])]
         nodes = np.vstack([nodes, edges(family, followed, nodes)])

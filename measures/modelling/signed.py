@@ -177,9 +177,8 @@ class Signed:
 
     def _enclosed(self, atoms: Atoms, multipliers: Array) -> Enclosed:
         """Enclose the lifted gradient less the constraints' terms, at its lowest phase."""
-        f, _, lifting = self._at(
-            np.vstack([atoms.x, self._space.points[:1]])
-        )  # there may be no atom
+        with_a_node = np.vstack([atoms.x, self._space.points[:1]])  # there may be no atom
+        f, _, lifting = self._at(with_a_node)
         measure = Measure(f.points, lifting.signed(np.r_[atoms.weights, 0.0]))
         of_mass, of_rows = self._split(multipliers)
 
@@ -228,10 +227,8 @@ class Signed:
                 return
             atoms = solved.measure.support()
             fans.append(np.vstack([atoms.points, _fans(weights, turns, least)]))
-            options, capped = (
-                options.but(start=atoms if atoms.mass else None),
-                np.union1d(capped, over),
-            )
+            options = options.but(start=atoms if atoms.mass else None)
+            capped = np.union1d(capped, over)
 
     def _missing_less(self, problem: Problem, options: Options) -> Array | None:
         """Return lifted points on which the constraints can be missed by less, or None if no phases

@@ -39,10 +39,8 @@ def plot_clusters(
     frame, labels = measure.points, ["x1", "x2"]
     if data.shape[1] > 2:
         (data, places, frame), labels = _on_principal_plane(data, places, frame), PRINCIPAL
-    low, high = (
-        np.minimum(frame.min(axis=0), data.min(axis=0)),
-        np.maximum(frame.max(axis=0), data.max(axis=0)),
-    )
+    low = np.minimum(frame.min(axis=0), data.min(axis=0))
+    high = np.maximum(frame.max(axis=0), data.max(axis=0))
     size = np.max(high - low) or 1.0
     width = 0.03 * size if bandwidth is None else as_positive("bandwidth", bandwidth)
     x, y = np.linspace(low - 0.04 * size, high + 0.04 * size, 151).T

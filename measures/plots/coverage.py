@@ -18,11 +18,9 @@ MOST_UNUSED = 500  # more rings than this would hide the map
 def plot_coverage(result: "Coverage", targets: Array, drop: "Placement", ax: Any = None) -> Any:
     """Draw the three maps. Rings mark the sites that are not used. Three dimensions are seen from
     above."""
-    chances, atoms, lost = (
-        result.chance_covered,
-        result.measure.support(),
-        targets[result.unreachable],
-    )
+    chances = result.chance_covered
+    atoms = result.measure.support()
+    lost = targets[result.unreachable]
     unused = result.measure.points[result.measure.weights == 0]
     if targets.shape[1] == 1:
         intensity, chance, once = ax = axes(ax, 3, 1, (7, 5.5), sharex=True)

@@ -51,9 +51,7 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     protect(inputs, out, [f"{path.stem}.ipynb", "report.html", *["result.csv"] * is_template])
     out.mkdir(parents=True, exist_ok=True)
 
-    if is_ours(
-        path
-    ):  # in a folder of its own, so that a failure leaves earlier results as they were
+    if is_ours(path):  # in a folder of its own, so that a failure spoils no earlier result
         execution, made = execute_apart(
             notebook, sent, {n: p.read_bytes() for n, p in sources.items()}
         )

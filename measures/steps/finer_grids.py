@@ -29,10 +29,8 @@ def until_settled(
             gains.append(abs(gain(previous, evidence)))
         error = gains[-1] if len(gains) < 3 else max(gains[-1], gains[-2] / 2)
         is_settled = len(gains) > 2 and error <= settled * abs(evidence.value)
-        previous, found = (
-            evidence,
-            replace(doubting(evidence, ON_A_GRID), discretisation_error=error),
-        )
+        previous = evidence
+        found = replace(doubting(evidence, ON_A_GRID), discretisation_error=error)
         yield found if is_settled else replace(found, is_complete=False)
         if is_settled or not evidence.suffices or budget.limit_reached:
             return

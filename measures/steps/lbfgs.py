@@ -341,10 +341,8 @@ def _projected(
         if is_met:
             return z
         if misses @ misses < worst:
-            worst, correction = (
-                float(misses @ misses),
-                _solved(_gram(rows, is_held, inside), misses),
-            )
+            worst = float(misses @ misses)
+            correction = _solved(_gram(rows, is_held, inside), misses)
             share = 1.0
         else:  # it went too far
             correction /= 2

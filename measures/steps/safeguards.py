@@ -137,10 +137,8 @@ def _chords(weights: Array, mass: float, is_mass_fixed: bool, caps: Array) -> It
     rng = np.random.default_rng(0)
     for k in range(CHORDS):
         first, other = rng.integers(len(weights), size=2)
-        places, share = (
-            (first, first - 1 if k % 2 or first == other else other),
-            (0.9, 0.5, 0.1)[k % 3],
-        )
+        places = (first, first - 1 if k % 2 or first == other else other)
+        share = (0.9, 0.5, 0.1)[k % 3]
         ends = [(1 - share) * weights, (1 - share) * weights]
         for end, place in zip(ends, places, strict=True):
             end[place] += share * mass * (1 if is_mass_fixed else 2 * rng.random())

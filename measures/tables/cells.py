@@ -100,9 +100,8 @@ def _decode(raw: bytes) -> tuple[str, str]:
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> Iterator[list[str]]:
-    if (
-        strict and delimiter != " " and '" ' in text
-    ):  # spaces after a closing quote are harmless, but strictness objects
+    # Spaces after a closing quote are harmless, but strictness objects.
+    if strict and delimiter != " " and '" ' in text:
         text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|$)', '"', text)
     return csv.reader(
         io.StringIO(text), delimiter=delimiter or "\x00", skipinitialspace=True, strict=strict

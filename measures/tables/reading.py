@@ -126,9 +126,8 @@ class Table:
     def description(self) -> str:
         """Say what was read, in plain words."""
         blank = self.rows[-1] - self.rows[0] + 1 - len(self.rows)
-        left = [f"{self.skipped} title line(s)"] * bool(self.skipped) + [
-            f"{blank} empty row(s)"
-        ] * bool(blank)
+        left = [f"{self.skipped} title line(s)"] * bool(self.skipped)
+        left += [f"{blank} empty row(s)"] * bool(blank)
         return (
             f"Read {len(self.rows):,} rows from {self.name}, {self._cells.description}"
             + (", with decimal commas" if self._mark == "," else "")

@@ -97,10 +97,8 @@ def other_settings(task: Task, points: Index, rng: np.random.Generator) -> Index
     setting, rest = task.limits.setting, task.rest
     settings = rng.permutation(setting[rest == rest[points[0]]])[:MOST_OPTIONS]
     near = np.flatnonzero(np.bincount(rest[points], minlength=len(rest))[rest])
-    keys, wanted = (
-        rest[near] * len(rest) + setting[near],
-        rest[points] * len(rest) + settings[:, None],
-    )
+    keys = rest[near] * len(rest) + setting[near]
+    wanted = rest[points] * len(rest) + settings[:, None]
     order = np.argsort(keys)
     found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
     return near[found[(keys[found] == wanted).all(axis=1)]]

@@ -25,10 +25,8 @@ ON_A_FACE = 1e-11  # as a share of the side
 def widened(tasks: Tasks, points: Array) -> tuple[list[Constraint], bool]:
     """Return the constraints on these points, and whether any was widened. Those are the rows that
     vary smoothly and leave less room than half of what moving one run can change."""
-    parts, space = (
-        tasks.solver.given(points),
-        tasks.experiment.space if tasks.experiment.box else None,
-    )
+    parts = tasks.solver.given(points)
+    space = tasks.experiment.space if tasks.experiment.box else None
     if space is None or not parts or not all(isinstance(part, Row) for part in parts):
         return parts, False
     x = as_rows(points)

@@ -104,11 +104,9 @@ class WholeRuns:
 
     def __init__(self, optimum: Result, tasks: Tasks, rng: np.random.Generator) -> None:
         self.tasks, self.solver, self.rng, self.share = tasks, tasks.solver, rng, tasks.share
-        self.experiment, self.layout, self.n_runs = (
-            tasks.experiment,
-            tasks.layout,
-            tasks.layout.n_runs,
-        )
+        self.experiment = tasks.experiment
+        self.layout = tasks.layout
+        self.n_runs = tasks.layout.n_runs
         self.points, corners, centres = self._with_special_points(optimum.measure.points)
         added = 0, len(self.points) - len(optimum.level)
         weights, excess = (

@@ -50,9 +50,8 @@ class Tasks:
         factors, and `linear` the first three fields of Limits."""
         columns = np.zeros((*self._guide.columns.shape[:3], len(most)))
         for own, (guess, piece) in zip(columns, self.pieces, strict=True):
-            own[: F[guess].shape[1], : piece.basis.shape[1]] = piece.basis.T @ F[guess].transpose(
-                1, 2, 0
-            )
+            rows = piece.basis.T @ F[guess].transpose(1, 2, 0)
+            own[: rows.shape[0], : rows.shape[1]] = rows
         rows, low, high = linear or (np.empty((0, len(most))), np.empty(0), np.empty(0))
         hard, rest = self.layout.hard, None
         if hard:

@@ -139,9 +139,8 @@ class Normals(NamedTuple):
         return 1.0 * ((self.sds == 0) & (self.means == t))
 
     def density(self, t: Array) -> Array:
-        heights = np.exp(-(((t - self.means) / self.sds) ** 2) / 2) / (
-            np.sqrt(2 * np.pi) * self.sds
-        )
+        z = (t - self.means) / self.sds
+        heights = np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.sds)
         return np.where(self.sds > 0, heights, 0.0)
 
     def ends(self) -> tuple[Array, Array]:

@@ -104,9 +104,8 @@ class MultivariateNormal(Family):
         misfits = np.sum(apart * (precisions[0] @ shifts), axis=(1, 2))
         places = y[pairs[0]] + shifts[..., 0]
         # Those that are plausible and far from both observations come first.
-        far = np.minimum(np.abs(shifts), np.abs(apart - shifts))[..., 0] ** 2 * both.diagonal(
-            0, 1, 2
-        )
+        nearer = np.minimum(np.abs(shifts), np.abs(apart - shifts))[..., 0]
+        far = nearer**2 * both.diagonal(0, 1, 2)
         kept = lowest(
             np.where(misfits <= limit, -far.max(axis=1), np.inf), min(len(y), MOST_CROSSINGS) + 100
         )

@@ -150,11 +150,9 @@ def _kinds(
     """Group the rows by a hash table with linear probing. Return nothing if there are over
     `most`."""
     bits, kinds = int(np.log2(most + 1)) + 3, 0
-    keys, rows, totals = (
-        np.zeros(1 << bits, np.int64),
-        np.empty(1 << bits, np.intp),
-        np.zeros(1 << bits),
-    )
+    keys = np.zeros(1 << bits, np.int64)
+    rows = np.empty(1 << bits, np.intp)
+    totals = np.zeros(1 << bits)
     for i in range(len(counts)):
         if counts[i] == 0:
             continue

@@ -67,9 +67,8 @@ def smoothest(estimator: Estimator, fit: Measure) -> Measure | BlurredPrior:
         return fit
     best: Measure | BlurredPrior = fit
     most = blurs.log_likelihood(fit)
-    if isinstance(
-        sample.family, Censored
-    ):  # atoms fit exact values infinitely better than any blur
+    if isinstance(sample.family, Censored):
+        # Atoms fit exact values infinitely better than any blur.
         best, most = blurs.best(narrow)
     least = most - blurs.allowance()
     for _ in range(BISECTIONS):
@@ -181,9 +180,8 @@ class Blurs:
         held = [replace(row, coefficients=kernels @ row.coefficients) for row in rows]
         logs = partial(self.family.log_density, x=self.nodes)
         weights, log_likelihood = self._mixed(logs, kernels, held)
-        return self.fit if weights is None else Measure(
-            self.nodes, weights @ kernels
-        ), log_likelihood
+        prior = self.fit if weights is None else Measure(self.nodes, weights @ kernels)
+        return prior, log_likelihood
 
     def _mixed(self, logs: Any, kernels: Any, held: list[Row]) -> tuple[Array | None, float]:
         """Return the kernels' best weights, if any meet the constraints, and the log-likelihood."""
@@ -285,9 +283,8 @@ class NormalBlurs(Blurs):
         weights, log_likelihood = self._mixed(logs, eye_array(len(centres), format="csr"), [])
         if weights is None:
             return self.fit, log_likelihood
-        return BlurredPrior(
-            Measure(centres, weights), family.covariance, keeps_zero
-        ), log_likelihood
+        prior = BlurredPrior(Measure(centres, weights), family.covariance, keeps_zero)
+        return prior, log_likelihood
 
 
 def _shape_of(prior: Measure, least: Array) -> Array:

@@ -42,10 +42,8 @@ class Kernel(AsyncKernelManager):
     def kernel_spec(self) -> KernelSpec:
         unset = [f"-u{name}" for name, value in self.environment.items() if value is None]
         python = ["env", *unset] * (bool(unset) and os.name == "posix") + [sys.executable, "-P"]
-        program, report = (
-            Path(__file__).with_name("kernel_main.py"),
-            Path(self.folder, "imports.json"),
-        )
+        program = Path(__file__).with_name("kernel_main.py")
+        report = Path(self.folder, "imports.json")
         argv = [*python, str(program), "{connection_file}", str(report)]
         given = {name: value for name, value in self.environment.items() if value is not None}
         inline = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
