@@ -57,7 +57,7 @@ class Identity(Features):
 
 
 class Dense(Features):
-    """A matrix in memory. Its columns are taken a block at a time, which stays in the cache."""
+    """A matrix in memory. It may be very tall, or as wide as a million observations."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.work = matrix, 2 * matrix.size
@@ -74,8 +74,13 @@ class Dense(Features):
         return integrals
 
     def gather(self, slope: Array) -> Array:
-        size = max(BLOCK // len(self.matrix), 4 * LEAST_COLUMNS)
-        return sum_blocks(lambda block: self.matrix[:, block] @ slope[block], len(slope), size)
+        gradient = np.empty(len(self.matrix), np.result_type(self.matrix, slope))
+
+        def fill(block: slice) -> None:
+            np.matmul(self.matrix[block], slope, out=gradient[block])
+
+        sum_blocks(fill, len(gradient), max(BLOCK // len(slope), 8))  # rows share reads of slope
+        return gradient
 
     def gram(self, curvature: Array, index: Index) -> Array:
         return sum_blocks(
