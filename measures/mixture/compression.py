@@ -16,7 +16,9 @@ MOST_LEFT = 40_000  # observations that the fine rule may leave as they are
 FEW_SDS = 100  # so few different ones are not mixed in a cell
 
 
-def condensed(data: Array, counts: Array) -> tuple[Array, Array, bool]:
+def condensed(
+    data: Array, counts: Array, rules: tuple[tuple[int, int], ...] = (FINE, COARSE)
+) -> tuple[Array, Array, bool]:
     """Return the rows in order of y, their weights, and whether the fine rule was enough. A cell
     whose observations are too few or too uneven for positive weights keeps them."""
     cell = _cells(*data.T)
@@ -24,7 +26,7 @@ def condensed(data: Array, counts: Array) -> tuple[Array, Array, bool]:
     moments = _moments(data, counts, cell, low, high)
     sizes, parts = np.bincount(cell), []
     is_left = np.ones(len(sizes), bool)
-    for orders in (FINE, COARSE):
+    for orders in rules:
         nodes = [np.polynomial.legendre.leggauss(order)[0] for order in orders]
         by_y, by_sd = (np.linalg.inv(np.vander(t, increasing=True)) for t in nodes)
         weights = (by_y.T @ moments[:, : orders[0], : orders[1]] @ by_sd).reshape(len(sizes), -1)

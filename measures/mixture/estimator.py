@@ -27,7 +27,7 @@ from ..engine import (
 from ..support.checks import Array, EntryError, Index
 from ..support.positions import as_posed, as_rows, barycentres, evenly
 from .bounds import enclosed_gradient
-from .compression import condensed
+from .compression import COARSE, condensed
 from .exact_values import PinnedLikelihood, Pins, pin_likelihood
 from .families.censored import Censored, CensoredLikelihood
 from .families.family import Likelihoods, can_locate
@@ -140,19 +140,19 @@ class Estimator:
         raise InfeasibleError(f"for x between {low:.3g} and {high:.3g}, {failure}") from None
 
     def _off_the_grid(self, budget: Budget, landmarks: list[float]) -> Iterator[Evidence]:
-        """Yield the fit to a condensed sample, in case time runs out, and then the evidence."""
+        """Yield the fit to each condensed sample, in case time runs out, and then the evidence."""
         sample, options = self.sample, self.options
         smaller, is_exact = self._condensed()
         if smaller:  # its nodes serve the whole sample, once they reach the outermost observations
             estimates = sample.family.locate(sample.data)[0]
             landmarks = [*landmarks, estimates.min(), estimates.max()]
-        space = self._space(smaller or sample, landmarks)
+        space = self._space(smaller[-1] if smaller else sample, landmarks)
         is_free = not (self.box or options.start or options.rules.makers or len(self.pins.counts))
         if is_free and (start := many_first_atoms(sample, len(space.points))) is not None:
-            options, is_exact = options.but(start=start), False
-        elif smaller:
+            options, smaller, is_exact = options.but(start=start), [], False
+        for small in smaller:
             search = options.but(prove=False, tolerance=options.tolerance.times(0.25))
-            fit = refine(self._continuum(smaller, space), search, budget).measure
+            fit = refine(self._continuum(small, space), search, budget).measure
             yield no_evidence(fit, None)
             options = options.but(start=fit)
         evidence = refine(self._continuum(sample, space), options, budget, is_exact)
@@ -197,16 +197,17 @@ class Estimator:
             raise EntryError("y", (int(row),), "has density zero at every point; widen the points")
         return replace(sample, shift=peaks)
 
-    def _condensed(self) -> tuple[Sample | None, bool]:
-        """Return a smaller sample to fit first, if there is one; and whether its fit should leave
-        nothing to do."""
+    def _condensed(self) -> tuple[list[Sample], bool]:
+        """Return smaller samples to fit first, and whether the last should leave nothing to do."""
         sample, is_cold = self.sample, self.box is None and self.options.start is None
         is_normal = type(sample.family) in (Normal, ScaleMixture) and sample.data.shape[1] == 2
-        if is_cold and is_normal and len(sample.data) > LARGE:
-            data, counts, is_fine = condensed(sample.data, sample.counts)
-            if len(counts) < len(sample.data) / 2:
-                return replace(sample, data=data, counts=counts), is_fine
-        return None, False
+        if not (is_cold and is_normal and len(sample.data) > LARGE):
+            return [], False
+        data, counts, is_fine = condensed(sample.data, sample.counts)
+        versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
+        versions.append((data, counts))
+        kept = [(data, counts) for data, counts in versions if len(counts) < len(sample.data) / 2]
+        return [replace(sample, data=d, counts=c) for d, c in kept], is_fine and len(kept) == 2
 
 
 def likelihood_of(sample: Sample, pins: Pins, points: Array) -> Any:
