@@ -8,12 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.checks import (
-    EPSILON,
-    Array,
-    Index,
-    as_floats,
-)
+from ..support.checks import EPSILON, Array, Index, as_floats
 from ..support.differences import difference_jacobian
 from ..support.limits import OutOfTime
 from ..support.positions import support_of

@@ -10,12 +10,7 @@ import numpy as np
 from ..constraints.facial_reduction import Reduced, reduced
 from ..constraints.reading import Rules
 from ..constraints.rows import Constraint, Constraints
-from ..support.checks import (
-    Array,
-    as_coordinates,
-    as_weights,
-    require_length,
-)
+from ..support.checks import Array, as_coordinates, as_weights, require_length
 from ..support.positions import as_rows, totals_by
 from .functional import Functional, Objective
 from .gap import Iterate

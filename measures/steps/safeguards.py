@@ -17,12 +17,7 @@ from ..core.gap import Iterate
 from ..core.loop import Judge
 from ..core.options import Options, Problem
 from ..core.verdict import Evidence
-from ..support.checks import (
-    EPSILON,
-    Array,
-    as_weights,
-    refuse,
-)
+from ..support.checks import EPSILON, Array, as_weights, refuse
 from ..support.differences import STEP, partial_derivative, typical_weight
 from ..support.limits import OutOfTime
 from .rounding import is_harmless, rounding_error
@@ -33,6 +28,8 @@ PATIENCE = 3  # iterations after that, in which a large term's noise may vanish 
 
 
 class CarefulJudge(Judge):
+    """Allows a gap that rounding accounts for, and doubts a claim that the values refute."""
+
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         self._visited = deque[Iterate](maxlen=0 if problem.f.is_known_convex else REMEMBERED)

@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import (
-    Array,
-    Index,
-    is_complex,
-)
+from .checks import Array, Index, is_complex
 
 SAME = 1e-7  # of a function's size. It may have a solver inside, whose steps depend on all the rows
 

@@ -162,8 +162,7 @@ class MultivariateNormal(Family):
         return np.tril(np.linalg.inv(np.linalg.cholesky(stack))) * factors[:, :, None]
 
 
-# ---- Smooth priors for normal vectors, in closed form. No grid of nodes would do in many
-# dimensions
+# ---- Smooth priors in closed form, since no grid of nodes would do in many dimensions
 #
 # If x is normal about an atom with covariance B, then y is normal about it with its own covariance
 # plus B, and x given y is normal too.
