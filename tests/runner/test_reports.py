@@ -209,3 +209,10 @@ def test_earlier_whole_plots_keep_their_blocks_and_their_counts(folder):
     given = "data=runs.csv model=oven+time runs=8 blocks=2 hard_to_change=oven existing=old.csv"
     _, page = report("plan_design", *given.split(), "existing_counts=times")
     assert re.search(r"<td>oven</td>\s*<td>0.559</td>", page)
+
+
+def test_ctrl_c_during_an_import_gives_the_usual_status(tmp_path):
+    (tmp_path / "nbformat.py").write_text('exec("raise KeyboardInterrupt")')
+    command = [sys.executable, "-m", "measures", "reproduce", "out"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (130, "measures: interrupted\n")
