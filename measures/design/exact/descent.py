@@ -147,9 +147,10 @@ def _swap_best(task: Task, runs: Index, rng: np.random.Generator) -> bool:
     """Make the best swap of two runs between blocks. A swap adds u v' + v u' to M, where u is the
     difference of the two runs' regressors and v that of their blocks'. So det M is multiplied by (1
     + uAv)^2 - uAu vAv."""
-    guide, few = task.guide, rng.permutation(task.free)[:MOST_SWAPPED]
-    if not guide.effects.size:
+    few = rng.permutation(task.free)[:MOST_SWAPPED]
+    if not task.guide.effects.size:
         return False
+    guide, _ = _regular(task.guide, runs)  # by rounding, any move may have made the design singular
     rows, A = rows_of(guide, runs[few], few), np.linalg.inv(information(guide, runs)).astype(float)
     uu, uv, vv = _pair_forms(rows, A, guide.columns.shape[2])
     ratios = (1 + uv) ** 2 - uu * vv
