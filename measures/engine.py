@@ -8,13 +8,14 @@ it likes, and returns `Evidence`.
 from .box.atoms import Atoms, Places
 from .box.feasibility import not_found
 from .box.local_search import MANY_DIMENSIONS
+from .box.mass_bound import solve_with_room as solve
 from .box.move_atoms import MANY_UNKNOWNS
 from .box.proof import Continuum
 from .box.refinement import is_continuous, refine, require_continuous
 from .box.search_grid import MOST_NODES, Space
 from .constraints.start import NoStartError
 from .core.budget import Budget
-from .core.loop import latest, run, solve
+from .core.loop import latest, run
 from .core.options import Options, Problem, Tolerance
 from .core.verdict import NO_TIME, ONLY_SEARCHED, Evidence, Obstacle, doubting, no_evidence
 from .solve import read_options

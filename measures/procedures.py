@@ -20,6 +20,7 @@ from .core.result import Result
 from .core.verdict import Evidence
 from .steps.faces import InteriorMethod, on_face
 from .steps.safeguards import CarefulJudge
+from .steps.stake import at_stake
 from .support.checks import Array, as_count, as_positive
 
 LOOSEST = 1e-2  # the largest relative gap that is certified
@@ -119,13 +120,17 @@ class PaperJudge(CarefulJudge):
 
     def allows(self, state: Iterate, is_last: bool = False) -> float:
         allowed = max(super().allows(state, is_last), self.tol * float(state.weights.sum()))
-        return allowed if state.gap <= allowed and self.test(state) else -np.inf
+        if not (state.gap <= allowed and self.test(state)):
+            return -np.inf
+        self.stake = at_stake(self.problem.f, state).whole
+        return allowed
 
     def doubts(self, evidence: Evidence) -> list[str]:
         """Also doubt a gap that is large beside the gradient: in small units, any meets `tol`."""
         share = min(self.tol, LOOSEST)
-        reason = f"tol is absolute, and the gap is over {share:g} of the gradient's size; lower tol"
-        return super().doubts(evidence) + [reason] * bool(evidence.gap > share * evidence.scale)
+        is_large = evidence.gap > min(share * evidence.scale, LOOSEST * evidence.stake)
+        reason = "tol is absolute, and the gap is large beside the gradient's size; lower tol"
+        return super().doubts(evidence) + [reason] * bool(is_large)
 
 
 def _options(

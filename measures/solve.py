@@ -1,6 +1,7 @@
 """The door: problem (2.1), and the options that every front door shares."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from .box.refinement import refine, require_continuous
 from .box.region import Box
 from .box.search_grid import Space
 from .constraints.reading import read_cap, read_rules
+from .constraints.rows import TOLERANCE
 from .core.budget import Budget
 from .core.functional import Functional
 from .core.gap import Iterate
@@ -22,12 +24,12 @@ from .core.measure import Measure
 from .core.options import Options, Problem, Tolerance, read_start
 from .core.result import Result
 from .enclosures.tape import Enclosed
-from .modelling.signed import minimize_signed
-from .modelling.sums import penalised
+from .modelling.lifting import natural_units
+from .modelling.signed import Signed, minimize_lifted
+from .modelling.sums import penalised, tested
 from .procedures import by_renorm, by_steepest
 from .steps.augmented_lagrangian import with_nonlinear
-from .steps.choose import best_vertex, descent
-from .steps.faces import on_face
+from .steps.choose import best_vertex, rescaling_descent
 from .steps.safeguards import CarefulJudge
 from .steps.stochastic import stochastic_descent
 from .support.checks import Array, as_count, as_positive, as_truth, suggestion
@@ -45,7 +47,7 @@ def default_method(problem: Problem, start: Array | None, tol: float) -> Iterato
         for vertex in best_vertex(problem) if start is None else ():
             yield vertex
             start = vertex.weights
-        yield from on_face(partial(descent, tol=tol), problem.f, problem.feasible, start)
+        yield from rescaling_descent(problem, start, tol)
 
 
 METHODS = {
@@ -60,12 +62,12 @@ class Usual(float):
     """A default that can be told from the same number given by the user."""
 
 
-USUAL_TOL = Usual(1e-8)
+USUAL_TOL, USUAL_MASS = Usual(1e-8), Usual(1.0)
 
 
 def minimize(
     f: Functional,
-    mass: float | None = 1.0,
+    mass: float | None = USUAL_MASS,
     constraints: Any = (),
     upper: ArrayLike | None = None,
     method: str = "newton",
@@ -88,7 +90,8 @@ def minimize(
     Constraints are then Moments, or a function of the points.
 
     mass
-        The total mass, or None to leave it free.
+        The total mass, or None to leave it free. With `signed` and a `penalty` it is free unless
+        you give it.
     constraints
         One or several of Moment, and SciPy's LinearConstraint and NonlinearConstraint, which act
         on the weights. Or a function of the points that gives those.
@@ -97,9 +100,9 @@ def minimize(
     method
         "newton", or the paper's "steepest" (linear equalities only) or "renorm" (linear only).
     tol, atol
-        Stop when gap <= tol * integral of abs(gradient), or gap <= atol. The second is for optima
-        where the gradient vanishes. By default it accepts rounding error and nothing more. For a
-        PoissonFunctional the default tol is 0.2.
+        Stop when the gap is at most tol times what is at stake, and tol times the integral of
+        abs(gradient); or else at most atol. By default atol accepts rounding error, up to 1e-5 of
+        the stake. For a PoissonFunctional the default tol is 0.2.
     start
         Weights, or a Measure on any points. It is scaled to the mass and made feasible.
     max_iter, max_time
@@ -135,7 +138,7 @@ def minimize(
         raise ValueError("the paper's procedures move non-negative mass; leave method out")
     penalty = as_positive("penalty", penalty, or_zero=True)
     options = read_options(
-        mass=mass,
+        mass=None if mass is USUAL_MASS and is_signed and penalty else mass,
         constraints=constraints,
         upper=upper,
         method=method,
@@ -158,13 +161,37 @@ def minimize(
                 "and gradient; or give finitely many points, such as grid(...)"
             )
         require_continuous(options)
-    if is_signed:
-        return minimize_signed(f, options, start, penalty, are_complex)
+        f = tested(f, options.rules, None if is_signed else options.mass)
+    result = _solved(f, options, start, penalty, 4 if are_complex else 1 + is_signed)
+    if is_on_a_box and result.converged:
+        _require_own_value(f, result.measure)
+    is_default = mass is USUAL_MASS and options.mass and (is_signed or penalty)
+    if is_default and result.measure.mass > 1 - TOLERANCE:
+        return replace(result, message=f"{result.message}; the default mass of 1 binds")
+    return result
+
+
+def _solved(f: Any, options: Options, start: Any, penalty: float, phases: int) -> Result:
+    is_on_a_box = isinstance(getattr(f, "points", None), Box)
+    has_one_unit = options.mass or penalty or is_on_a_box or options.method is not default_method
+    units = None if has_one_unit else natural_units(f, options.rules)
+    if phases > 1 or units is not None:
+        return minimize_lifted(Signed(f, options, penalty, phases, units), start)
     budget = Budget(options)
     if is_on_a_box:
         return _on_a_box(penalised(f, penalty), budget)
     problem = options.pose(penalised(f, penalty))
-    return run(partial(solve_with_room, problem, budget), budget, lambda: problem.f.points)
+    return run(partial(solve_with_room, problem, options, budget), budget, lambda: problem.f.points)
+
+
+def _require_own_value(f: Any, answer: Measure) -> None:
+    """On a Box the solver sees only `f.on(points)`, so the user's own object gets the last word."""
+    own, solved = f.value(answer), f.on(answer.points).value(answer.weights)
+    if not np.isclose(own, solved, rtol=TOLERANCE, atol=0):
+        raise ValueError(
+            f"f.value is {own:.10g} at the answer, but the functional that f is built on gives "
+            f"{solved:.10g}; write f as a Composite, or give finitely many points"
+        )
 
 
 def _on_a_box(f: Any, budget: Budget) -> Result:

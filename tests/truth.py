@@ -11,6 +11,8 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 EPS = np.finfo(float).eps
+FAR = 512  # times the mass. Under a looser limit, the room for a rival is proved in other ways
+USELESS = 1e-3  # of how much the gradient varies
 
 
 def assert_true(result, twin, mass=1.0, constraints=(), upper=None, tol=1e-8, atol=None, **others):
@@ -39,7 +41,7 @@ def assert_true(result, twin, mass=1.0, constraints=(), upper=None, tol=1e-8, at
     most = _most_mass(mass, rows, low, high, caps)
     if result.certified:
         assert twin.convex, "certified, though not convex"
-    room = most if most < np.inf else 2 * weights.sum()
+    room = most if most <= FAR * weights.sum() else 2 * weights.sum()
     rounding = 10 * (weights @ noise + room * noise[np.argmin(gradient - result.level)])
     gap, arithmetic = _gap(weights, gradient, result.multipliers, mass, room, rows, low, high, caps)
     slack = rounding + arithmetic + getattr(twin, "accuracy", 1e-12) * scale
@@ -48,6 +50,20 @@ def assert_true(result, twin, mass=1.0, constraints=(), upper=None, tol=1e-8, at
         tol * scale, 50 * rounding + min(arithmetic, 1e-6 * scale) if atol is None else atol
     )
     assert result.gap <= allowed * (1 + 1e-6), f"gap {result.gap}, allowed {allowed}"
+    if atol is None or result.gap > atol:
+        assert_useful(result.gap, twin, weights, gradient, result.level, tol)
+
+
+def assert_useful(gap, twin, weights, gradient, level, tol):
+    """The gap is small beside how much the gradient varies: about its level, or as the mass moves.
+    A constant in the gradient is no part of either. Only a constant functional is excused."""
+    rng, mass = np.random.default_rng(2), weights.sum()
+    shaken = weights * rng.uniform(0.5, 1, len(weights))
+    with np.errstate(all="ignore"):
+        changes = np.abs([gradient - level, twin.gradient(shaken) - gradient])
+    variation = mass * changes[np.isfinite(changes)].max(initial=0)
+    is_constant = variation <= 1e3 * EPS * mass * np.abs(gradient[weights > 0]).max(initial=0)
+    assert is_constant or gap <= max(USELESS, 100 * tol) * variation, f"gap {gap} of {variation}"
 
 
 def assert_feasible(weights, mass, rows, low, high, caps):

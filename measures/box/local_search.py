@@ -16,6 +16,7 @@ Function = Callable[[Array], Array]
 MOST_STARTS = 200  # or twice as many as there are atoms
 MOST_THOROUGH_STARTS = 5000
 MOST_STEPS = 40
+PEAKED = 1e-3  # of the gradient's size: a fall within one spacing that is no rounding
 TRIED, MOST_ZOOMS = 33, 12  # places in one call of a line search, and its calls
 MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
 LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
@@ -125,6 +126,14 @@ def _newton_moves(
     directions = basis @ directions
     along = np.einsum("kab,ka->kb", directions, slope)
     steps = -along / np.maximum(np.abs(bends), FLAT * size)
-    steps = steps.clip(-radius[:, None], radius[:, None])
+    # On a peak, as beneath an atom of an energy with a kink, there is no slope but a way down.
+    is_peak = (bends < -PEAKED * size) & (np.abs(steps) < radius[:, None])
+    steps = np.where(is_peak, np.copysign(np.inf, steps), steps).clip(
+        -radius[:, None], radius[:, None]
+    )
     moves = np.einsum("kab,kb->ka", directions, steps)
-    return moves, np.abs(steps).max(axis=1), -np.sum(along * steps, axis=1)
+    return (
+        moves,
+        np.abs(steps).max(axis=1),
+        -np.sum((along + is_peak * bends * steps / 2) * steps, axis=1),
+    )

@@ -25,10 +25,12 @@ from ..constraints.start import NoStartError
 from ..core.budget import Budget
 from ..core.composite import Composite
 from ..core.functional import Objective
+from ..core.gap import FAR
 from ..core.loop import solve
 from ..core.options import Options, Problem, Tolerance
 from ..core.verdict import FREE_MASS, Evidence
 from ..enclosures.tape import Unsupported
+from ..steps.safeguards import RefiningJudge
 from ..support.backtracking import value_noise
 from ..support.checks import Array
 from ..support.declarations import least_value
@@ -48,45 +50,57 @@ def with_mass(problem: Problem, mass: float) -> Problem:
     return replace(problem, constraints=replace(problem.constraints, mass=mass))
 
 
-def with_room(evidence: Evidence, room: float) -> Evidence:
-    """Return the evidence, once it is proved that no better measure has more mass than `room`."""
+def with_room(evidence: Evidence, room: float, f: Objective) -> Evidence:
+    """Return the evidence, once it is proved that no better measure has more mass than `room`.
+
+    A penalty and the gradient that it cancels are equal only to rounding. So where the answer is
+    the zero measure, or nearly, the gap may be the rounding of the penalty on all that room.
+    """
+    if room == np.inf:
+        return evidence
     more = max(room - evidence.room, 0.0)
+    price = min(f.penalty * room, abs(evidence.value))
     return replace(
         evidence,
         room=evidence.room + more,
         gap=evidence.gap - more * evidence.least_excess,
+        allowed=max(evidence.allowed, value_noise(0.0, price)),
         doubts=tuple(doubt for doubt in evidence.doubts if doubt != FREE_MASS),
     )
 
 
-def room_by_penalty(f: Objective, evidence: Evidence) -> float | None:
-    """Return a mass beyond which the penalty alone is too much, or None if that is far off."""
-    if not f.penalty:
-        return None
-    room = (evidence.value + value_noise(evidence.value) - least_value(f.f)) / f.penalty
-    return room if room <= HEAVIER[-1] * evidence.room else None
+def least_room(evidence: Evidence, f: Objective, *ways: Callable[[], float]) -> float:
+    """Return the least of the penalty's bound on the mass and of these, which are sought in turn
+    until one is near."""
+    spare = evidence.value + value_noise(evidence.value) - least_value(f.f)
+    room = spare / f.penalty if f.penalty else np.inf
+    for way in ways:
+        if room <= FAR * evidence.room:
+            break
+        room = min(room, way())
+    return room
 
 
 def room_by_value(
     evidence: Evidence, options: Options, solver: Callable[[Options], Evidence]
-) -> float | None:
-    """Return a mass beyond which every measure is worse, or None if none is proved. `solver` solves
+) -> float:
+    """Return a mass beyond which every measure is worse, or inf if none is proved. `solver` solves
     the same problem at the mass that its options give."""
     for times in HEAVIER:
         mass = times * (evidence.measure.mass or evidence.room)
         try:
             heavy = solver(options.for_a_helper(mass=mass, tolerance=ROUGH))
         except (InfeasibleError, NoStartError, ProgramError):
-            return None
+            break
         if not heavy.suffices or heavy.doubts or heavy.value < evidence.value - evidence.allowed:
-            return None
+            break
         if heavy.value - heavy.gap > evidence.value + value_noise(evidence.value):
             return mass
-    return None
+    return np.inf
 
 
-def room_by_constraints(continuum: Continuum, options: Options, points: Array) -> float | None:
-    """Return a mass that the constraints allow no measure on the box to exceed, or None. The search
+def room_by_constraints(continuum: Continuum, options: Options, points: Array) -> float:
+    """Return a mass that the constraints allow no measure on the box to exceed, or inf. The search
     for such a bound begins on these points."""
     quiet, effort = options.for_a_helper(tolerance=ROUGH), np.inf if options.prove else EFFORT
     with suppress(Unsupported, ProgramError), np.errstate(all="ignore"):
@@ -94,7 +108,7 @@ def room_by_constraints(continuum: Continuum, options: Options, points: Array) -
             rows = continuum.pose(as_posed(points)).constraints.rows
             problem = quiet.pose(Composite(points, linear=-1.0), [*rows])
             if problem.feasible.polytope.mass_limit == np.inf:
-                return None
+                break
             prices = -solve(problem, quiet, Budget(quiet)).multipliers[1:]
             ends = zip(prices, rows, strict=True)
             budget = sum(price * (r.high if price > 0 else r.low) for price, r in ends if price)
@@ -103,9 +117,9 @@ def room_by_constraints(continuum: Continuum, options: Options, points: Array) -
             require_agreement(cost, points[:: len(points) // 16 + 1], 1e-6)
             finding = branch_and_bound(cost, continuum.space, 0.5, 0.75, effort)
             if finding.places is None:
-                return 2 * budget if finding.bound >= 0.5 else None
+                return 2 * budget if finding.bound >= 0.5 else np.inf
             points = distinct(np.vstack([points, finding.places]))[0]
-    return None
+    return np.inf
 
 
 def _costs(continuum: Continuum, prices: Array, x: Array) -> Array:
@@ -114,10 +128,13 @@ def _costs(continuum: Continuum, prices: Array, x: Array) -> Array:
     return (prices @ np.array([row.coefficients for row in rows]))[back]
 
 
-def solve_with_room(problem: Problem, budget: Budget, solver: Solver = solve) -> Evidence:
+def solve_with_room(
+    problem: Problem, options: Options, budget: Budget, solver: Solver = solve
+) -> Evidence:
     """Solve on finitely many points, and bound the mass if only that keeps a certificate away.
-    More room makes a larger gap, which may then need a closer solve."""
-    options = budget.options
+    More room makes a larger gap, which may then need a closer solve. So does a problem that may be
+    unbounded: a slope below the tolerance can still lead far down."""
+    f, options = problem.f, options.but(judge=RefiningJudge)
 
     def heavier(options: Options) -> Evidence:
         return solver(with_mass(problem, options.mass or 1.0), options, Budget(options))
@@ -126,14 +143,24 @@ def solve_with_room(problem: Problem, budget: Budget, solver: Solver = solve) ->
     if not (evidence.suffices and evidence.doubts == (FREE_MASS,)):
         return evidence
     with suppress(OutOfTime):
-        room = room_by_penalty(problem.f, evidence) or room_by_value(evidence, options, heavier)
-        if room is None:
-            return evidence
-        proved = with_room(evidence, room)
-        if not proved.suffices and evidence.measure.mass and not budget.limit_reached:
-            closer = options.tolerance.times(evidence.room / room / 2)
+        limit = problem.feasible.polytope.mass_limit if evidence.gap else 0.0  # no room can open it
+        room = least_room(evidence, f, lambda: limit)
+        if room == np.inf or (
+            room > FAR * evidence.room and not with_room(evidence, room, f).suffices
+        ):
+            room = min(room, room_by_value(evidence, options, heavier))
+        proved = with_room(evidence, room, f)
+        is_final = proved.suffices and (room < np.inf or least_value(f.f) > -np.inf)
+        if not is_final and evidence.measure.mass and not budget.limit_reached:
+            closer = Tolerance(0.0, proved.allowed * evidence.room / room / 2 or None)
             again = options.but(start=evidence.measure.support(), tolerance=closer)
-            proved = with_room(solver(problem, again, budget), room)
-            proved = replace(proved, allowed=evidence.allowed)
+            closest = solver(problem, again, budget)
+            if not closest.broken and closest.value < evidence.value - 2 * evidence.allowed:
+                if room == np.inf and closest.gap > evidence.allowed:  # it has run away
+                    return replace(closest, allowed=0.0)
+                return solve_with_room(
+                    problem, options.but(start=closest.measure.support()), budget, solver
+                )
+            proved = replace(with_room(closest, room, f), allowed=proved.allowed)
         return proved if proved.suffices else evidence
     return evidence

@@ -28,7 +28,7 @@ MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
 MET = 0.1  # and so are these, for sparse steps, which would bring them together slowly
 NEIGHBOURS = 1.5  # atoms this many spacings apart may be one
-DUST = 1e-13  # of the mass
+DUST = 1e-8  # of the mass
 DEEP, SEED = 10.0, 0.03  # a valley this many gradients deep gets this share of the mean weight
 LEAST_RADIUS = 1e-9
 REWEIGHING = Tolerance(1e-10)  # places are compared by value, which needs the best weights
@@ -110,7 +110,7 @@ def _tidied(stage: Stage, atoms: Atoms) -> Atoms:
     if kept.all() and np.array_equal(x, atoms.x):
         return atoms
     tidy = _reweighed(stage, replace(atoms, x=x[kept], weights=atoms.weights[kept]))
-    highest = solved.value + value_noise(solved.value, solved.scale) + solved.gap
+    highest = solved.value + value_noise(solved.value, solved.scale) + solved.gap + solved.allowed
     return tidy if tidy and tidy.evidence.value <= highest else atoms
 
 

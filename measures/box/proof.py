@@ -22,6 +22,7 @@ from ..enclosures.tape import Cells, Enclosed, Unsupported, total
 from ..enclosures.taylor import ERROR, HIGH, LOW
 from ..enclosures.tracer import Tracer
 from ..enclosures.tracing import as_array, followed
+from ..steps.rounding import MOST_EXCUSED
 from ..support.checks import Array, is_complex
 from ..support.positions import as_posed, as_rows, evenly
 from .atoms import Atoms, Pose
@@ -61,7 +62,7 @@ class Continuum(NamedTuple):
     is_plain: bool
     has_derivatives: bool = False
     present: Callable[[Any], Any] = as_posed
-    room: float | None = None
+    room: float = np.inf
 
     def combination(self, rules: Rules, factors: Array) -> Enclosed:
         """Enclose a combination of the rules' rows. Further factors are ignored."""
@@ -130,8 +131,6 @@ class Proof:
         allowed = max(self.searched.allowed, self._rounding(function))
         slack, level = (allowed - solved.gap) / solved.room, solved.multipliers[0]
         least, effort = level + solved.least_excess, np.inf if self.options.prove else EFFORT
-        if not slack >= 0:  # the room for a free mass has used it up
-            return self._failure(TOO_HARD)
         floor = np.nextafter(least - 0.999 * slack, least)
         finding = branch_and_bound(function, space, floor, max(least - slack / 2, floor), effort)
         if (outcome := self._confirmed(finding, solved.least_excess - slack / 4)) is not None:
@@ -194,7 +193,7 @@ class Proof:
         width = np.average(models[..., ERROR].min(axis=0), weights=atoms.weights)
         rounding = solved.gap + 16 * solved.room * float(width)
         is_small = rounding <= max(MOST_ROUNDING * usual, tolerance.relative * abs(solved.value))
-        return rounding if is_small else 0.0
+        return min(rounding, MOST_EXCUSED * solved.stake) if is_small else 0.0
 
     def _check(self, function: Function, finding: Finding) -> None:
         """Require the tapes to agree with the functions at every atom, and at some search points

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..constraints.rows import typical_size
 from ..core.budget import Budget
+from ..core.functional import Objective
 from ..core.loop import latest
 from ..core.measure import Measure
 from ..core.options import Options, Problem
@@ -31,12 +32,19 @@ from ..core.verdict import (
     no_evidence,
     result_of,
 )
+from ..steps.rounding import MOST_EXCUSED
 from ..support.checks import Array
 from ..support.positions import as_rows, distinct
 from .atoms import Atoms, Binding
 from .feasibility import first_solve
 from .local_search import MANY_DIMENSIONS, descend, starts
-from .mass_bound import room_by_constraints, room_by_penalty, room_by_value, with_mass, with_room
+from .mass_bound import (
+    least_room,
+    room_by_constraints,
+    room_by_value,
+    with_mass,
+    with_room,
+)
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
 from .proof import Continuum, Proof, deepened
 from .stage import Stage
@@ -88,7 +96,7 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
     The atoms are *settled* if they were moved to their best places, and no new one has come since.
     Only then is a small gap worth proving: otherwise two may stand where one would do.
     """
-    options, budget, room, tidyings = stage.options, stage.budget, stage.continuum.room, 0
+    options, budget, room, tidyings = stage.options, stage.budget, None, 0
     unproved = ONLY_SEARCHED if options.prove is False else NO_TIME
     start = options.start if isinstance(options.start, Measure) else None
     if start is not None and not is_settled:
@@ -126,12 +134,12 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
         if options.prove is False:
             return
         if options.mass is None and set(solved.doubts) <= {FREE_MASS}:
-            room = _room(stage, solved) if room is None else room
-            bounded = (
-                replace(solved, doubts=(FREE_MASS,)) if room is None else with_room(solved, room)
-            )
+            f = stage.problem(stage.space.points[:1]).f
+            near = replace(solved, allowed=searched.allowed, doubts=(FREE_MASS,))
+            room = _room(stage, near, f) if room is None else room
+            bounded = wider if (wider := with_room(near, room, f)).suffices else near
             atoms = replace(atoms, evidence=bounded)
-            searched = replace(searched, doubts=bounded.doubts)
+            searched = replace(searched, doubts=bounded.doubts, allowed=bounded.allowed)
         evidence, places, radii = Proof(stage.continuum, options, atoms, searched).outcome()
         if places is None or radii is None:
             yield evidence
@@ -195,15 +203,15 @@ def _over_the_space(stage: Stage, atoms: Atoms, depths: Array) -> Evidence:
     solved = atoms.evidence
     allowed = 2 * solved.allowed
     if solved.is_vanishing and len(atoms.x) and stage.options.tolerance.absolute is None:
-        allowed += solved.room * atoms.rounding(stage.space)
+        allowed += min(solved.room * atoms.rounding(stage.space), MOST_EXCUSED * solved.stake)
     searched = replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
     if searched.suffices and len(atoms.x) and not stage.continuum.is_plain:
         return replace(searched, broken=atoms.broken(stage.space))
     return searched
 
 
-def _room(stage: Stage, solved: Evidence) -> float | None:
-    """Return a proved bound on a free mass, by the first way of `mass_bound` that gives one."""
+def _room(stage: Stage, solved: Evidence, f: Objective) -> float:
+    """Return a proved bound on a free mass, which may be infinite."""
     continuum, options = stage.continuum, stage.options
 
     def heavier(options: Options) -> Evidence:
@@ -212,10 +220,13 @@ def _room(stage: Stage, solved: Evidence) -> float | None:
 
         return refine(continuum._replace(space=stage.space, pose=pose), options, Budget(options))
 
-    room = room_by_penalty(stage.problem(stage.space.points[:1]).f, solved)
-    if room is None:
-        room = room_by_constraints(continuum, options, as_rows(solved.measure.points))
-    return room_by_value(solved, options, heavier) if room is None else room
+    return least_room(
+        solved,
+        f,
+        lambda: continuum.room,
+        lambda: room_by_constraints(continuum, options, as_rows(solved.measure.points)),
+        lambda: room_by_value(solved, options, heavier),
+    )
 
 
 def _has_no_new_atom(measure: Measure, start: Measure | None) -> bool:

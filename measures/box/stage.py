@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..constraints.rows import TRACE
+from ..constraints.rows import TRACE, typical_size
 from ..core.budget import Budget
 from ..core.loop import solve
 from ..core.measure import Measure
@@ -19,7 +19,7 @@ from .proof import Continuum
 from .search_grid import STEP, Space
 
 ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
-ANY_GAP = Tolerance(1e100)  # with this, a solve only evaluates its start
+ANY_GAP = Tolerance(1.0, np.inf)  # with this, a solve only evaluates its start
 UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
 
 
@@ -35,6 +35,7 @@ class Stage:
     nodes: Array | None = None  # on which to solve, if not on all the search points
     found: tuple[Array, ...] = ()  # the places that wanted mass, in each of the last rounds
     sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
+    stake: float = 0.0  # on the nodes
     least_size: float = 0.0  # of the gradient
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
@@ -57,12 +58,19 @@ class Stage:
         problem, warm = self._posed(parts, start)
         tolerance = ANY_GAP if self.has_many_atoms else half
         guess = None if problem.constraints.nonlinear else guess
-        options = self.options.but(start=warm, tolerance=tolerance, multipliers=guess)
+        options = self.options.but(
+            start=warm, tolerance=tolerance, multipliers=guess, stake=self.stake
+        )
         solved = solve(problem, options, self.budget)
         if self.has_many_atoms:
             solved = _level_at_the_atoms(solved, half)
+        stake = solved.stake
+        if self.nodes is not None:  # they fill only a part of the space
+            excess = self.atoms(solved).excess(self.continuum.space.points)
+            stake = max(stake, typical_size(excess) * solved.measure.mass)
+        sizes = tuple(row.cancelling for row in problem.constraints.rows)
         return Solved(
-            replace(self, sizes=tuple(row.cancelling for row in problem.constraints.rows)),
+            replace(self, sizes=sizes, stake=stake),
             solved if solved.obstacle.is_final else replace(solved, obstacle=UNSETTLED),
         )
 
@@ -71,7 +79,9 @@ class Stage:
         problem, warm = self._posed([], start)
         if self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
             problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
-        options = self.options.but(start=warm, tolerance=tolerance, multipliers=None)
+        options = self.options.but(
+            start=warm, tolerance=tolerance, multipliers=None, stake=self.stake
+        )
         return solve(problem, options, self.budget)
 
     def _posed(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
@@ -149,7 +159,7 @@ def _level_at_the_atoms(evaluated: Evidence, tolerance: Tolerance) -> Evidence:
     level = evaluated.gradient @ evaluated.measure.weights / evaluated.measure.mass
     return replace(
         evaluated,
-        allowed=max(tolerance.relative * evaluated.scale, tolerance.absolute or 0.0),
+        allowed=tolerance.allows(min(evaluated.scale, evaluated.stake)),
         multipliers=np.array([level]),
         level=np.full(len(evaluated.level), level),
     )

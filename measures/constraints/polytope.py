@@ -123,10 +123,10 @@ class Polytope:
             u[0] += floor * extra
         return u
 
-    def marginal_cost(self, cost: Array, mass: float) -> float:
-        """Fill the cheapest points to their caps: the cost where the last of the mass goes."""
+    def cheapest(self, cost: Array, mass: float) -> Index:
+        """Return the points that hold this mass if the cheapest are filled first, in that order."""
         if self.cap is None:
-            return float(cost.min())
+            return np.array([cost.argmin()])
         count = 256
         while True:
             order = lowest(cost, count)
@@ -134,8 +134,19 @@ class Polytope:
             order = order[np.argsort(cost[order])]
             last = int(np.searchsorted(np.cumsum(self.cap[order]), mass * (1 - FILLED)))
             if last < len(order) or count >= len(cost):
-                return float(cost[order[min(last, len(order) - 1)]]) if len(order) else 0.0
+                return order[: last + 1]
             count *= 8
+
+    def filled(self, cost: Array) -> Array:
+        """Return the weights of those points, for a fixed mass."""
+        weights, order = np.zeros(self.size), self.cheapest(cost, self.unit)
+        weights[order] = self.caps(order)
+        weights[order[-1]] = min(self.unit - weights[order[:-1]].sum(), weights[order[-1]])
+        return weights
+
+    def marginal_cost(self, cost: Array, mass: float) -> float:
+        """Return the cost where the last of that mass goes."""
+        return float(cost[self.cheapest(cost, mass)[-1:]].sum())
 
     def program(self, seed: Index, mass: float = 0.0, most: float = np.inf) -> LinearProgram:
         """Return the linear program over feasible measures: of about this `mass`, and at `most`

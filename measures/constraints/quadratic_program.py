@@ -42,7 +42,7 @@ def solve_qp(
     1."""
     if not np.isfinite(A.sum() + g.sum() + H.trace()):  # the model has overflowed: stay put
         return np.zeros(len(g)), np.zeros(len(A))
-    A, to_rows = _orthonormal(A)
+    A, to_rows = orthonormal(A)
     residual = residual @ to_rows
     # Adding |A d - residual|^2 / 2 changes nothing on the feasible set, but lends H curvature.
     H = blas.dgemm(1.0, A, A, 1.0, H.T, trans_a=True, overwrite_c=True).T if len(A) else H
@@ -53,7 +53,7 @@ def solve_qp(
     return d, to_rows @ multipliers
 
 
-def _orthonormal(A: Array) -> tuple[Array, Array]:
+def orthonormal(A: Array) -> tuple[Array, Array]:
     """Return rows B without the repeated and dependent ones, and the matrix T for which B = T'
     A."""
     lengths = np.sqrt(np.einsum("ij,ij->i", A, A))
@@ -85,7 +85,7 @@ def _active_set(
         # Variables near a bound go last, where removing them from the factor costs least.
         free = (inside | entering).nonzero()[0]
         free = free[np.maximum(low - d, d - high)[free].argsort(kind="stable")]
-        factor = _cholesky(H, free)
+        factor = cholesky(H, free)
         if factor is None:
             ridge *= 100
             H.flat[:: len(H) + 1] += ridge
@@ -106,7 +106,7 @@ def _active_set(
     return d, multipliers
 
 
-def _cholesky(H: Array, free: Index) -> Array | None:
+def cholesky(H: Array, free: Index) -> Array | None:
     """Return the lower factor of a block of H, in Fortran order, or None if it is not positive."""
     L = np.empty((len(free), len(free)), order="F")
     for block in blocks_of(len(free), COPIED_AT_ONCE):  # which also checks the time

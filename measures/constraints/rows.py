@@ -138,6 +138,7 @@ class Constraints:
     mass: float | None
     parts: list[Constraint] = field(default_factory=list)
     cap: Array | None = None
+    likely_mass: float | None = None  # if the mass is free, and its order of magnitude is known
 
     @property
     def rows(self) -> list[Row]:

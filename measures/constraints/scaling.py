@@ -94,7 +94,7 @@ def polytope_of(constraints: Constraints) -> Polytope:
         leeway=np.zeros(len(sides) + 1),
     )
     _find_mass(draft)
-    unit = draft.mass or _likely_mass(sides, constraints.cap)
+    unit = draft.mass or constraints.likely_mass or _likely_mass(sides, constraints.cap)
     draft.rounding[0], draft.leeway[0] = ROUNDING * unit, TOLERANCE * unit
     for j, row in enumerate(sides, start=1):
         terms = abs(_nearest_bound(row.low, row.high)) + row.cancelling * unit

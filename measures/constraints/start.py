@@ -24,8 +24,11 @@ class Evaluable(Protocol):
     """What the search for a start asks of a functional: a part of `core.functional.Objective`."""
 
     size: int
-    convex: bool
+    takes_signs: bool
     pass_work: float | None
+
+    @property
+    def convex(self) -> bool: ...
 
     @property
     def gradient(self) -> Callable[[Array], Array]: ...
@@ -104,8 +107,14 @@ def _guesses(
 
 
 def _own(f: Evaluable, polytope: Polytope, sparse: bool) -> Iterator[Guess]:
+    """The unit of a free mass is only a guess, so the least feasible mass may be a better start."""
+    may_be_empty = sparse and f.convex and f.takes_signs and not polytope.fixed_mass
     for spread in _spreads(f, sparse):
-        yield _tried(f, polytope, spread * (polytope.unit / spread.sum()))
+        guess = _tried(f, polytope, spread * (polytope.unit / spread.sum()))
+        if may_be_empty:
+            empty, may_be_empty = _tried(f, polytope, 0 * spread), False
+            yield from [empty] * (empty.value <= guess.value)
+        yield guess
 
 
 def _near(f: Evaluable, polytope: Polytope, start: Array, sparse: bool) -> Iterator[Guess]:

@@ -39,6 +39,9 @@ from .functional import Summable, atoms_of
 from .losses import Entropy, Log, Squares
 from .measure import ContinuousSpace, Measure, require_intervals
 
+TINY = 1e-300  # a smaller integral may have underflowed
+NEGLIGIBLE = 1e-30  # of the gradient
+
 
 class Composite(Summable):
     """loss(integral of features) + integral of linear, for measures on `space`: points, or a Box.
@@ -143,7 +146,7 @@ class Composite(Summable):
             rows = np.array([self._features.spread(one, np.ones(1)) for one in index[:, None]])
             return rows @ curvature @ rows.T
         if not np.isfinite(curvature.sum()):  # see _gather
-            curvature = np.where(np.isinf(curvature) & (integrals == 0), 0.0, curvature)
+            curvature = np.where(np.isinf(curvature) & (np.abs(integrals) < TINY), 0.0, curvature)
         gram = self._features.gram(curvature, index)
         return gram if is_complex(weights) else np.ascontiguousarray(gram.real)
 
@@ -151,6 +154,14 @@ class Composite(Summable):
         if self._loss is None or not self._loss.has_max_step:
             return 1.0
         return self._loss.max_step(self._integrals(weights), self._integrals(target))
+
+    def random_gradients(self, rng: np.random.Generator) -> list[Array]:
+        """Return the gradient's terms, for a random slope of the loss."""
+        terms = [] if self._linear is None else [self._linear]
+        if self._loss is not None:
+            count = len(self._integrals(np.zeros(self._size)))
+            terms.append(self._features.gather(rng.normal(size=count)))
+        return terms
 
     def on(self, points: Array) -> "Composite":
         """Return the same functional on some points of its continuous space."""
@@ -162,7 +173,7 @@ class Composite(Summable):
         terms = [] if linear is None else [(linear, np.ones(1))]
         if self._loss is not None:
             integrals = self.on(measure.points)._integrals(measure.weights)
-            terms.append((features, self._loss.gradient(integrals).conj()))
+            terms.append((features, self._loss.finite_gradient(integrals).conj()))
         return terms
 
     def _integrals(self, weights: ArrayLike) -> Array:
@@ -180,15 +191,16 @@ class Composite(Summable):
     def _gather(self, slope: Array) -> Array:
         """Return conj(features) @ slope, the gradient by the weights.
 
-        An infinite slope, as of z log z at zero, concerns only the points with that feature.
+        An infinite slope, as of z log z at zero, concerns only the points with that feature, and
+        not those at which the feature has all but underflowed.
         """
-        if np.isfinite(slope).all():
+        if (is_finite := np.isfinite(slope)).all():
             return self._features.gather(slope.conj()).conj()
-        is_finite = np.isfinite(slope)
         gradient = self._features.gather(np.where(is_finite, slope, 0.0))
         unequal = np.random.default_rng(0).uniform(1, 2, len(slope))  # so that none can cancel
         touched = self._features.gather(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
-        return np.where(touched == 0, gradient, np.copysign(np.inf, touched))
+        is_spared = np.abs(touched) <= NEGLIGIBLE * np.abs(gradient).max()
+        return np.where(is_spared, gradient, np.copysign(np.inf, touched))
 
 
 def _require_functions(features: Any, loss: Any, linear: Any) -> None:
@@ -220,6 +232,11 @@ class CheckedLoss:
 
     def gradient(self, z: Array) -> Array:
         return self._ask("gradient", z, 1)
+
+    def finite_gradient(self, z: Array) -> Array:
+        """Return the gradient, or where it is infinite at zero, that just above. A convex loss lies
+        above that tangent too."""
+        return self.gradient(np.where(np.isinf(self.gradient(z)) & (z == 0), TINY, z))
 
     def hessian(self, z: Array) -> Array:
         return self._ask("hessian", z, 1, 2)

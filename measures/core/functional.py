@@ -8,12 +8,14 @@ On finitely many points it is the vector of partial derivatives by the weights.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..constraints.quadratic_program import orthonormal
+from ..constraints.rows import Constraint, Row
 from ..support.checks import (
     Array,
     Index,
@@ -88,8 +90,13 @@ class Objective:
     on(points), gradient_terms(measure)
         For a continuous space: the functional on some of its points; and the gradient as pairs of a
         function and coefficients, whose products add up to it, or to its conjugate.
-    is_linear, convex_at_fixed_mass
-        True if it is linear; and if it is convex among the measures of any one mass.
+    random_gradients(rng)
+        Arrays whose entries grow with the unit of each weight: see `modelling.lifting`.
+    is_linear
+        True if it is linear.
+    convex_along(rows), tested(rules, mass)
+        Whether it is convex along the moves that keep these rows' totals, which overrules `convex`;
+        and for a continuous space, a copy for which that has been tested: see `modelling.energy`.
     is_known_convex
         False if one of ours only passes on the user's word, which must then be tested.
     least, penalty
@@ -98,25 +105,20 @@ class Objective:
         One simulated value and gradient, if the functional has no exact ones.
     """
 
-    def __init__(self, f: Functional, is_mass_fixed: bool = False) -> None:
+    def __init__(self, f: Functional) -> None:
         for member in ("points", "value", "gradient"):
             if not hasattr(f, member):
                 raise TypeError(
                     f"f has no `{member}`; a functional needs points, value(weights) and "
                     "gradient(weights)"
                 )
-        self.f, self._is_mass_fixed = f, is_mass_fixed
+        self.f = f
         self.built_in = is_ours(type(f))  # then it needs no copies of arrays
         self.points: Array = f.points if self.built_in else as_points("f.points", f.points)
         self.size = len(self.points)
-        self.convex = as_truth("f.convex", declared(f, "convex"))
-        self._needs_fixed_mass = bool(
-            is_mass_fixed
-            and self.built_in
-            and not self.convex
-            and declared(f, "convex_at_fixed_mass")
-        )
-        self.convex |= self._needs_fixed_mass
+        self._equalities: list[Array] = []
+        self._convex_along = declared(f, "convex_along")
+        self._claim = not self._convex_along and as_truth("f.convex", declared(f, "convex"))
         self.penalty: float = getattr(f, "penalty", 0.0) if self.built_in else 0.0
         self.has_hessian = callable(declared(f, "hessian"))
         self.can_restrict = callable(declared(f, "restrict"))
@@ -124,6 +126,7 @@ class Objective:
         self.is_known_convex: bool = self.built_in and getattr(f, "is_known_convex", True)
         self.pass_work: float | None = declared(f, "pass_work")
         self.is_linear = self.built_in and bool(declared(f, "is_linear"))
+        self.takes_signs = bool(getattr(f, "takes_signs", False))  # then it is smooth at zero
         self.is_stiff = bool(declared(f, "is_stiff"))
         self.neighbourhood_sums = declared(f, "neighbourhood_sums")
         self.place_derivatives = declared(f, "place_derivatives")
@@ -131,6 +134,21 @@ class Objective:
         self.seed = getattr(f, "seed", None)
         self.gradient_anew = partial(_checked_gradient, f, self.built_in, self.size)
         self.gradient = Recent(self.gradient_anew)
+
+    def under(self, parts: list[Constraint], mass: float | None) -> "Objective":
+        """Return this functional, which need only be convex where these equalities hold."""
+        rows = [p.coefficients for p in parts if isinstance(p, Row) and p.low == p.high]
+        self._equalities = [np.ones(self.size)] * bool(mass) + [*filter(np.isrealobj, rows)]
+        return self
+
+    @cached_property
+    def convexity(self) -> bool | None:
+        """Return whether f is convex, or None if that is neither claimed nor refuted."""
+        return self._convex_along(self._equalities) if self._convex_along else self._claim or None
+
+    @property
+    def convex(self) -> bool:
+        return bool(self.convexity)
 
     def value(self, weights: Array) -> float:
         value = _ask(self.f.value, self.built_in, weights)
@@ -155,7 +173,9 @@ class Objective:
                 f"f.hessian(weights, index) has shape {hessian.shape}; give a row and a column "
                 f"for each of the {len(index)} entries of index"
             )
-        return _positive_off_the_mass(hessian) if self._needs_fixed_mass else hessian
+        if self._convex_along and self.convex and not self._convex_along([]):
+            return _positive_across(hessian, np.array([row[index] for row in self._equalities]))
+        return hessian
 
     def start(self) -> Array | None:
         if not callable(getattr(self.f, "start", None)):
@@ -172,18 +192,19 @@ class Objective:
         return min(1.0, float(self._ask("max_step", weights, target)))
 
     def restrict(self, index: Index) -> "Objective":
-        return Objective(self._ask("restrict", index), self._is_mass_fixed)
+        return Objective(self._ask("restrict", index))
 
     def _ask(self, method: str, *arrays: np.ndarray) -> Any:
         return _ask(getattr(self.f, method), self.built_in, *arrays)
 
 
-def _positive_off_the_mass(hessian: Array) -> Array:
-    """Return a Hessian that agrees with this one on the steps that keep the mass, and is positive
-    on the others, which are never taken."""
-    centred = hessian - hessian.mean(axis=0)
-    centred -= centred.mean(axis=1, keepdims=True)
-    return centred + centred.diagonal().mean()
+def _positive_across(hessian: Array, rows: Array) -> Array:
+    """Return a Hessian that agrees with this one on the steps that keep the rows' totals, and is
+    positive on the others, which are never taken."""
+    across = orthonormal(rows)[0]
+    along = hessian - across.T @ (across @ hessian)
+    along -= (along @ across.T) @ across
+    return along + along.diagonal().real.sum() * (across.T @ across)
 
 
 def _ask(method: Callable[..., Any], is_built_in: bool, *arrays: np.ndarray) -> Any:

@@ -25,6 +25,7 @@ from ..support.checks import EPSILON, Array
 from ..support.positions import lowest, support_of
 
 MOST_SEEDS = 5000  # with more atoms than this, the linear program is faster without them
+FAR = 256  # times the room that is nearby
 
 
 class Noise(NamedTuple):
@@ -34,6 +35,7 @@ class Noise(NamedTuple):
     standard_error: float  # of the value
     band: Array  # how far the true gradient may lie below the estimate, both less their means
     scale: float  # the mean integral of a draw's |gradient|
+    variation: float  # that of its deviation from the mean, in which exact terms have no part
 
 
 class Iterate(NamedTuple):
@@ -128,11 +130,11 @@ def room_for_mass(polytope: Polytope, weights: Array) -> float:
     """Return the most mass that a competitor may have.
 
     Where nothing bounds the mass, competitors get twice the present one. The gap is then no bound
-    on the value, but it is still a residual of Theorem 2.1: zero exactly when that holds.
+    on the value, but it is still a residual of Theorem 2.1: zero exactly when that holds. A limit
+    that is far off counts as none, since the gap would be that limit times a rounding error.
     """
-    if polytope.mass_limit < np.inf:
-        return polytope.mass_limit
-    return 2 * float(weights.sum()) or polytope.unit
+    nearby, limit = 2 * float(weights.sum()) or polytope.unit, polytope.mass_limit
+    return limit if limit <= FAR * nearby else nearby
 
 
 def tighten(state: Iterate, is_mass_limited: bool = True) -> tuple[Iterate, Array | None]:

@@ -26,21 +26,28 @@ from .verdict import NO_PROGRESS, Evidence, Obstacle, doubting, examine, no_evid
 T = TypeVar("T")
 
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
+UNBOUNDED = "the problem seems to be unbounded, or to have no minimum: the value"
 
 
 class Judge:
     """Says how small the gap of one solve must be, and what may still be doubted when it is.
 
     This one believes the functional. The front doors use `steps.safeguards.CarefulJudge`, which
-    allows for the functional's rounding error and tests its claim to be convex.
+    measures what is at stake, allows for rounding error, and tests a claim to be convex.
     """
+
+    stake = np.inf  # at the last iterate for which it was measured
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
 
     def allows(self, state: Iterate, is_last: bool = False) -> float:
         """Return the gap that suffices at an iterate. The last is the best of a run that ended."""
-        return self.options.tolerance.allows(state)
+        return self.options.tolerance.allows(state.scale)
+
+    def last_evidence(self, state: Iterate) -> Evidence:
+        """Return the evidence at the best iterate of a run that fell short."""
+        return examine(self.problem, state, self.allows(state, is_last=True))
 
     def doubts(self, evidence: Evidence) -> list[str]:
         """Return the reasons why a gap that suffices should earn no certificate."""
@@ -65,6 +72,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
         if best is None:
             raise OutOfTime
         evidence = evidence or _best_effort(problem, best, judge, obstacle)
+        evidence = replace(evidence, stake=judge.stake)
         return doubting(evidence, *judge.doubts(evidence)) if evidence.suffices else evidence
 
 
@@ -111,8 +119,8 @@ def _charged(problem: Problem, options: Options, budget: Budget) -> Iterator[Ite
         with suppress(np.linalg.LinAlgError):
             first = reassess(first, first.polytope.own(options.multipliers))
     # A start may be optimal already, which its best multipliers show.
-    is_settled = options.multipliers is not None and first.gap <= options.tolerance.allows(first)
-    if options.start is not None and not is_settled:
+    is_settled = first.gap <= options.tolerance.allows(first.scale)
+    if options.start is not None and (options.multipliers is None or not is_settled):
         first, _ = tighten(first)
     budget.begin(first.value, first.gap)
     yield first
@@ -141,20 +149,29 @@ def _evaluated_anew(problem: Problem, state: Iterate) -> Iterate:
 def _best_effort(problem: Problem, state: Iterate, judge: Judge, obstacle: Obstacle) -> Evidence:
     """Return the evidence for a run that fell short. With the best multipliers, its best measure
     may yet suffice."""
-    allowed = 0.0
     with suppress(OutOfTime):
         state, _ = tighten(state)
         state = _evaluated_anew(problem, state)
-        allowed = judge.allows(state, is_last=True)
-    mass = state.weights.sum()
-    if state.polytope.mass_limit == np.inf and mass > HEAVY * state.polytope.unit:
-        obstacle = Obstacle(
-            f"the problem seems to be unbounded, or to have no minimum: the value fell to "
-            f"{state.value:.3g} as the mass grew to {mass:.2g}. Give a mass, or a budget",
-            obstacle.is_limit,
-            is_final=True,
-        )
-    return replace(examine(problem, state, allowed), obstacle=obstacle)
+        evidence = judge.last_evidence(state)
+        if not evidence.suffices and _falls_without_end(problem, state):
+            fall = f"fell to {state.value:.3g} as the mass grew to {state.weights.sum():.2g}"
+            obstacle = Obstacle(
+                f"{UNBOUNDED} {fall}. Give a mass, or a budget", obstacle.is_limit, True
+            )
+        elif obstacle is NO_PROGRESS and not problem.f.built_in:
+            obstacle = Obstacle(f"{obstacle.explanation}, or test it with check_gradient")
+        return replace(evidence, obstacle=obstacle)
+    return replace(examine(problem, state, 0.0), obstacle=obstacle)
+
+
+def _falls_without_end(problem: Problem, state: Iterate) -> bool:
+    """Tell whether the mass has run away, along a ray on which no constraint binds and the value
+    goes on falling."""
+    weights, polytope = state.weights, problem.feasible.polytope
+    if polytope.mass_limit < np.inf or weights.sum() <= HEAVY * polytope.unit:
+        return False
+    further = 2 * weights
+    return not problem.constraints.broken(further) and problem.f.value(further) <= state.value
 
 
 def _so_far(problem: Problem, state: Iterate, budget: Budget) -> Result:

@@ -25,6 +25,7 @@ LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there 
 DAMPING = 1e-3  # times gap / mass^2, added to the Hessian's diagonal: it fades with the gap
 LEAST_DAMPING = 1e-250  # so that the square of a unit does not overflow
 LEAST_CURVATURE = 1e-6  # times scale / mass^2: flatter directions get no larger units
+WIDEST = 1e4  # ratio of one point's term to its row's total, in the units of a step
 KEPT = 0.01  # the share of its mass that a point keeps, if its gradient is infinite at zero
 DUST = 1e-13  # a weight that falls to this share of what it was is meant to be zero
 PATIENCE = 8  # iterations without progress before a run counts as stalled
@@ -42,10 +43,12 @@ def newton_iterates(
     """Yield the iterates from `state` on, until they stall. The caller tests for convergence."""
     newton, progress = NewtonStep(f), Progress()
     while progress.idle < PATIENCE and _is_bounded(state):
-        competitor = None
+        competitor, own = None, state
         if not progress.note(state):  # the multipliers may be what is holding us up
             state, competitor = tighten(state)
         yield state
+        if competitor is not None and not state.multipliers[1:].any() and progress.idle % 4 == 0:
+            state = own  # the linear program may have lost a row that the step could resolve
         also = _differences(state, competitor)
         stepped = other(state, also, progress.idle) if other else None
         # Binding inequalities that are nearly dependent are told apart better as equalities.
@@ -166,7 +169,11 @@ def _model_minimum(
     aim, residual = (part[live] for part in _aims(state))
     is_binding = (u[live] != 0) & (aim == polytope.bounds_for(u)[1][live])
     slack = np.flatnonzero((low < high) & ~(hold & is_binding))
-    A, slack_units = _with_slacks(polytope.rows[:, index][live] * units, slack)
+    A = polytope.rows[:, index][live]
+    if not polytope.fixed_mass:
+        totals = np.abs(A) @ masses + polytope.rounding[live] / EPSILON
+        units *= _resolvable(np.abs(A) * masses.sum() * polytope.reaches(index), totals)
+    A, slack_units = _with_slacks(A * units, slack)
     all_units = np.concatenate([units, slack_units])
 
     # The model is g @ d + d @ H @ d / 2, for A @ d = residual and down <= d <= up.
@@ -211,6 +218,12 @@ def _damped(f: Objective, state: Iterate, index: Index, hessian: Array) -> tuple
     nearby_gap = state.gap * min(2 * mass / room_for_mass(state.polytope, state.weights), 1)
     damping = np.maximum(DAMPING * (nearby_gap or 1.0) * per_mass, LEAST_DAMPING)
     diagonal = np.abs(hessian.diagonal())
+    if (
+        not state.polytope.fixed_mass
+        and f.has_hessian
+        and 0 < (usual := np.median(diagonal)) < np.inf
+    ):
+        damping = np.minimum(damping, DAMPING * usual)  # one point's noise may be all of the gap
     if not np.isfinite(hessian).all():  # where curvature overflows, take short gradient steps
         wild = ~np.isfinite(diagonal)
         diagonal = np.where(wild, damping / (DAMPING * LEAST_CURVATURE), diagonal)
@@ -230,6 +243,11 @@ def _aims(state: Iterate) -> tuple[Array, Array]:
     is_inside = (polytope.low + margin < totals) & (totals < polytope.high - margin)
     aim = np.where(is_inside, totals, nearest)
     return aim, np.where(np.abs(aim - totals) > polytope.rounding / 4, aim - totals, 0.0)
+
+
+def _resolvable(terms: Array, totals: Array) -> Array:
+    """Return a factor on the unit of each weight, so that its terms cannot drown a row's total."""
+    return WIDEST / (terms[totals > 0] / totals[totals > 0, None]).max(axis=0, initial=WIDEST)
 
 
 def _with_slacks(A: Array, slack: Index) -> tuple[Array, Array]:

@@ -20,15 +20,15 @@ from .result import Result
 
 @dataclass(frozen=True)
 class Tolerance:
-    """The gap may be `relative` times the integral of |gradient|, or `absolute`, whichever is
-    more. An `absolute` of None stands for the gap's rounding error."""
+    """The gap may be `relative` times a size, or `absolute`, whichever is more. An `absolute` of
+    None stands for the gap's rounding error."""
 
     relative: float
     absolute: float | None = None
 
-    def allows(self, state: Iterate) -> float:
-        """Return the gap that suffices at this iterate."""
-        return max(self.relative * state.scale, self.absolute or 0.0)
+    def allows(self, size: float) -> float:
+        """Return the gap that suffices beside this size."""
+        return max(self.relative * size, self.absolute or 0.0)
 
     def times(self, share: float) -> "Tolerance":
         return Tolerance(share * self.relative, self.absolute and share * self.absolute)
@@ -72,6 +72,7 @@ class Options:
     upper: Array | None = None
     start: Array | Measure | None = None
     multipliers: Array | None = None  # a guess at those of the start, for linear constraints
+    stake: float = 0.0  # that of the whole space, if these points are only a part of it
     max_iter: int | None = None
     max_time: float | None = None
     callback: Callable[[Result], Any] | None = None
@@ -80,9 +81,10 @@ class Options:
 
     def pose(self, f: Functional, parts: list[Constraint] | None = None) -> Problem:
         """Return the problem of f under the user's constraints, or else under the given `parts`."""
-        objective = Objective(f, is_mass_fixed=self.mass is not None)
+        objective = Objective(f)
         parts = self.rules.on(objective.points) if parts is None else parts
         cap = self.cap_on(objective.size)
+        objective = objective.under(parts, self.mass)
         return Problem(objective, Constraints(objective.size, self.mass, parts, cap))
 
     def cap_on(self, size: int) -> Array | None:

@@ -28,12 +28,13 @@ class Obstacle(NamedTuple):
 
 
 VANISHING = 1e-4  # of the gradient's usual size
+SWAMPED = 1e-3  # of the scale: a smaller stake is worth a word
 FREE_MASS = "nothing bounds the mass"
 ONLY_SEARCHED = "the space was only searched, as prove=False asks"
 NO_TIME = "the proof did not finish within the limits of the call"
 NO_PROGRESS = Obstacle(
-    "stalled, because no step lowers the value in floating point; raise tol or give atol, bring "
-    "the functional's terms to like sizes, or test it with check_gradient"
+    "stalled, because no step lowers the value in floating point; accept that gap with atol, or "
+    "bring the functional's terms to like sizes"
 )
 
 
@@ -49,7 +50,9 @@ class Evidence:
     gap: float
     allowed: float  # the gap that the tolerance allows at this measure
     scale: float  # the integral of |gradient|
+    stake: float = np.inf  # how much the value varies near this measure: see `steps/stake.py`
     room: float = np.nan  # the most mass that the gap allows a competitor
+    cap: Array | float = np.inf
     broken: tuple[str, ...] = ()  # the constraints that do not hold
     doubts: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
     remarks: tuple[str, ...] = ()  # what a certificate leaves out
@@ -60,9 +63,10 @@ class Evidence:
 
     @property
     def least_excess(self) -> float:
-        """Return how far the gradient lies below its level at worst, which the gap allows for
-        already. With a fixed mass that is zero."""
-        return float(np.fmin.reduce(self.gradient - self.level, initial=0.0))
+        """Return how far the gradient lies below its level at worst, among the points that can take
+        more mass. The gap allows for that already. With a fixed mass it is zero."""
+        excess = self.gradient - self.level
+        return float(np.fmin.reduce(excess, initial=0.0, where=self.measure.weights < self.cap))
 
     @property
     def is_vanishing(self) -> bool:
@@ -94,8 +98,13 @@ def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
         shortfall = "no measure yet" if np.isnan(evidence.value) else f"gap {evidence.gap:.2g}"
         if not {ONLY_SEARCHED, NO_TIME}.isdisjoint(evidence.doubts):
             shortfall += ", which was only searched, and is no bound"
+        if 0 < evidence.stake < SWAMPED * evidence.scale:
+            sizes = evidence.stake, evidence.scale
+            shortfall += "; about {:.1g} is at stake, in terms of size {:.1g}".format(*sizes)
     status = Status.STOPPED if limit or evidence.obstacle.is_limit else Status.STALLED
     reason = limit if limit and not evidence.obstacle.is_final else evidence.obstacle.explanation
+    if status is Status.STALLED and (evidence.broken or evidence.gap == np.inf):
+        reason = reason.partition(";")[0]  # no tolerance would help
     return status, f"not converged ({shortfall}): {reason}"
 
 
@@ -134,13 +143,15 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
         u = polytope.complete_multipliers(state.multipliers, weights, state.gradient)
         state = reassess(state._replace(polytope=given), u)
     u, draws = state.multipliers, state.noise.draws if state.noise else 0
+    room = room_for_mass(polytope, weights)
     doubts = {
         f"the gap is a 95% confidence bound from {draws:,} draws": draws > 0,
-        "the functional is not declared convex": not (problem.f.convex or draws),
+        "the functional is not declared convex": problem.f.convexity is None and not draws,
+        "the functional is not convex, as a test of its kernel shows": problem.f.convexity is False,
         "a nonlinear constraint is not declared convex, or has no jac": not all(
             part.convex for part in constraints.nonlinear
         ),
-        FREE_MASS: polytope.mass_limit == np.inf,
+        FREE_MASS: room < polytope.mass_limit,
     }
     return Evidence(
         measure=trusted_measure(problem.f.points, weights.view()),
@@ -151,7 +162,8 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
         gap=state.gap,
         allowed=allowed,
         scale=state.scale,
-        room=room_for_mass(polytope, weights),
+        room=room,
+        cap=state.polytope.caps(),
         noise=state.noise,
         broken=tuple(constraints.broken(weights)),
         doubts=tuple(doubt for doubt, applies in doubts.items() if applies),

@@ -164,6 +164,7 @@ class Solver:
             gap=factor * gap + max(value - bound, 0),
             allowed=factor * smooth.allowed / SMOOTH_SHARE,
             scale=factor * smooth.scale,
+            stake=factor * smooth.stake,
             broken=tuple(sorted(broken)),
             obstacle=NOT_SMOOTH,
         )

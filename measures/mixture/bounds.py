@@ -5,6 +5,7 @@ term by term. The built-in families have known derivatives, which is far cheaper
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..enclosures.tracing import followed, trace
 from ..engine import Atoms, Space
 from ..support.checks import EPSILON, Array
 from ..support.compiling import kernel, vector_kernel
+from ..support.declarations import kind_of
 from ..support.exponential import floored_exp
 from ..support.positions import as_posed
 from ..support.threads import blocks_of, sum_blocks
@@ -38,19 +40,16 @@ def enclosed_gradient(sample: Sample, space: Space, atoms: Atoms, _: Array) -> E
 
 
 def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Enclosed:
-    """Enclose the sum within a box. `logs` has the logarithm of each density's weight.
-
-    A subclass of a built-in family may have another density, so it is traced like any other.
-    """
-    family = sample.family
-    if type(family) is Normal:
+    """Enclose the sum within a box. `logs` has the logarithm of each density's weight."""
+    family: Any = sample.family
+    if kind_of(family) is Normal:
         y, sd = sample.data.T.copy()
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
-    if type(family) is MultivariateNormal:
+    if kind_of(family) is MultivariateNormal:
         y, whiten = family.unpack(sample.data)
         return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
-    if type(family) in (Poisson, Binomial) or (
-        type(family) is ScaleMixture and family.shape == "normal"
+    if kind_of(family) in (Poisson, Binomial) or (
+        kind_of(family) is ScaleMixture and family.shape == "normal"
     ):
         return PeakedSum(sample, logs)
     parts = [partial(_any_sum, sample, logs, rows) for rows in blocks_of(len(logs), ROWS)]
@@ -90,8 +89,8 @@ class PeakedSum:
             Binomial: (y, known - y, 0.0, 0.0, 0.0),
             ScaleMixture: (-0.5, 0.0, 0.0, y**2 / 2, known**2),
         }
-        peaks = sample.family.locate(sample.data)[0] ** self.power
-        self.forms = np.array(np.broadcast_arrays(*forms[type(sample.family)], peaks))
+        peaks = kind_of(sample.family).locate(sample.family, sample.data)[0] ** self.power
+        self.forms = np.array(np.broadcast_arrays(*forms[kind_of(sample.family)], peaks))
 
     @np.errstate(all="ignore")
     def __call__(self, cells: Cells) -> Array:

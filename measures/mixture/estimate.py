@@ -22,6 +22,7 @@ from ..support.checks import (
     naming_rows,
     refuse,
 )
+from ..support.declarations import kind_of
 from ..support.labels import by_columns, with_aligned_options
 from ..support.positions import as_posed, as_rows, distinct, evenly, is_pointwise
 from .estimator import Estimator
@@ -178,7 +179,7 @@ def _with_shortcuts(sample: Sample, rows: Index, options: Options) -> tuple[Samp
     And no multiplier cancels the gradient, so its rounding error need not be measured."""
     if options.tolerance.absolute is None and options.tolerance.relative > NEAR_ROUNDING:
         options = options.but(tolerance=replace(options.tolerance, absolute=0.0))
-    if type(sample.family) is not Normal or len(rows) <= LEAST_LOCAL:
+    if kind_of(sample.family) is not Normal or len(rows) <= LEAST_LOCAL:
         return sample, rows, options
     order = np.argsort(sample.data[:, 0])
     return replace(sample.part(order), is_local=True), rows[order], options

@@ -25,6 +25,7 @@ from ..engine import (
     solve,
 )
 from ..support.checks import Array, EntryError, Index
+from ..support.declarations import kind_of
 from ..support.positions import as_posed, as_rows, barycentres, evenly
 from .bounds import enclosed_gradient
 from .compression import COARSE, condensed
@@ -200,7 +201,7 @@ class Estimator:
     def _condensed(self) -> tuple[list[Sample], bool]:
         """Return smaller samples to fit first, and whether the last should leave nothing to do."""
         sample, is_cold = self.sample, self.box is None and self.options.start is None
-        is_normal = type(sample.family) in (Normal, ScaleMixture) and sample.data.shape[1] == 2
+        is_normal = kind_of(sample.family) in (Normal, ScaleMixture) and sample.data.shape[1] == 2
         if not (is_cold and is_normal and len(sample.data) > LARGE):
             return [], False
         data, counts, is_fine = condensed(sample.data, sample.counts)
@@ -216,7 +217,7 @@ def likelihood_of(sample: Sample, pins: Pins, points: Array) -> Any:
         return pin_likelihood(pins, points)
     if isinstance(family, Likelihoods):
         f: Any = MixtureLikelihood(sample.data, points, sample.counts, family.log)
-    elif type(family) is Censored and np.all(np.diff(points) > 0):
+    elif kind_of(family) is Censored and np.all(np.diff(points) > 0):
         f = CensoredLikelihood(sample.data, sample.counts, points)
     else:
         f = SampleLikelihood(sample, points)
@@ -237,7 +238,7 @@ def many_first_atoms(sample: Sample, nodes: int) -> Measure | None:
     """Return a start with many atoms, or None if a few may do."""
     if sample.is_local and nodes > MANY_NODES:
         return _on_a_line(sample)
-    return _among_vectors(sample) if type(sample.family) is MultivariateNormal else None
+    return _among_vectors(sample) if kind_of(sample.family) is MultivariateNormal else None
 
 
 def _on_a_line(sample: Sample) -> Measure:

@@ -8,7 +8,7 @@ import numpy as np
 from ..support.checks import Array, as_floats, naming_rows, require_length
 from ..support.labels import labels_of, order_of
 from ..support.positions import as_rows
-from .families.family import Family, as_whole, without_na
+from .families.family import Family, as_trusted, as_whole, without_na
 
 
 class Observations(NamedTuple):
@@ -47,7 +47,7 @@ def read_observations(y: Any, family: Family, counts: Any, keep_missing: bool) -
             numbers = np.array(as_floats("counts", without_na(counts), 0, 1), ndmin=1)
             frequencies = as_whole("counts", _aligned("counts", numbers, labels_of(counts), labels))
             require_length("counts", frequencies, len(data), "observation")
-    return Observations(family, data, frequencies, labels, getattr(y, "columns", None))
+    return Observations(as_trusted(family), data, frequencies, labels, getattr(y, "columns", None))
 
 
 def _aligned(name: str, values: Array, index: Any, labels: Any) -> Array:

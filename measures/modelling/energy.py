@@ -2,32 +2,38 @@
 
     f(mu) = integral of K(x, y) mu(dx) mu(dy),    d_f(x, mu) = 2 integral of K(x, y) mu(dy).
 
-It is convex if K is positive semi-definite. Two measures of one mass differ by a measure of mass
-zero, so with a fixed mass K need be positive only along those, as -|x - y| is.
+It is convex if K is positive semi-definite. Two feasible measures differ by one that the equalities
+integrate to zero, so K need be positive only along those. With a fixed mass, -|x - y| is.
 
 >>> f = Energy([0, 1, 3], lambda a, b: -np.abs(a - b))
->>> f.convex, f.convex_at_fixed_mass, f.value([0.5, 0, 0.5])
+>>> f.convex, f.convex_along([np.ones(3)]), f.value([0.5, 0, 0.5])
 (False, True, -1.5)
 """
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack
+from scipy.linalg import qr
 
+from ..box.search_grid import Space
+from ..constraints.quadratic_program import cholesky, orthonormal
+from ..constraints.reading import Rules
+from ..constraints.rows import typical_size
 from ..core.composite import Composite
-from ..core.functional import Summable, atoms_of
+from ..core.functional import Objective, Summable, atoms_of
 from ..core.measure import ContinuousSpace, Measure
-from ..support.checks import EPSILON, Array, Index, as_floats, refuse
+from ..support.checks import EPSILON, Array, Index, as_floats, as_truth, refuse
 from ..support.labels import by_index
 from ..support.limits import require_memory
+from ..support.positions import as_posed, evenly
 from ..support.threads import blocks_of
 
 BLOCK = 2**20  # values of the kernel at a time
+MOST_TESTED = 1000  # nodes of a Box
 ON_THE_DIAGONAL = (
     "an atom would have an infinite energy. Smooth the kernel on the scale of the mesh h, as in "
     "-log(hypot(a - b, h)), or put its mean over a cell on the diagonal"
@@ -40,12 +46,15 @@ class Energy(Summable):
     `kernel` is a matrix, or a function of two arrays of points that broadcast against each other.
     In several dimensions their last axis has the coordinates.
 
-    On points, convexity is checked. On a Box it cannot be: set `convex = True` to vouch for it.
+    On points, convexity is checked. On a Box, set `convex = True` to vouch for it; that word is
+    tested on the search grid.
     """
 
     def __init__(self, space: ArrayLike | ContinuousSpace, kernel: Any, linear: Any = None) -> None:
         self._linear = Composite(space, linear=0.0 if linear is None else linear)
         self.points, self._kernel, self._matrix = self._linear.points, kernel, None
+        self._is_vouched_for, self._tests = False, dict[bytes, bool]()
+        self._verdicts: tuple[bool | None, ...] = None, None  # without and with the equalities
         if isinstance(self.points, ContinuousSpace):
             if not callable(kernel):
                 raise TypeError("on a Box, kernel must be a function of two arrays of points")
@@ -53,7 +62,8 @@ class Energy(Summable):
         size = len(self.points)
         require_memory(f"a kernel on {size:,} points", 32.0 * size**2)
         if callable(kernel):
-            self._matrix = self._rows(np.arange(size))
+            blocks = blocks_of(size, BLOCK // size)
+            self._matrix = np.vstack([self._rows(np.arange(size)[block]) for block in blocks])
             return
         if hasattr(kernel, "iloc"):
             kernel = by_index(
@@ -66,23 +76,38 @@ class Energy(Summable):
         refuse("kernel", matrix, ~np.isfinite(matrix), "every value must be finite")
         self._kernel, self._matrix = None, (matrix + matrix.T) / 2
 
-    @cached_property
+    @property
     def convex(self) -> bool:
-        K = self._matrix
-        return K is not None and _is_positive(K, np.abs(K.diagonal()))
+        return bool(self.convex_along([])) if self._matrix is not None else self._is_vouched_for
 
-    @cached_property
-    def convex_at_fixed_mass(self) -> bool:
-        """Tell whether the kernel is positive on the differences between one point and the rest."""
-        if (K := self._matrix) is None:
-            return self.convex
-        k = np.abs(K.diagonal()).argmin()
-        sizes = np.abs(K.diagonal()) + 2 * np.abs(K[k]) + abs(K[k, k])
-        return _is_positive((K - K[k]) - (K[k] - K[k, k])[:, None], sizes)
+    @convex.setter
+    def convex(self, word: bool) -> None:
+        self._is_vouched_for = as_truth("f.convex", word)
+
+    def convex_along(self, rows: list[Array]) -> bool | None:
+        """Tell whether the kernel is positive on the measures that these rows integrate to zero."""
+        if self._matrix is None:
+            return self._verdicts[bool(rows)]
+        if (key := np.array(rows).tobytes()) not in self._tests:
+            is_always = bool(rows) and self.convex
+            self._tests[key] = is_always or _is_positive(self._matrix, np.array(rows))
+        return self._tests[key]
+
+    def tested(self, rules: Rules, mass: float | None) -> "Energy":
+        """Return a copy that has been tested on the search grid of its Box. That can refute the
+        user's word, but not replace it."""
+        nodes, tested = Space.of(self.points).points, copy(self)
+        on_grid = Energy(as_posed(nodes[evenly(len(nodes), MOST_TESTED)]), self._kernel)
+        verdicts = (
+            on_grid.convex,
+            Objective(on_grid).under(rules.as_given(on_grid.points), mass).convex,
+        )
+        tested._verdicts = tuple(verdict and (self.convex or None) for verdict in verdicts)
+        return tested
 
     @property
     def is_known_convex(self) -> bool:
-        return False  # the user may have set `convex`, so its word is tested like any other
+        return self._matrix is not None
 
     @property
     def takes_signs(self) -> bool:
@@ -107,6 +132,10 @@ class Energy(Summable):
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         return 2 * self._rows(index, index)
+
+    def random_gradients(self, rng: np.random.Generator) -> list[Array]:
+        assert self._matrix is not None
+        return [*self._linear.random_gradients(rng), np.sqrt(np.abs(self._matrix.diagonal()))]
 
     def on(self, points: Array) -> "Energy":
         """Return the same functional on some points of its Box. They say nothing of convexity."""
@@ -152,9 +181,25 @@ def _symmetric(kernel: Callable[..., Any], a: Any, b: Any) -> Any:
     return 0.5 * kernel(a[:, None], b[None]) + 0.5 * kernel(b[None], a[:, None])
 
 
-def _is_positive(matrix: Array, sizes: Array) -> bool:
-    """Tell whether a matrix is positive semi-definite, but for the rounding of entries whose rows
-    have these sizes."""
-    rounding = 2 * len(matrix) * EPSILON * sizes + 1e-300
-    factor, failed = lapack.dpotrf(matrix + np.diag(rounding), overwrite_a=True)
-    return not failed and bool(np.isfinite(factor.diagonal()).all())
+def _is_positive(K: Array, rows: Array) -> bool:
+    """Tell whether K is positive semi-definite on the null space of the rows, but for rounding.
+
+    Each row gets a pivot point p, one with a small K[p, p] if it can. A unit at any other point i,
+    less C[:, i] at the pivots, is in the null space, and those vectors span it.
+    """
+    size, diagonal = len(K), np.abs(K.diagonal())
+    rows, p, others = rows.reshape(-1, size), np.arange(0), np.arange(size)
+    if rows.any():
+        rows = orthonormal(rows)[0]
+        order = qr(rows / np.sqrt(diagonal + (typical_size(diagonal) or 1)), pivoting=True)[2]
+        p, others = order[: len(rows)], np.sort(order[len(rows) :])
+    C = np.linalg.solve(rows[: len(p), p], rows[: len(p)])
+    half = K[p] - K[np.ix_(p, p)] @ C / 2
+    left, right, reduced = np.vstack([C, half]).T, np.vstack([half, C]), np.empty_like(K)
+    rounding = size * diagonal + np.abs(left) @ np.abs(right).sum(axis=1)
+    for block in blocks_of(size, BLOCK // size):  # which also checks the time
+        reduced[block] = K[block] - left[block] @ right
+        rounding[block] += np.abs(K[block]).sum(axis=1)
+    reduced.flat[:: size + 1] += 4 * EPSILON * rounding + 1e-300
+    factor = cholesky(reduced, others)
+    return factor is not None and bool(np.isfinite(factor.diagonal()).all())

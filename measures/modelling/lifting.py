@@ -13,18 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from ..constraints.reading import real_parts
-from ..constraints.rows import Constraint, Nonlinear, Row
+from ..constraints.reading import Rules, real_parts
+from ..constraints.rows import TRACE, Constraint, Nonlinear, Row, typical_size
 from ..core.functional import Objective
 from ..support.checks import Array, Index, is_complex
-from ..support.declarations import least_value
+from ..support.declarations import declared, least_value
 from ..support.positions import support_of, totals_by
 from ..support.recent import Recent
+
+UNEVEN, UNDERFLOWED = 10, 100  # binary digits, from the usual size of a point
+DRAWS = 3  # random gradients, since any one may be near zero by chance
 
 
 def phase_factors(turns: Array, are_complex: bool) -> Any:
     """Return exp(2 pi i t), or for real weights its real part."""
-    return np.exp(2j * np.pi * turns) if are_complex else np.cos(2 * np.pi * turns)
+    factors = np.exp(2j * np.pi * turns)
+    factors = np.where(4 * turns % 1 == 0, factors.round(), factors)  # no rounded zeros
+    return factors if are_complex else factors.real
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,10 @@ class Lifting:
 
     def _lifted(self, part: Constraint) -> Constraint:
         if isinstance(part, Row):
-            return replace(part, coefficients=part.coefficients[self.base] * self.factors)
+            row = replace(part, coefficients=part.coefficients[self.base] * self.factors)
+            # The two signs of one coefficient are no terms that cancel in the user's total.
+            is_signed = not is_complex(row.coefficients) and (np.abs(self.factors) == 1).all()
+            return replace(row, elsewhere=part.cancelling + TRACE) if is_signed else row
         if is_complex(self.factors):
             raise TypeError(f"{part.name} is nonlinear; complex weights take linear constraints")
         return self._lifted_function(part)
@@ -62,17 +70,39 @@ class Lifting:
         )
 
 
+def natural_units(f: Any, rules: Rules) -> Array | None:
+    """Return a unit for each weight of a free mass, or None if 1 suits them all.
+
+    A point is in other units if its features, its linear term and its coefficients are all far
+    above the usual ones, or all far below. A power of two undoes that, and changes no digit.
+    """
+    if not callable(declared(f, "random_gradients")):
+        return None
+    rng = np.random.default_rng(0)
+    terms = list(np.abs([f.random_gradients(rng) for _ in range(DRAWS)]).max(axis=0))
+    terms += [part.coefficients for part in rules.as_given(f.points) if isinstance(part, Row)]
+    with np.errstate(all="ignore"):
+        powers = np.log2([typical_size(term) / np.where(term, abs(term), np.nan) for term in terms])
+    powers = np.clip(0, np.fmin.reduce(powers), np.fmax.reduce(powers)).round()
+    is_uneven = (np.abs(powers) > UNEVEN) & (powers < UNDERFLOWED)
+    return 2.0 ** np.where(is_uneven, powers, 0) if is_uneven.any() else None
+
+
 class Lifted:
     """The functional f of the signed weights, as one of the masses at the lifted `points`."""
 
     def __init__(self, f: Objective, lifting: Lifting, points: Array) -> None:
         self.f, self.lifting, self.points = f, lifting, points
-        self.convex, self.is_known_convex = f.convex, f.is_known_convex
+        self.is_known_convex = f.is_known_convex
+        self.takes_signs = getattr(f.f, "takes_signs", True)
         self.least, self.pass_work, self.is_stiff = least_value(f.f), f.pass_work, f.is_stiff
         self.is_linear, self._signed = f.is_linear, Recent(lifting.signed)
         # By complex weights, only our own functionals are known to have a Hermitian Hessian.
         has_hessian = f.has_hessian and (f.is_known_convex or not is_complex(lifting.factors))
         self.hessian = self._hessian if has_hessian else None
+
+    def convex_along(self, _: list[Array]) -> bool | None:
+        return self.f.convexity  # which knows the equalities already
 
     def value(self, masses: Array) -> float:
         return self.f.value(self._signed(masses))
@@ -80,6 +110,9 @@ class Lifted:
     def gradient(self, masses: Array) -> Array:
         gradient = self.f.gradient(self._signed(masses))[self.lifting.base]
         return np.ascontiguousarray((self.lifting.factors.conj() * gradient).real)
+
+    def max_step(self, masses: Array, target: Array) -> float:
+        return self.f.max_step(self._signed(masses), self.lifting.signed(target))
 
     def _hessian(self, masses: Array, index: Index) -> Array:
         used, back = np.unique(self.lifting.base[index], return_inverse=True)

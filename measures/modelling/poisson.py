@@ -23,11 +23,13 @@ from numpy.typing import ArrayLike
 from ..core.functional import Summable
 from ..core.measure import ContinuousSpace
 from ..support.checks import Array, Index, as_count, as_points, as_weights
-from ..support.limits import OutOfTime, check_time
+from ..support.limits import OutOfTime, check_time, require_memory
 from ..support.positions import evenly
+from ..support.threads import blocks_of
 
 MOST_TRIALS, POINTS_PER_TRIAL = 24, 5  # realisations from which a draw picks one
 CHECKED_SIZES, CHECKED_POINTS = (0, 1, 3, 10), 8  # realisations that test `add_one`, and where
+BLOCK = 2**20  # points that are drawn at a time
 AGREEMENT = 1e-6  # of the costs, between `add_one` and `cost`
 
 Trial = tuple[list[Any], list[Any]]  # the arguments of `cost`, and the mark of an added point
@@ -103,9 +105,14 @@ class PoissonFunctional(Summable):
     def _simulated(self, weights: Array, count: int, rng: np.random.Generator) -> list[Trial]:
         """Return so many realisations. Each has a Poisson number of independent points."""
         ladder = np.cumsum(weights)
+        size = ladder[-1] * (count + 2) * self.points[:1].nbytes  # the cost gets copies
+        require_memory(f"simulating a mass of {ladder[-1]:.3g}", size, "Use less mass")
         # NumPy changes its method at a mean of 10, so the last bits must not decide which it uses.
         ends = np.cumsum(rng.poisson(float(f"{ladder[-1]:.12g}"), count)).tolist()
-        z = self.points[np.searchsorted(ladder[:-1], ladder[-1] * rng.random(ends[-1]), "right")]
+        z = np.empty((ends[-1], *self.points.shape[1:]))
+        for block in blocks_of(len(z), BLOCK):  # which also checks the time
+            shares = rng.random(len(z[block]))
+            z[block] = self.points[np.searchsorted(ladder[:-1], ladder[-1] * shares, "right")]
         return [self._marked(z[first:last], rng) for first, last in pairwise([0, *ends])]
 
     def _marked(self, z: Array, rng: np.random.Generator) -> Trial:

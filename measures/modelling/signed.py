@@ -56,15 +56,13 @@ class SignedResult(Result):
     bound: float
 
 
-def minimize_signed(
-    f: Any, options: Options, start: Any, penalty: float, are_complex: bool
-) -> Result:
-    if not getattr(f, "takes_signs", True):
+def minimize_lifted(problem: "Signed", start: Any) -> Result:
+    f, options = problem.f, problem.asked
+    if problem.phases > 1 and not getattr(f, "takes_signs", True):
         raise ValueError(
             f"this {type(f).__name__} needs a non-negative measure, as a logarithm, a determinant "
             "or a Poisson process does; leave signed out"
         )
-    problem = Signed(f, options, penalty, are_complex)
     callback = options.callback
     lifted = options.but(
         mass=None,
@@ -80,12 +78,18 @@ def minimize_signed(
 @dataclass(frozen=True, eq=False)
 class Signed:
     """A problem as the user `asked` it. A lifted point is a row: a place of the Box or the number
-    of a point, and then a phase in turns."""
+    of a point, and then a phase in turns. There are 4 `phases` for complex weights, 2 for real
+    ones, and 1 for non-negative ones that only need other `units`: the weight of a unit of mass."""
 
     f: Any
     asked: Options
     penalty: float
-    are_complex: bool
+    phases: int
+    units: Array | None
+
+    @property
+    def are_complex(self) -> bool:
+        return self.phases == 4
 
     @property
     def is_on_a_box(self) -> bool:
@@ -93,8 +97,11 @@ class Signed:
 
     @cached_property
     def _on_points(self) -> tuple[Objective, list[Constraint]]:
-        f = Objective(self.f)
-        return f, self.asked.rules.as_given(f.points)
+        return self._posed(self.f)
+
+    def _posed(self, f: Any) -> tuple[Objective, list[Constraint]]:
+        parts = self.asked.rules.as_given((objective := Objective(f)).points)
+        return objective.under(parts, None), parts
 
     @cached_property
     def _cap(self) -> Array | None:
@@ -109,7 +116,7 @@ class Signed:
         if self.is_on_a_box:
             points = self._space.points
         else:
-            size, turns = self._on_points[0].size, QUARTERS[:: 1 if self.are_complex else 2]
+            size, turns = self._on_points[0].size, QUARTERS[:: 4 // self.phases]
             points = np.c_[np.tile(np.arange(size), len(turns)), np.repeat(turns, size)]
         return trusted_measure(points, np.zeros(len(points)))
 
@@ -127,18 +134,23 @@ class Signed:
             raise ValueError('start is complex; that needs signed="complex"')
         atoms = start.support()
         places = np.c_[atoms.points, np.angle(atoms.weights) / (2 * np.pi) % 1]
-        return Measure(places, np.abs(atoms.weights)) if atoms.mass else None
+        return (
+            Measure(places, np.abs(atoms.weights) / self._units_at(places)) if atoms.mass else None
+        )
 
     def solve(self, budget: Budget) -> Evidence:
         if self.is_on_a_box:
-            pose, most = partial(self._pose, budget.options), self.asked.mass
-            is_plain = most is None and not self.asked.rules.given
+            pose, most = partial(self._pose, budget.options), self._most_mass
+            is_plain = most == np.inf and not self.asked.rules.given
             continuum = Continuum(self._space, pose, self._enclosed, is_plain, room=most)
             return refine(continuum, budget.options, budget)
         first = self._pose(budget.options, self.guess().points)
         if self.are_complex:
-            return solve_with_room(first, budget, lambda _, *rest: latest(self._exchange(*rest)))
-        return solve_with_room(first, budget)
+            return solve_with_room(first, budget.options, budget, self._exchanged)
+        return solve_with_room(first, budget.options, budget)
+
+    def _exchanged(self, _: Problem, options: Options, budget: Budget) -> Evidence:
+        return latest(self._exchange(options, budget))
 
     # ---- Up
 
@@ -147,33 +159,39 @@ class Signed:
         if self.is_on_a_box:
             places, base = distinct(points[:, :-1])
             try:
-                f = Objective(self.f.on(as_posed(places)))
-                parts = self.asked.rules.as_given(f.points)
+                f, parts = self._posed(self.f.on(as_posed(places)))
             except EntryError as error:  # name a row of the lifted points
                 name, place, fault = error.args
                 rows = np.flatnonzero(np.isin(base, place[:1]))[:1]
                 raise EntryError(name, (*rows, *place[1:]), fault) from None
         else:
             (f, parts), base = self._on_points, points[:, 0].astype(np.intp)
-        return f, parts, Lifting(base, phase_factors(points[:, -1], self.are_complex), f.size)
+        factors = phase_factors(points[:, -1], self.are_complex) * self._units_at(points)
+        return f, parts, Lifting(base, factors, f.size)
+
+    def _units_at(self, points: Array) -> Array:
+        return np.ones(len(points)) if self.units is None else self.units[points[:, 0].astype(int)]
 
     def _pose(self, options: Options, points: Array, capped: Any = ()) -> Problem:
         """Return the lifted problem. Its first row bounds the mass, if anything does. The masses at
         each of the `capped` places share a cap, and those rows come last."""
         f, parts, lifting = self._at(points)
-        rows = lifting.constraints(parts)
+        rows, units = lifting.constraints(parts), self._units_at(points)
         if self._most_mass < np.inf:
-            rows.insert(
-                0, Row("the total variation", np.ones(len(points)), -np.inf, self._most_mass)
-            )
+            rows.insert(0, Row("the total variation", units, -np.inf, self._most_mass))
         if (cap := self._cap) is not None:
-            rows += [Row(f"upper[{j}]", 1.0 * (lifting.base == j), -np.inf, cap[j]) for j in capped]
-            options = options if self.are_complex else options.but(upper=cap[lifting.base])
+            rows += [
+                Row(f"upper[{j}]", units * (lifting.base == j), -np.inf, cap[j]) for j in capped
+            ]
+            options = options if self.are_complex else options.but(upper=cap[lifting.base] / units)
         return options.pose(penalised(Lifted(f, lifting, points), self.penalty), rows)
 
     @property
     def _most_mass(self) -> float:
-        return min(self.asked.mass or np.inf, np.inf if self._cap is None else self._cap.sum())
+        """Return the bound on the total variation. Complex weights get their caps only as those
+        bind, so their sum counts too."""
+        caps = self._cap if self._cap is not None and self.are_complex else np.inf
+        return min(self.asked.mass or np.inf, float(np.sum(caps)))
 
     def _enclosed(self, atoms: Atoms, multipliers: Array) -> Enclosed:
         """Enclose the lifted gradient less the constraints' terms, at its lowest phase."""
@@ -257,13 +275,14 @@ class Signed:
         is_bounded = self._most_mass < np.inf and len(multipliers) > 1
         return (multipliers[1], multipliers[2:]) if is_bounded else (0.0, multipliers[1:])
 
-    def lowered(self, result: Result) -> SignedResult:
+    def lowered(self, result: Result) -> Result:
         """Return the user's Result. Masses at one place are added up, which can only lower the
         penalty, so the gap stays a bound."""
         f, parts, lifting = self._at(as_rows(result.measure.points))
         weights = lifting.signed(result.measure.weights)
         if self._cap is not None and self.are_complex and result.converged:
-            weights *= np.minimum(self._cap / np.maximum(np.abs(weights), 1e-300), 1)
+            over = np.abs(weights) > self._cap
+            weights[over] *= self._cap[over] / np.abs(weights[over])
         of_mass, u = self._split(result.multipliers)
         value, gradient = np.nan, np.full(f.size, np.nan)
         terms: Any = 0.0
@@ -282,6 +301,8 @@ class Signed:
             "level": frozen(terms - bound * signs),
             "multipliers": np.r_[of_mass, u],
         }
+        if self.phases == 1:
+            return replace(result, **changed)
         return SignedResult(**fields_of(result) | changed, certificate=certificate, bound=bound)
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..constraints.reading import Rules
 from ..core.composite import Composite
 from ..core.functional import Objective, Summable
 from ..core.measure import ContinuousSpace, Measure
@@ -32,7 +33,7 @@ class Sum(Summable):
         space = terms[0][1].points
         self.points = space if isinstance(space, ContinuousSpace) else as_points("f.points", space)
         self.terms = [(c, f) for c, f in terms if c] or terms[:1]
-        for member in ("hessian", "restrict", "on"):
+        for member in ("hessian", "restrict", "on", "random_gradients"):
             if not all(callable(declared(f, member)) for _, f in self.terms):
                 setattr(self, member, None)
         simulated = [f for _, f in self.terms if is_simulated(f)]
@@ -47,11 +48,15 @@ class Sum(Summable):
 
     @property
     def convex(self) -> bool:
-        return all(_is_convex(c, f, "convex") for c, f in self.terms)
+        return bool(self.convex_along([]))
 
-    @property
-    def convex_at_fixed_mass(self) -> bool:
-        return all(_is_convex(c, f, "convex", "convex_at_fixed_mass") for c, f in self.terms)
+    def convex_along(self, rows: list[Array]) -> bool | None:
+        """A term that is not convex says nothing of the sum, but no claim would mend it."""
+        verdicts = [_convexity(c, f, rows) for c, f in self.terms]
+        return False if False in verdicts else None if None in verdicts else True
+
+    def tested(self, rules: Rules, mass: float | None) -> "Sum":
+        return self._like([(c, tested(f, rules, mass)) for c, f in self.terms])
 
     @property
     def is_known_convex(self) -> bool:
@@ -80,7 +85,7 @@ class Sum(Summable):
 
     def value(self, weights: ArrayLike | Measure) -> float:
         if isinstance(self.points, ContinuousSpace) and isinstance(weights, Measure):
-            return self.on(weights.points).value(weights.weights)
+            return sum(c * f.value(weights) for c, f in self.terms)
         numbers = _private(weights)
         return sum(c * f.value(numbers) for c, f in self._parts)
 
@@ -100,6 +105,9 @@ class Sum(Summable):
 
     def max_step(self, weights: Array, target: Array) -> float:
         return min(f.max_step(weights, target) for _, f in self._parts)
+
+    def random_gradients(self, rng: np.random.Generator) -> list[Array]:
+        return [term for _, f in self.terms for term in f.random_gradients(rng)]
 
     def restrict(self, index: Index) -> "Sum":
         return self._like([(c, f.restrict(index).f) for c, f in self._parts])
@@ -152,11 +160,17 @@ def _is_linear(f: Any) -> bool:
     return is_ours(type(f)) and getattr(f, "is_linear", False)
 
 
-def _is_convex(factor: float, f: Any, *claims: str) -> bool:
+def _convexity(factor: float, f: Any, rows: list[Array]) -> bool | None:
     """Tell whether the factor times f is convex. A linear functional may have either sign."""
     if factor < 0:
-        return _is_linear(f)
-    return any(as_truth(f"f.{claim}", declared(f, claim)) for claim in claims)
+        return _is_linear(f) or None
+    along = declared(f, "convex_along")
+    return along(rows) if along else as_truth("f.convex", declared(f, "convex")) or None
+
+
+def tested(f: Any, rules: Rules, mass: float | None) -> Any:
+    """Return a functional on a Box, once any claim that can be tested there has been."""
+    return f.tested(rules, mass) if declared(f, "tested") else f
 
 
 def _require_same_space(f: Any, g: Any) -> None:

@@ -13,12 +13,14 @@ A functional of much data may offer a coarse version of itself, whose optimum is
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ..constraints.linear_program import MANY_ROWS, ProgramError
 from ..constraints.polytope import Polytope
+from ..constraints.rows import InfeasibleError
 from ..constraints.scaling import polytope_of
 from ..constraints.start import NoStartError, first_point
 from ..core.functional import Objective
@@ -28,6 +30,7 @@ from ..core.options import Problem
 from ..support.checks import Array, Index
 from ..support.positions import evenly, lowest
 from . import lbfgs_step
+from .faces import on_face
 from .lbfgs_step import LbfgsStep
 from .multiplicative import keeps_mass_everywhere, multiplicative_step
 
@@ -37,7 +40,24 @@ POOL_ITERATIONS = 50
 FIRST_GAP = 0.01  # a pool chosen far from the minimum is not worth solving more closely
 STEP_WORK = 2  # a step on a pool costs about so many passes over it
 SPREAD = 7  # of the next lowest points, one in so many joins a pool
+DRIFT = 1e4  # of a free mass from the guess at it
 SAMPLE = 2000  # points, from which to tell which are the lowest
+
+
+def rescaling_descent(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:
+    """Yield the iterates under linear constraints. Those are scaled by a guess at a free mass, so
+    they are scaled anew whenever the mass has moved far from it."""
+    is_scaled = problem.constraints.rows or problem.constraints.cap is not None
+    for count, state in enumerate(
+        on_face(partial(descent, tol=tol), problem.f, problem.feasible, start)
+    ):
+        yield state
+        mass = float(state.weights.sum())
+        if is_scaled and count and mass and not 1 / DRIFT < mass / state.polytope.unit < DRIFT:
+            anew = replace(problem, constraints=replace(problem.constraints, likely_mass=mass))
+            with suppress(InfeasibleError, ProgramError):
+                yield from islice(rescaling_descent(anew, state.weights, tol), 1, None)
+                return
 
 
 def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
@@ -55,8 +75,14 @@ def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -
 
 def best_vertex(problem: Problem) -> Iterator[Iterate]:
     """Yield the minimum of a linear functional under many rows, if the simplex method finds it.
-    That needs no point inside the constraints, which would take longer to find."""
+    That needs no point inside the constraints, which would take longer to find. Under none, the
+    cheapest points are filled."""
     f, constraints = problem.f, problem.constraints
+    if f.is_linear and not constraints.rows and constraints.mass:
+        polytope, cost = problem.feasible.polytope, f.gradient(np.zeros(f.size))
+        yield assess(
+            weights := polytope.filled(cost), f.value(weights), cost, polytope, np.zeros(1)
+        )
     if not f.is_linear or len(constraints.rows) < MANY_ROWS:
         return
     polytope = replace(polytope_of(constraints), penalty=f.penalty)

@@ -122,7 +122,8 @@ def _search(
     def attempt(length: float) -> Point | None:
         held, step = is_held.copy(), direction if length == 1 else length * direction
         z = _projected(point.z, step, mobility, held, *domain[:5])
-        value, gradient = evaluate(z) if z is not point.z else (np.inf, point.gradient)
+        is_new = z is not point.z and np.isfinite(z.sum())
+        value, gradient = evaluate(z) if is_new else (np.inf, point.gradient)
         promised, change, terms = _slopes(point.z, z, slope, point.gradient, gradient)
         fall = value - point.value
         if abs(fall) <= value_noise(value, terms) < np.inf:  # then the slopes say more

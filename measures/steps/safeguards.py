@@ -7,6 +7,7 @@ tangent, and on a few chords the middle must lie below the ends.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,10 +18,19 @@ from ..core.gap import Iterate
 from ..core.loop import Judge
 from ..core.options import Options, Problem
 from ..core.verdict import Evidence
+from ..support.backtracking import value_noise
 from ..support.checks import EPSILON, Array, as_weights, refuse
 from ..support.differences import STEP, partial_derivative, typical_weight
 from ..support.limits import OutOfTime
-from .rounding import is_harmless, rounding_error
+from .rounding import (
+    MOST_EXCUSED,
+    UNDERFLOW,
+    arithmetic_error,
+    is_harmless,
+    refined,
+    rounding_error,
+)
+from .stake import at_stake
 
 REMEMBERED = 8  # iterates, against which a claim of convexity is tested
 FADED = 1e-10  # a gap this far below its largest may be rounding error
@@ -32,17 +42,31 @@ class CarefulJudge(Judge):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
-        self._visited = deque[Iterate](maxlen=0 if problem.f.is_known_convex else REMEMBERED)
+        is_claimed = problem.f.convex and not problem.f.is_known_convex
+        self._visited = deque[Iterate](maxlen=REMEMBERED * is_claimed)
         self._largest_gap, self._least_value, self._seen, self._faded = 0.0, np.inf, 0, 0
 
     def allows(self, state: Iterate, is_last: bool = False) -> float:
-        allowed, tolerance = super().allows(state), self.options.tolerance
+        """Allow `tol` times the scale or the stake, whichever is less; or else the rounding error,
+        if that too is small beside the stake."""
+        f, tolerance, rounding = self.problem.f, self.options.tolerance, 0.0
+        most, known = super().allows(state), self.options.stake
         if not is_last:
             self._remember(state)
-        may_be_rounding = tolerance.absolute is None and state.noise is None
-        if allowed < state.gap < np.inf and may_be_rounding and (is_last or self._is_due(state)):
-            return max(allowed, rounding_error(self.problem.f, state, tolerance.relative))
-        return allowed
+        if tolerance.absolute is None and state.noise is None and state.gap < np.inf:
+            # On a continuum the atoms' places are rounded too.
+            rounding = max(arithmetic_error(state), value_noise(0.0, state.scale * bool(known)))
+            if state.gap > max(most, rounding) and (is_last or self._is_due(state)):
+                rounding = max(rounding, rounding_error(f, state, tolerance.relative))
+        if not (is_last or state.gap <= max(most, rounding)) or state.gap == np.inf:
+            return most
+
+        def beside(stake: float) -> float:
+            return max(min(most, tolerance.allows(stake)), min(rounding, MOST_EXCUSED * stake))
+
+        near, self.stake = at_stake(f, state, known)
+        is_final = is_last or state.gap <= 2 * state.rounding + UNDERFLOW
+        return beside(self.stake if is_final or state.gap <= beside(near) else near)
 
     def doubts(self, evidence: Evidence) -> list[str]:
         try:
@@ -67,6 +91,18 @@ class CarefulJudge(Judge):
         return state.gap <= FADED * self._largest_gap and (
             has_waited or is_harmless(state, self.options.tolerance.relative)
         )
+
+
+class RefiningJudge(CarefulJudge):
+    """On finitely many points, a run that stalls gets a last try with a refined gradient."""
+
+    def last_evidence(self, state: Iterate) -> Evidence:
+        evidence = super().last_evidence(state)
+        if evidence.suffices or evidence.broken or not (found := refined(self.problem.f, state)):
+            return evidence
+        better = super().last_evidence(found[0])
+        better = replace(better, gap=better.gap + found[1])
+        return better if better.gap < evidence.gap else evidence
 
 
 CHORDS = 6

@@ -12,6 +12,7 @@ draws, which no step has seen or will see.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ..core.options import Problem
 from ..support.checks import Array
 from .faces import innermost_face
 from .multiplicative import entropic_projection
+from .stake import at_stake
 
 STEP = 3.0
 LONGEST = 3.0  # the largest change in a logarithm, in one step
@@ -32,7 +34,8 @@ LEAST_STEPS = 500  # before a full test: the gap would pass while the value is s
 UNIFORM = 0.01  # the share of the uniform measure in a start, since a weight of zero cannot grow
 DUST = 1e-3  # of the mean weight: a lighter point of the average is emptied
 CONFIDENCE = 0.95
-LEAST_TELLING = 16  # draws in which the cost changes. With fewer, their spread says nothing
+THIN_DRAWS = 3  # times the root of the draws: 95% of events that those might miss are then seen
+IMAGINED = 4  # events: with none seen, the mean may be out by about as many
 MOST_BLANK = 500  # draws in a row without a change, before the cost counts as constant
 
 
@@ -48,15 +51,16 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
         yield state
         descent.advance(max(int((GROWTH - 1) * descent.count), FIRST_DRAWS))
         weights = descent.average * (descent.average > DUST * descent.average.mean())
-        draws = _draws_for_a_test(state, descent.count, tol)
+        draws = _draws_for_a_test(f, state, descent.count, tol)
         state = estimated(f, polytope, feasible_near(polytope, weights), draws, for_tests)
 
 
-def _draws_for_a_test(last: Iterate, steps: int, tol: float) -> int:
+def _draws_for_a_test(f: Objective, last: Iterate, steps: int, tol: float) -> int:
     """Return enough draws for the gap to meet the tolerance, if that is in reach; and else a few.
     The bound on the gap falls as one over the root of the draws."""
     assert last.noise is not None
-    excess = last.gap / (tol * last.scale) if last.scale and tol else np.inf
+    goal = tol * min(last.scale, at_stake(f, last).near)
+    excess = last.gap / goal if goal else np.inf
     needed = 1.2 * last.noise.draws * min(excess, 1e6) ** 2
     is_in_reach = steps >= LEAST_STEPS and needed <= 3 * steps
     return max(int(needed if is_in_reach else steps / 4), 2 * FIRST_DRAWS)
@@ -69,25 +73,47 @@ def estimated(
 
     With a fixed mass, the gradient matters only less its mean under the measure, and that has far
     less noise. The band holds it at all the points at once, by Bonferroni's inequality.
+
+    Draws that miss a rare event understate the mean and the variance at once. So imaginary events
+    join each variance, as in Agresti and Coull's interval. To learn their size, halve the
+    intensity: a region that was empty with the chance p is then empty with the chance sqrt(p).
     """
     from scipy.special import stdtrit
 
-    mean, squares = np.zeros((2, 3 + f.size))
-    telling = 0
+    own = _tally(f, weights, draws, rng)
+    thin = _tally(f, weights / 2, int(THIN_DRAWS * draws**0.5), rng)
+    of_cost, of_gradient = np.maximum(own.largest, thin.largest)
+    z = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size)
+    error = np.sqrt((own.squares[0] + IMAGINED * of_cost**2) / (draws - 1) / draws)
+    band = z * np.sqrt((own.squares[2:] + IMAGINED * of_gradient**2) / (draws - 1) / draws)
+    band += 0.0 if own.mean[1:].any() and (of_gradient or draws >= LEAST_STEPS) else np.inf
+    noise, u = Noise(draws, float(error), band, *own.sizes), np.zeros(len(polytope.rows))
+    value, gradient = float(own.mean[0]), own.mean[1] + own.mean[2:]
+    return tighten(assess(weights, value, gradient, polytope, u, noise))[0]
+
+
+class Tally(NamedTuple):
+    """Of some draws. Each has a cost, its gradient's mean under the measure, and the rest of it."""
+
+    mean: Array
+    squares: Array  # the sums of the squared deviations from the mean
+    largest: Array  # deviation of a cost, and of a gradient
+    sizes: Array  # the mean integrals of |gradient| and of |its deviation|
+
+
+def _tally(f: Objective, weights: Array, draws: int, rng: np.random.Generator) -> Tally:
+    (mean, squares), (largest, sizes) = np.zeros((2, 2 + f.size)), np.zeros((2, 2))
     for count in range(1, draws + 1):  # Welford's running sums
         cost, gradient = f.draw(weights, rng)
         centre = weights @ gradient / weights.sum()
-        row = np.concatenate([[cost, centre, weights @ np.abs(gradient)], gradient - centre])
+        row = np.concatenate([[cost, centre], gradient - centre])
         change = row - mean
         mean += change / count
         squares += change * (row - mean)
-        telling += bool(gradient.any())
-    errors = np.sqrt(squares / (draws - 1) / draws)
-    band = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size) * errors[3:]
-    band += 0.0 if telling >= LEAST_TELLING else np.inf
-    noise = Noise(draws, float(errors[0]), band, float(mean[2]))
-    u = np.zeros(len(polytope.rows))
-    return tighten(assess(weights, float(mean[0]), mean[1] + mean[3:], polytope, u, noise))[0]
+        deviations = np.abs(row - mean)
+        largest = np.maximum(largest, [deviations[0], deviations[2:].max()])
+        sizes += weights @ np.abs(gradient), weights @ deviations[2:]
+    return Tally(mean, squares, largest, sizes / draws)
 
 
 class MirrorDescent:

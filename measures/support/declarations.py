@@ -21,14 +21,20 @@ def least_value(f: Any) -> float:
     return getattr(f, "least", -np.inf) if is_ours(type(f)) else -np.inf
 
 
-def declared(f: Any, member: str) -> Any:
-    """Return an optional member of f, or None if the value or the gradient was overridden after it.
+def kind_of(thing: Any) -> Any:
+    """Return the library's class that this one is, or extends."""
+    return next(filter(is_ours, type(thing).__mro__))
+
+
+def declared(f: Any, member: str, methods: tuple[str, ...] = ("value", "gradient")) -> Any:
+    """Return an optional member of f, or None if one of the methods was overridden after it.
 
     A claim such as `convex` is about the methods that its class had. If it is set on the object, it
-    is as old as the user's last __init__, which may have set it.
+    is as old as the user's last __init__, which may have set it. If a wrapper passes it on, it is
+    about the methods of what is wrapped.
     """
     claim, own, classes = getattr(f, member, None), getattr(f, "__dict__", {}), type(f).__mro__
-    if claim is None or (member not in own and own.keys() & {"value", "gradient"}):
+    if claim is None or (member not in own and own.keys() & methods):
         return None
     if is_ours(type(f)):
         return claim
@@ -38,15 +44,17 @@ def declared(f: Any, member: str) -> Any:
         owners = [k for k in classes if makers and (k in makers or member in vars(k))]
     else:
         owners = [k for k in classes if member in vars(k)]
-    return None if owners and _is_overridden_after(owners[0], classes) else claim
+        if not owners and any(_implements(k, method) for k in classes for method in methods):
+            return None
+    return None if owners and _is_overridden_after(owners[0], classes, methods) else claim
 
 
-def _is_overridden_after(owner: type, classes: tuple[type, ...]) -> bool:
-    """Tell whether a user's class has replaced the value or the gradient that `owner` knew.
+def _is_overridden_after(owner: type, classes: tuple[type, ...], methods: tuple[str, ...]) -> bool:
+    """Tell whether a user's class has replaced one of the methods that `owner` knew.
 
     A mixin has no such method of its own. It is taken to mean the first version that there is.
     """
-    for method in ("value", "gradient"):
+    for method in methods:
         versions = [kind for kind in classes if _implements(kind, method)]
         known = [kind for kind in versions if issubclass(owner, kind)] or versions[-1:]
         is_replaced = bool(versions) and versions[0] is not known[0]

@@ -47,14 +47,14 @@ ALWAYS_FITS = 2**26  # bytes; below this, looking up the limits would cost more 
 GROUPS, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def require_memory(what: str, size: float) -> None:
+def require_memory(what: str, size: float, cure: str = "Use fewer points") -> None:
     """Refuse `size` bytes if that is over half of the memory there is. The rest is for working."""
     if size > ALWAYS_FITS:
         available, owner = min(_limits())
         if size > available / 2:
             raise ValueError(
                 f"{what} needs {size / 1e9:,.1f} GB; the limit is {available / 2e9:,.1f} GB, "
-                f"half of {owner}. Use fewer points"
+                f"half of {owner}. {cure}"
             )
 
 

@@ -86,9 +86,8 @@ def test_convexity_is_checked():
     assert ms.minimize(ms.Energy(X, lambda a, b: np.abs(a - b))).status == "converged"
     assert ms.Energy(X, lambda a, b: np.exp(-((a - b) ** 2))).convex  # singular, but for rounding
     hidden = np.array([[1e15, 0, 0], [0, 1, 1.01], [0, 1.01, 1]])
-    assert not (
-        ms.Energy(range(3), hidden).convex or ms.Energy(range(3), hidden).convex_at_fixed_mass
-    )
+    assert not ms.Energy(range(3), hidden).convex
+    assert "not convex" in ms.minimize(ms.Energy(range(3), hidden)).message
 
 
 def test_on_a_box_convexity_is_the_users_word():

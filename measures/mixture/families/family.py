@@ -21,6 +21,7 @@ from ...support.checks import (
     refuse,
     require_length,
 )
+from ...support.declarations import declared, kind_of
 from ...support.labels import labels_of
 from ...support.limits import check_time
 from ...support.positions import distinct
@@ -28,6 +29,7 @@ from ..exact_values import zeroed
 from .components import Components, Normals, Points
 
 Function = Callable[[Array, Array], Any]
+DENSITY = ("log_density",)
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -141,13 +143,31 @@ class Family:
         self.varies = bool(each)
 
 
+class Overridden(Family):
+    """The family of a class with a density of its own. It reads observations as the `given` one
+    does, and inherits nothing that depended on the old density, such as where the atoms lie."""
+
+    def __init__(self, given: Family) -> None:
+        self.given = given
+        kept = ["domain", "discrete", "varies", "log_density", "constant", "dimension"]
+        kept += ["informative", "possible", "_quantity", "_sd"]
+        kept += [name for name in ("locate", "components") if declared(given, name, DENSITY)]
+        vars(self).update({name: getattr(given, name) for name in kept})
+
+
+def as_trusted(family: Family) -> Family:
+    """Return the family, or if its density is not that of our class, what still holds of it."""
+    is_same = getattr(family.log_density, "__func__", None) is kind_of(family).log_density
+    return family if is_same else Overridden(family)
+
+
 def can_locate(family: Family) -> bool:
-    return type(family).locate is not Family.locate
+    return getattr(family.locate, "__func__", None) is not Family.locate
 
 
 def as_family(family: Any) -> Family:
     if isinstance(family, Family):
-        return family
+        return family.given if isinstance(family, Overridden) else family
     if isinstance(family, type) or not callable(family):
         raise TypeError(
             "family must be one such as Normal(sd=1), Poisson() or Binomial(trials), or a "

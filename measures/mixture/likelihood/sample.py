@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...support.checks import Array, Index
+from ...support.declarations import kind_of
 from ...support.exponential import floored_exp
 from ...support.threads import blocks_of, sum_blocks
 from ..families.family import Family
@@ -41,7 +42,7 @@ class Sample:
     @property
     def is_normal(self) -> bool:
         """Tell whether the densities are the Gaussian's. A subclass may have others."""
-        return type(self.family) in (Normal, MultivariateNormal)
+        return kind_of(self.family) in (Normal, MultivariateNormal)
 
     @cached_property
     def offset(self) -> float:

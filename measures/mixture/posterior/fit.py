@@ -279,9 +279,10 @@ class Mixture(Result):
                 "the fitted family had a value per observation; give the new observations' own, "
                 "as in family=Normal(sd)"
             )
-        family = copy(self.family if family is None else as_family(family))
-        if type(family) is not type(self.family):
-            raise TypeError(f"family must be a {type(self.family).__name__}, like the fitted one")
+        fitted = as_family(self.family)
+        family = copy(fitted if family is None else as_family(family))
+        if type(family) is not type(fitted):
+            raise TypeError(f"family must be a {type(fitted).__name__}, like the fitted one")
         if isinstance(self.family, ScaleMixture) and vars(family)["shape"] != self.family.shape:
             raise ValueError(f"family must have the fitted shape, {self.family.shape!r}")
         if isinstance(family, Likelihoods):

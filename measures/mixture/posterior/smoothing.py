@@ -23,6 +23,7 @@ from ...constraints.rows import InfeasibleError, Row
 from ...core.measure import Measure
 from ...engine import Budget, NoStartError, Tolerance, solve
 from ...support.checks import Array, Index
+from ...support.declarations import kind_of
 from ...support.limits import require_memory
 from ...support.positions import evenly
 from ...support.threads import blocks_of
@@ -101,7 +102,7 @@ class Blurs:
     def __post_init__(self) -> None:
         sample = self.estimator.given
         self.family, self.data, self.counts = sample.family, sample.data, sample.counts
-        if len(self.data) > LARGE and type(self.family) is Normal:
+        if len(self.data) > LARGE and kind_of(self.family) is Normal:
             self.data, self.counts, _ = condensed(self.data, self.counts)
 
     def allowance(self) -> float:

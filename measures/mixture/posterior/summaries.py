@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.measure import Measure
 from ...support.checks import EPSILON, Array, label_of, warn
+from ...support.declarations import kind_of
 from ...support.positions import evenly
 from ..exact_values import ON_GRID
 from ..families.components import Components, Normals, Points
@@ -204,7 +205,7 @@ def warn_of_outliers(prior: Measure, observed: Observations) -> None:
         peaks = summarise(Measure(probes, np.ones(len(probes))), family, data, lambda p: p.nearest)
         nearest = nearest - np.where(np.isfinite(peaks), peaks, 0)
     if len(rows := np.flatnonzero((nearest < FAR) & (nearest > -np.inf))):
-        cure = f", or use {SAFE_CALL}" * (type(family) is Normal)
+        cure = f", or use {SAFE_CALL}" * (kind_of(family) is Normal)
         warn(
             f"y[{rows[0]}]{label_of(labels, rows[0])} is far from every atom, and is drawn to the "
             f"nearest; there are {len(rows)} such observations. Fit again with them{cure}"

@@ -1,0 +1,72 @@
+"""What is at stake at a measure mu: the size beside which a gap counts as small.
+
+The integral of |gradient| cannot serve alone. At a fixed mass a constant in the gradient inflates
+it and changes nothing else, and so does a multiple of an equality's row. The *stake* is the larger
+of two sizes in which such terms cancel:
+
+    4 * mass * median of |gradient - level|          the slope of f
+    8 * (f(mu + d / 2) - f(mu) - gradient @ d / 2)   its curvature, which is d'Hd for a quadratic
+
+Here d moves all the mass to where the gradient is lowest, or takes it away if the mass is free.
+Neither size depends on the units, on the start, or on a bound that is slack.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constraints.rows import typical_size
+from ..core.functional import Objective
+from ..core.gap import Iterate
+from ..support.backtracking import value_noise
+from ..support.positions import evenly
+
+MEDIANS = 4.0  # in the range of a parabola over an interval
+RESOLVED = 4.0  # times its rounding error: a smaller excess may be zero
+CONSTANT = 1e-4  # of the scale: the stake if f is constant, as far as floating point can tell
+UNDERFLOWED = 1e-200  # a smaller median is that of costs which have underflowed
+FEW = 16  # points, whose Hessian shows a curvature that the values have lost
+
+
+class Stake(NamedTuple):
+    """`near` leaves out the points whose excess is above the scale, which may be prohibitive. A run
+    goes on while its gap is large beside that, but is judged by the `whole`."""
+
+    near: float
+    whole: float
+
+
+def at_stake(f: Objective, state: Iterate, known: float = 0.0) -> Stake:
+    """Return the stake, which is at least what is `known` from other points of the same space."""
+    excess = np.abs(state.excess) * state.weights.sum()
+    excess = excess[(RESOLVED * state.rounding < excess) & (excess < np.inf)]
+    least = max(_curvature(f, state), known, min(excess.max(initial=0), UNDERFLOWED))
+    near = max(MEDIANS * typical_size(excess[excess < state.scale]), least)
+    whole = max(MEDIANS * typical_size(excess), least)
+    return Stake(near, whole or CONSTANT * state.scale * _may_be_constant(f, state))
+
+
+def _curvature(f: Objective, state: Iterate) -> float:
+    """Return the size of d'Hd, or zero if rounding hides it. A value is cheaper than a gradient,
+    but may have a large constant."""
+    if state.noise is not None:  # the differences of a linear cost are the same in every draw
+        return state.noise.variation
+    if f.is_linear:
+        return 0.0
+    weights, polytope = state.weights, state.polytope
+    d = (polytope.filled(state.reduced) if polytope.fixed_mass else 0) - weights
+    moved = np.flatnonzero(d)
+    slope = state.gradient[moved] @ d[moved]
+    rise = abs(f.value(weights + d / 2) - state.value - slope / 2)
+    if rise <= value_noise(state.value, state.scale):
+        rise = abs((f.gradient(weights + d / 2) - state.gradient)[moved] @ d[moved]) / 4
+    return float(8 * rise) if value_noise(0.0, state.scale) < rise < np.inf else 0.0
+
+
+def _may_be_constant(f: Objective, state: Iterate) -> bool:
+    """Tell whether the Hessian, if there is one, is the same at a few points. A huge linear term
+    may absorb all the rest of the value and of the gradient, but is no part of that."""
+    if f.is_linear or not f.has_hessian:
+        return True
+    hessian = f.hessian(state.weights, evenly(f.size, FEW))
+    return bool(np.ptp(hessian) <= value_noise(0.0, np.abs(hessian).max()))
