@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from measures.core.functional import Objective
 from measures.steps.stochastic import MirrorDescent
 
 from .harness import duration, once, table
-from .poisson_cases import MASS, Case, coverage, p_means
+from .poisson_cases import MASS, Case, coverage, p_means, unserved
 
 SEEDS_OF_A_MEDIAN, SEEDS_OF_A_SHARE = 20, 200
 
@@ -41,19 +42,48 @@ def by_draws(name: str, case: Case) -> list[str]:
     return [name, *(f"{share:.2%}" for share in np.median(np.reshape(shares, (-1, 2)), axis=0))]
 
 
-def honesty(case: Case) -> str:
+def honesty(name: str, case: Case, mass: float, **options: Any) -> list[str]:
+    """How often a run converges, its gap is above the true one, and its value is near the truth."""
     holds = []
     for seed in range(SEEDS_OF_A_SHARE):
-        found = ms.minimize(case.simulated(seed), MASS, tol=0.5)
+        with warnings.catch_warnings(action="ignore", category=ms.ConvergenceWarning):
+            found = ms.minimize(case.simulated(seed), mass, **options)
         weights = found.measure.weights
         gradient, error = case.exact.gradient(weights), case.exact.value(weights) - found.value
-        true_gap = gradient @ weights - MASS * gradient.min()
-        holds.append([true_gap <= found.gap, abs(error) <= 2 * found.standard_error])
-    of_gap, of_value = np.mean(holds, axis=0)
-    return (
-        f"Over {SEEDS_OF_A_SHARE} seeds of the P-means at `tol=0.5`, the true gap is below the "
-        f"reported one in **{of_gap:.1%}**, and the value is within two standard errors of the "
-        f"truth in **{of_value:.1%}**.\n"
+        true_gap = gradient @ weights - mass * gradient.min()
+        holds.append(
+            [found.converged, true_gap <= found.gap, abs(error) <= 2 * found.standard_error]
+        )
+    return [name, *(f"{share:.1%}" for share in np.mean(holds, axis=0))]
+
+
+def honesties() -> str:
+    even, uneven, rent = np.ones(5), np.array([100.0, 1, 1, 1, 1]), np.linspace(0.010, 0.014, 5)
+    return table(
+        [
+            f"Over {SEEDS_OF_A_SHARE} seeds",
+            "converged",
+            "the gap holds",
+            "the value is within two standard errors",
+        ],
+        [
+            honesty("P-means, `tol=0.5`", p_means(), MASS, tol=0.5),
+            honesty("Five sites and a rent, mass 10", unserved(even, 10 * rent), 10),
+            honesty(
+                "A site is empty 1 time in 120, and a rent; 7 iterations",
+                unserved(even, rent),
+                24,
+                max_iter=7,
+            ),
+            honesty("The same, 12 iterations", unserved(even, rent), 24, max_iter=12),
+            honesty("A site is empty 1 time in 20, `tol=0.5`", unserved(even), 15, tol=0.5),
+            honesty(
+                "A rare loss of 100 among losses of 1; 12 iterations",
+                unserved(uneven),
+                11,
+                max_iter=12,
+            ),
+        ],
     )
 
 
@@ -82,7 +112,7 @@ def run() -> dict[str, str]:
             [by_draws(*case) for case in cases.items()],
         )
         + "\n"
-        + honesty(p_means()),
+        + honesties(),
         "many sites": table(
             ["Sites, with `add_one`", "status", "found", "time", "memory allocated"],
             [many_sites(nodes) for nodes in (32, 100)],

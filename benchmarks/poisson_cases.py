@@ -1,4 +1,4 @@
-"""Two problems with closed forms, written as the costs of realisations."""
+"""Problems with closed forms, written as the costs of realisations."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +15,22 @@ class Case(NamedTuple):
     exact: Any
     cost: Callable[[np.ndarray], float]
     add_one: Callable[[np.ndarray], np.ndarray]
+    rent: Any = None  # an exact term beside the simulated one
 
-    def simulated(self, seed: int = 0, with_add_one: bool = True) -> ms.PoissonFunctional:
+    def simulated(self, seed: int = 0, with_add_one: bool = True) -> Any:
         add_one = self.add_one if with_add_one else None
-        return ms.PoissonFunctional(self.exact.points, self.cost, add_one, seed=seed)
+        f = ms.PoissonFunctional(self.exact.points, self.cost, add_one, seed=seed)
+        return f if self.rent is None else f + ms.Composite(f.points, linear=self.rent)
+
+
+def unserved(demand: np.ndarray, rent: Any = None) -> Case:
+    """The demand at the sites that get no point."""
+
+    def is_empty(z: np.ndarray) -> np.ndarray:
+        return np.bincount(z.astype(int), minlength=len(demand)) == 0
+
+    exact = ms.Composite(np.arange(len(demand)), loss=ms.losses.Exp(demand), linear=rent)
+    return Case(exact, lambda z: demand @ is_empty(z), lambda z: -demand * is_empty(z), rent)
 
 
 def p_means(nodes: int = 11) -> Case:

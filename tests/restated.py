@@ -245,7 +245,7 @@ def pair(seed):
 
 
 def outcome(seed):
-    """Whether the status is "kept" or "lost", and the message. It raises an error if the answer is wrong."""
+    """Whether the status is "kept" or "lost", and the message. A wrong answer raises an error."""
     p, other, factor = pair(seed)
     if other.offset and p.loss == "none":  # rounding has made it another linear program
         given, offset = p.linear, other.offset

@@ -18,17 +18,19 @@ from ..constraints.rows import TRACE, Constraint, Nonlinear, Row, typical_size
 from ..core.functional import Objective
 from ..support.checks import Array, Index, is_complex
 from ..support.declarations import declared, least_value
+from ..support.limits import check_time
 from ..support.positions import support_of, totals_by
 from ..support.recent import Recent
 
-UNEVEN, UNDERFLOWED = 10, 100  # binary digits, from the usual size of a point
-DRAWS = 3  # random gradients, since any one may be near zero by chance
+UNEVEN, UNDERFLOWED = 20, 100  # binary digits, from the usual size of a point
 
 
 def phase_factors(turns: Array, are_complex: bool) -> Any:
     """Return exp(2 pi i t), or for real weights its real part."""
-    factors = np.exp(2j * np.pi * turns)
-    factors = np.where(4 * turns % 1 == 0, factors.round(), factors)  # no rounded zeros
+    quarters = (4 * turns).astype(np.intp)
+    factors = np.array([1, 1j, -1, -1j])[quarters % 4]  # these have no rounded zeros
+    between = np.flatnonzero(quarters != 4 * turns)
+    factors[between] = np.exp(2j * np.pi * turns[between])
     return factors if are_complex else factors.real
 
 
@@ -78,8 +80,7 @@ def natural_units(f: Any, rules: Rules) -> Array | None:
     """
     if not callable(declared(f, "random_gradients")):
         return None
-    rng = np.random.default_rng(0)
-    terms = list(np.abs([f.random_gradients(rng) for _ in range(DRAWS)]).max(axis=0))
+    terms = f.random_gradients(np.random.default_rng(0))
     terms += [part.coefficients for part in rules.as_given(f.points) if isinstance(part, Row)]
     with np.errstate(all="ignore"):
         powers = np.log2([typical_size(term) / np.where(term, abs(term), np.nan) for term in terms])
@@ -108,6 +109,7 @@ class Lifted:
         return self.f.value(self._signed(masses))
 
     def gradient(self, masses: Array) -> Array:
+        check_time()
         gradient = self.f.gradient(self._signed(masses))[self.lifting.base]
         return np.ascontiguousarray((self.lifting.factors.conj() * gradient).real)
 

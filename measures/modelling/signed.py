@@ -32,12 +32,14 @@ from ..core.result import Result, fields_of
 from ..core.verdict import Evidence, Obstacle
 from ..enclosures.tape import Enclosed
 from ..support.checks import Array, EntryError, Index, as_finite, frozen, is_complex
+from ..support.limits import check_time, require_memory
 from ..support.positions import as_posed, as_rows, distinct, lowest
 from .lifting import Lifted, Lifting, phase_factors
 from .sums import penalised
 
 MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
+BYTES, BYTES_PER_ROW = 280, 30  # that a solve takes for each lifted point, as measured
 REMEMBERED = 3  # rounds whose phases stay among the points
 UNSETTLED = Obstacle("the phases did not settle; raise tol")
 
@@ -176,6 +178,9 @@ class Signed:
         """Return the lifted problem. Its first row bounds the mass, if anything does. The masses at
         each of the `capped` places share a cap, and those rows come last."""
         f, parts, lifting = self._at(points)
+        size = len(points) * (BYTES + BYTES_PER_ROW * (2 * len(parts) + len(capped)))
+        require_memory(f"lifting {f.size:,} points to their phases", size)
+        check_time()
         rows, units = lifting.constraints(parts), self._units_at(points)
         if self._most_mass < np.inf:
             rows.insert(0, Row("the total variation", units, -np.inf, self._most_mass))

@@ -50,7 +50,7 @@ def _curvature(f: Objective, state: Iterate) -> float:
     """Return the size of d'Hd, or zero if rounding hides it. A value is cheaper than a gradient,
     but may have a large constant."""
     if state.noise is not None:  # the differences of a linear cost are the same in every draw
-        return state.noise.variation
+        return 2 * state.noise.variation
     if f.is_linear:
         return 0.0
     weights, polytope = state.weights, state.polytope

@@ -35,7 +35,7 @@ UNIFORM = 0.01  # the share of the uniform measure in a start, since a weight of
 DUST = 1e-3  # of the mean weight: a lighter point of the average is emptied
 CONFIDENCE = 0.95
 THIN_DRAWS = 3  # times the root of the draws: 95% of events that those might miss are then seen
-IMAGINED = 4  # events: with none seen, the mean may be out by about as many
+LEAST_EVENTS = 4  # in a variance: if none is seen, about as many may still be expected
 MOST_BLANK = 500  # draws in a row without a change, before the cost counts as constant
 
 
@@ -57,12 +57,12 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
 
 def _draws_for_a_test(f: Objective, last: Iterate, steps: int, tol: float) -> int:
     """Return enough draws for the gap to meet the tolerance, if that is in reach; and else a few.
-    The bound on the gap falls as one over the root of the draws."""
+    The bound on the gap falls a little faster than one over the root of the draws."""
     assert last.noise is not None
     goal = tol * min(last.scale, at_stake(f, last).near)
     excess = last.gap / goal if goal else np.inf
-    needed = 1.2 * last.noise.draws * min(excess, 1e6) ** 2
-    is_in_reach = steps >= LEAST_STEPS and needed <= 3 * steps
+    needed = 0.8 * last.noise.draws * min(excess, 1e6) ** 2
+    is_in_reach = steps >= LEAST_STEPS and needed <= 5 * steps
     return max(int(needed if is_in_reach else steps / 4), 2 * FIRST_DRAWS)
 
 
@@ -74,20 +74,20 @@ def estimated(
     With a fixed mass, the gradient matters only less its mean under the measure, and that has far
     less noise. The band holds it at all the points at once, by Bonferroni's inequality.
 
-    Draws that miss a rare event understate the mean and the variance at once. So imaginary events
-    join each variance, as in Agresti and Coull's interval. To learn their size, halve the
+    Draws that miss a rare event understate the mean and the variance at once. So no variance is
+    less than a few of the largest deviations would make it. To learn their size, halve the
     intensity: a region that was empty with the chance p is then empty with the chance sqrt(p).
     """
     from scipy.special import stdtrit
 
     own = _tally(f, weights, draws, rng)
     thin = _tally(f, weights / 2, int(THIN_DRAWS * draws**0.5), rng)
-    of_cost, of_gradient = np.maximum(own.largest, thin.largest)
+    largest = np.maximum(own.largest, thin.largest)
     z = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size)
-    error = np.sqrt((own.squares[0] + IMAGINED * of_cost**2) / (draws - 1) / draws)
-    band = z * np.sqrt((own.squares[2:] + IMAGINED * of_gradient**2) / (draws - 1) / draws)
-    band += 0.0 if own.mean[1:].any() and (of_gradient or draws >= LEAST_STEPS) else np.inf
-    noise, u = Noise(draws, float(error), band, *own.sizes), np.zeros(len(polytope.rows))
+    errors = np.sqrt(np.maximum(own.squares, LEAST_EVENTS * largest**2) / (draws - 1) / draws)
+    is_telling = own.mean[1:].any() and (largest[2:].any() or draws >= LEAST_STEPS)
+    band = z * errors[2:] + (0.0 if is_telling else np.inf)
+    noise, u = Noise(draws, float(errors[0]), band, *own.sizes), np.zeros(len(polytope.rows))
     value, gradient = float(own.mean[0]), own.mean[1] + own.mean[2:]
     return tighten(assess(weights, value, gradient, polytope, u, noise))[0]
 
@@ -97,12 +97,12 @@ class Tally(NamedTuple):
 
     mean: Array
     squares: Array  # the sums of the squared deviations from the mean
-    largest: Array  # deviation of a cost, and of a gradient
+    largest: Array  # of those deviations
     sizes: Array  # the mean integrals of |gradient| and of |its deviation|
 
 
 def _tally(f: Objective, weights: Array, draws: int, rng: np.random.Generator) -> Tally:
-    (mean, squares), (largest, sizes) = np.zeros((2, 2 + f.size)), np.zeros((2, 2))
+    (mean, squares, largest), sizes = np.zeros((3, 2 + f.size)), np.zeros(2)
     for count in range(1, draws + 1):  # Welford's running sums
         cost, gradient = f.draw(weights, rng)
         centre = weights @ gradient / weights.sum()
@@ -111,7 +111,7 @@ def _tally(f: Objective, weights: Array, draws: int, rng: np.random.Generator) -
         mean += change / count
         squares += change * (row - mean)
         deviations = np.abs(row - mean)
-        largest = np.maximum(largest, [deviations[0], deviations[2:].max()])
+        largest = np.maximum(largest, deviations)
         sizes += weights @ np.abs(gradient), weights @ deviations[2:]
     return Tally(mean, squares, largest, sizes / draws)
 
