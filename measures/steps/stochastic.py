@@ -63,7 +63,7 @@ def _draws_for_a_test(f: Objective, last: Iterate, steps: int, tol: float) -> in
     excess = last.gap / goal if goal else np.inf
     needed = 0.8 * last.noise.draws * min(excess, 1e6) ** 2
     is_in_reach = steps >= LEAST_STEPS and needed <= 5 * steps
-    return max(int(needed if is_in_reach else steps / 4), 2 * FIRST_DRAWS)
+    return int(max(needed * is_in_reach, steps / 4, 2 * FIRST_DRAWS))
 
 
 def estimated(
