@@ -85,7 +85,7 @@ def estimated(
     largest = np.maximum(own.largest, thin.largest)
     z = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size)
     errors = np.sqrt(np.maximum(own.squares, LEAST_EVENTS * largest**2) / (draws - 1) / draws)
-    is_telling = own.mean[1:].any() and (largest[2:].any() or draws >= LEAST_STEPS)
+    is_telling = largest[2:].any() or (draws >= LEAST_STEPS and own.mean[1:].any())
     band = z * errors[2:] + (0.0 if is_telling else np.inf)
     noise, u = Noise(draws, float(errors[0]), band, *own.sizes), np.zeros(len(polytope.rows))
     value, gradient = float(own.mean[0]), own.mean[1] + own.mean[2:]

@@ -7,6 +7,8 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import measures as ms
+from measures.design.exact.descent import Task, _swap_best
+from measures.design.exact.exchange import Guide, Limits
 from measures.design.exact.special_points import hadamard
 
 
@@ -98,6 +100,19 @@ def test_a_factorial_is_blocked_on_its_highest_interaction():
     signs = np.where(sheet[["a", "b", "c"]] == [0, 1, "u"], 1, -1).prod(axis=1)
     assert abs(signs @ (2 * sheet.block - 3)) == 8 and first.efficiency_bound == pytest.approx(1)
     assert not sheet.equals(second.table())
+
+
+def test_a_swap_between_blocks_may_meet_a_singular_design():
+    """Two blocks, each with one setting only: the slope is confounded with the blocks."""
+    columns, effects = np.array([[[[1.0, 1], [-1, 1]]]]), np.array([[-1.0], [-1], [1], [1]])
+    guide = Guide(columns, effects, np.zeros((1, 3, 3)), np.zeros((1, 3, 0)), np.ones(1))
+    limits = Limits(np.zeros((0, 2)), np.zeros(0), np.zeros(0), [4, 4], np.zeros(2, int), None)
+    task, runs = (
+        Task(guide, limits, np.array([0, 0, 1, 1]), np.arange(4), None),
+        np.array([0, 0, 1, 1]),
+    )
+    assert _swap_best(task, runs, np.random.default_rng(0))
+    assert sorted(runs[:2]) == sorted(runs[2:]) == [0, 1]
 
 
 def test_a_split_plot_in_a_box_reaches_its_bound():

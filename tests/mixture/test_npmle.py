@@ -9,6 +9,7 @@ from scipy import integrate, stats
 from scipy.optimize import LinearConstraint
 from scipy.special import logsumexp, softmax
 
+import measures
 from measures import datasets
 from measures.mixture.likelihood import of_sample
 from measures.support.exponential import floored_exp
@@ -312,3 +313,35 @@ def test_a_light_atom_beside_a_heavy_one_does_not_leave_it_in_pieces():
     rng = np.random.default_rng([7, 30])
     for y in rng.normal(rng.choice([0.4, 0.6], (25, 30), p=[1 / 3, 2 / 3]), 0.03):
         assert np.diff(ms.npmle(y, ms.Normal(0.03)).measure.support().points).min() > 1e-4
+
+
+def test_a_family_with_its_own_density_inherits_no_range():
+    class Background(measures.Poisson):
+        def log_density(self, data, x):
+            return super().log_density(data, x + 50)
+
+    counts, patched = [55, 60, 70, 80], measures.Poisson()
+    patched.log_density = Background().log_density
+    usual = measures.npmle(counts, measures.Poisson())
+    for family in (Background(), patched):
+        with pytest.raises(ValueError, match="say where x lies"):
+            measures.npmle(counts, family)
+        fit = measures.npmle(counts, family, measures.Box((0, 40)))
+        assert fit.certified and fit.value == pytest.approx(usual.value)
+        assert_allclose(fit.posterior_mean([66]), usual.posterior_mean([66]) - 50, atol=1e-4)
+
+
+def test_a_matrix_of_likelihoods_with_its_own_density_is_asked_for_it():
+    class Tempered(measures.Likelihoods):
+        def log_density(self, data, x):
+            return 2 * np.log(data[:, x.astype(int)].T)
+
+    L = np.array([[3.0, 1], [1, 2]])
+    fit = measures.npmle(L, Tempered(), [0, 1])
+    assert fit.value == pytest.approx(measures.npmle(L**2, measures.Likelihoods()).value)
+
+
+@pytest.mark.parametrize("kind", [measures.Normal, measures.Poisson, measures.ScaleMixture])
+def test_an_empty_subclass_of_a_family_is_certified(kind):
+    fit = measures.npmle([0, 1, 1, 7, 9], type("Mine", (kind,), {})(1))
+    assert fit.certified and fit.value == measures.npmle([0, 1, 1, 7, 9], kind(1)).value

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from threadpoolctl import threadpool_limits
 
 import measures as ms
-from benchmarks.poisson_cases import MASS, coverage, p_means
+from benchmarks.poisson_cases import MASS, coverage, p_means, unserved
 
 SITES, CHANCES = np.arange(5.0), np.array([0.4, 0.3, 0.15, 0.1, 0.05])
 KEYS = ms.UncoveredVolume(SITES, 0, demand=CHANCES)
@@ -174,3 +174,23 @@ def test_what_simulation_cannot_do_is_refused(options):
 def test_the_last_bits_of_the_mass_do_not_change_the_draws():
     f = ms.PoissonFunctional([0.0], len)
     assert f.value([np.nextafter(10, 0)]) == f.value([10])
+
+
+@pytest.mark.filterwarnings("ignore::measures.ConvergenceWarning")
+@pytest.mark.parametrize("rent", [None, np.linspace(0.010, 0.014, 5)])
+def test_the_gap_holds_when_a_site_is_seldom_empty(rent):
+    case = unserved(np.ones(5), rent)
+    results = [ms.minimize(case.simulated(seed), 24, max_iter=4) for seed in range(40)]
+    assert sum(true_gap(case.exact, r) <= r.gap < np.inf for r in results) >= 37
+
+
+def test_a_flat_price_changes_nothing():
+    demand = np.array([10.0, 1, 1, 1, 1])
+    plain, priced = (ms.minimize(unserved(demand, price).simulated(), 2) for price in (None, 100))
+    assert priced.converged and priced.measure.weights[0] > 1.8
+    assert np.allclose(priced.measure.weights, plain.measure.weights, atol=0.1)
+
+
+def test_a_mass_too_large_to_simulate_is_refused():
+    with pytest.raises(ValueError, match=r"a mass of 1e\+12 needs .* GB.* Use less mass"):
+        ms.minimize(keys(), 1e12)

@@ -140,3 +140,89 @@ def test_a_table_is_matched_by_its_labels_and_only_its_symmetric_part_counts():
 def test_bad_input_is_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def vouched(space, kernel, linear=None):
+    f = ms.Energy(space, kernel, linear)
+    f.convex = True
+    return f
+
+
+@pytest.mark.parametrize("space", [ms.Box((0, 7.5)), ms.grid((0, 7.5), mesh=0.15)])
+def test_no_word_makes_an_indefinite_energy_convex(space):
+    f = vouched(space, lambda a, b: np.exp(-((a - b) ** 4)))
+    for g in (f, 2 * f + ms.Composite(space, linear=0)):
+        result = ms.minimize(g)
+        assert result.status == "converged" and "a test of its kernel" in result.message
+
+
+@pytest.mark.parametrize("space", [WIRE, X])
+def test_an_energy_need_be_convex_only_where_the_equalities_hold(space):
+    """With the mean at zero this is m4 / 2 + 3 m2^2 / 2 - m2, which is least on +-1/2."""
+    f = vouched(space, lambda a, b: (a - b) ** 4 / 4 - (a - b) ** 2 / 2)
+    centred = ms.minimize(f, 1, ms.Moment(lambda x: x, 0, 0))
+    assert centred.certified and centred.value == pytest.approx(-1 / 8, abs=1e-8)
+    assert not ms.minimize(f, 1, ms.Moment(lambda x: x, -0.1, 0.1)).certified
+
+
+def test_a_fixed_mass_makes_a_squared_distance_convex_on_a_box():
+    """It is 3 m4 - 2 var, which is least on +-1 / sqrt(3)."""
+    result = ms.minimize(vouched(WIRE, lambda a, b: -((a - b) ** 2), lambda x: 3 * x**4))
+    assert result.certified and result.value == pytest.approx(-1 / 3, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_test_of_a_kernel_agrees_with_its_eigenvalues(seed):
+    rng = np.random.default_rng(seed)
+    rows, root = rng.normal(size=(seed % 4, 9)), rng.normal(size=(9, 12))
+    K = root @ root.T - 5 * rows.T @ rows - (seed % 3) * np.eye(9)
+    along = np.linalg.svd(rows)[2][len(rows) :]
+    is_positive = np.linalg.eigvalsh(along @ K @ along.T)[0] > 0
+    assert ms.Energy(range(9), K).convex_along([*(rows * 1e9 ** rng.normal())]) == is_positive
+
+
+def test_a_search_looks_between_the_atoms_of_a_kernel_with_a_kink():
+    result = ms.minimize(vouched(WIRE, repulsion), prove=False, tol=1e-5)
+    assert result.converged and result.value - result.gap <= 1 / 2 < result.value
+
+
+def test_a_triangular_kernel_has_five_atoms():
+    result = ms.minimize(vouched(WIRE, lambda a, b: np.maximum(0, 1 - 2 * abs(a - b))))
+    assert result.certified and result.measure.support().weights == pytest.approx([0.2] * 5)
+
+
+class Negated:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+    def value(self, weights):
+        return -self.inner.value(weights)
+
+    def gradient(self, weights):
+        return -self.inner.gradient(weights)
+
+
+def test_a_wrapper_with_its_own_value_inherits_nothing():
+    class Insistent(Negated):
+        def on(self, points):
+            return self.inner.on(points)
+
+    result = ms.minimize(Negated(ms.Composite(X, X, ms.losses.Squares(0.5))))
+    assert result.status == "converged" and result.value == pytest.approx(-2.25)
+    line = ms.Composite(WIRE, linear=lambda x: x + 2)
+    with pytest.raises(TypeError, match="with its own value"):
+        ms.minimize(Negated(line))
+    for f in (Insistent(line), line + Insistent(line)):
+        with pytest.raises(ValueError, match=r"f\.value is"):
+            ms.minimize(f)
+
+
+def test_an_empty_subclass_of_energy_keeps_its_certificate():
+    class Mine(ms.Energy):
+        pass
+
+    result = ms.minimize(Mine(X, lambda a, b: -np.abs(a - b)))
+    assert result.certified and result.value == pytest.approx(-1)

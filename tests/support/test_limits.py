@@ -163,3 +163,19 @@ def test_the_deadline_reaches_the_worker_threads(time):
     work = time.slow(lambda block: limits.check_time(), 1)
     with pytest.raises(limits.OutOfTime), limits.deadline(0.5), ThreadPoolExecutor(2) as pool:
         next(threads._in_order(pool, work, iter([slice(0, 1)]), 2))
+
+
+@pytest.mark.parametrize("options", [{}, {"signed": "complex"}, {"method": "steepest"}])
+def test_the_test_of_a_kernel_keeps_to_max_time(options, time, monkeypatch):
+    f = ms.Energy(np.linspace(0, 1, 2500), lambda a, b: np.exp(-np.abs(a - b)))
+    monkeypatch.setattr(threads, "check_time", time.slow(limits.check_time, 0.2))
+    with pytest.warns(ms.ConvergenceWarning, match="max_time"):
+        result = ms.minimize(f, max_time=0.1, **options)
+    assert np.isnan(result.value) and time.now < 1
+
+
+def test_complex_weights_too_many_for_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr(limits, "_limits", lambda: [(2e8, "this test's memory")])
+    f = ms.Composite(np.arange(200_000), loss=ms.losses.Squares(1j))
+    with pytest.raises(ValueError, match=r"200,000 points to their phases needs 0\.2 GB"):
+        ms.minimize(f, signed="complex")
