@@ -13,7 +13,7 @@ from measures.core.functional import Objective
 from measures.steps.stochastic import MirrorDescent
 
 from .harness import duration, once, table
-from .poisson_cases import MASS, Case, coverage, p_means, unserved
+from .poisson_cases import MASS, Case, coverage, crowded, p_means, unserved
 
 SEEDS_OF_A_MEDIAN, SEEDS_OF_A_SHARE = 20, 200
 
@@ -42,7 +42,7 @@ def by_draws(name: str, case: Case) -> list[str]:
     return [name, *(f"{share:.2%}" for share in np.median(np.reshape(shares, (-1, 2)), axis=0))]
 
 
-def honesty(name: str, case: Case, mass: float, **options: Any) -> list[str]:
+def honesty(case: Case, mass: float, options: dict[str, Any]) -> list[str]:
     """How often a run converges, its gap is above the true one, and its value is near the truth."""
     holds = []
     for seed in range(SEEDS_OF_A_SHARE):
@@ -54,37 +54,23 @@ def honesty(name: str, case: Case, mass: float, **options: Any) -> list[str]:
         holds.append(
             [found.converged, true_gap <= found.gap, abs(error) <= 2 * found.standard_error]
         )
-    return [name, *(f"{share:.1%}" for share in np.mean(holds, axis=0))]
+    shown = " ".join(f"`{name}={value}`" for name, value in options.items())
+    return [shown, *(f"{share:.1%}" for share in np.mean(holds, axis=0))]
 
 
 def honesties() -> str:
     even, uneven, rent = np.ones(5), np.array([100.0, 1, 1, 1, 1]), np.linspace(0.010, 0.014, 5)
-    return table(
-        [
-            f"Over {SEEDS_OF_A_SHARE} seeds",
-            "converged",
-            "the gap holds",
-            "the value is within two standard errors",
-        ],
-        [
-            honesty("P-means, `tol=0.5`", p_means(), MASS, tol=0.5),
-            honesty("Five sites and a rent, mass 10", unserved(even, 10 * rent), 10),
-            honesty(
-                "A site is empty 1 time in 120, and a rent; 7 iterations",
-                unserved(even, rent),
-                24,
-                max_iter=7,
-            ),
-            honesty("The same, 12 iterations", unserved(even, rent), 24, max_iter=12),
-            honesty("A site is empty 1 time in 20, `tol=0.5`", unserved(even), 15, tol=0.5),
-            honesty(
-                "A rare loss of 100 among losses of 1; 12 iterations",
-                unserved(uneven),
-                11,
-                max_iter=12,
-            ),
-        ],
-    )
+    cases: dict[str, tuple[Case, float, dict[str, Any]]] = {
+        "P-means": (p_means(), MASS, {"tol": 0.5}),
+        "Five sites, plus a rent": (unserved(even, 10 * rent), 10, {}),
+        "Each is empty 1 time in 20": (unserved(even), 15, {"tol": 0.5}),
+        "Each is empty 1 time in 120, plus a rent": (unserved(even, rent), 24, {"max_iter": 7}),
+        "The same": (unserved(even, rent), 24, {"max_iter": 12}),
+        "A rare loss of 100 among losses of 1": (unserved(uneven), 11, {"max_iter": 11}),
+        "A loss of 30 for six points at one site": (crowded(30, 5), 5, {"max_iter": 11}),
+    }
+    header = [f"Over {SEEDS_OF_A_SHARE} seeds", "options", "converged", "gap holds", "value holds"]
+    return table(header, [[name, *honesty(*case)] for name, case in cases.items()])
 
 
 def many_sites(nodes: int) -> list[str]:

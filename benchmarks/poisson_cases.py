@@ -1,10 +1,12 @@
 """Problems with closed forms, written as the costs of realisations."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.stats import poisson
 
 import measures as ms
 
@@ -31,6 +33,21 @@ def unserved(demand: np.ndarray, rent: Any = None) -> Case:
 
     exact = ms.Composite(np.arange(len(demand)), loss=ms.losses.Exp(demand), linear=rent)
     return Case(exact, lambda z: demand @ is_empty(z), lambda z: -demand * is_empty(z), rent)
+
+
+def crowded(loss: float, most: int) -> Case:
+    """A demand of 1 at each of five sites, and a loss if the first gets more than `most` points."""
+    sites, plain = np.arange(5), unserved(np.ones(5))
+    exact = SimpleNamespace(
+        points=sites,
+        value=lambda w: plain.exact.value(w) + loss * poisson.sf(most, w[0]),
+        gradient=lambda w: plain.exact.gradient(w) + loss * poisson.pmf(most, w[0]) * (sites == 0),
+    )
+    return Case(
+        exact,
+        lambda z: plain.cost(z) + loss * (np.sum(z == 0) > most),
+        lambda z: plain.add_one(z) + loss * (np.sum(z == 0) == most) * (sites == 0),
+    )
 
 
 def p_means(nodes: int = 11) -> Case:

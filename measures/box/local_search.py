@@ -128,12 +128,7 @@ def _newton_moves(
     steps = -along / np.maximum(np.abs(bends), FLAT * size)
     # On a peak, as beneath an atom of an energy with a kink, there is no slope but a way down.
     is_peak = (bends < -PEAKED * size) & (np.abs(steps) < radius[:, None])
-    steps = np.where(is_peak, np.copysign(np.inf, steps), steps).clip(
-        -radius[:, None], radius[:, None]
-    )
-    moves = np.einsum("kab,kb->ka", directions, steps)
-    return (
-        moves,
-        np.abs(steps).max(axis=1),
-        -np.sum((along + is_peak * bends * steps / 2) * steps, axis=1),
-    )
+    steps[is_peak] = np.copysign(np.inf, steps[is_peak])
+    steps = steps.clip(-radius[:, None], radius[:, None])
+    falls = -np.sum((along + is_peak * bends * steps / 2) * steps, axis=1)
+    return np.einsum("kab,kb->ka", directions, steps), np.abs(steps).max(axis=1), falls

@@ -1,6 +1,6 @@
 """A bound on a free mass: the room that the gap must allow a better measure.
 
-There are three ways to one.
+There are three ways to one. A bound that is far off magnifies rounding, so a nearer one is sought.
 
 - A penalty may bound it. If the rest of the functional is at least l, a measure with more mass than
   (value - l) / penalty is worse than ours.
@@ -30,7 +30,7 @@ from ..core.loop import solve
 from ..core.options import Options, Problem, Tolerance
 from ..core.verdict import FREE_MASS, Evidence
 from ..enclosures.tape import Unsupported
-from ..steps.safeguards import RefiningJudge
+from ..steps.aggregation import AggregatingJudge
 from ..support.backtracking import value_noise
 from ..support.checks import Array
 from ..support.declarations import least_value
@@ -132,9 +132,11 @@ def solve_with_room(
     problem: Problem, options: Options, budget: Budget, solver: Solver = solve
 ) -> Evidence:
     """Solve on finitely many points, and bound the mass if only that keeps a certificate away.
+
     More room makes a larger gap, which may then need a closer solve. So does a problem that may be
-    unbounded: a slope below the tolerance can still lead far down."""
-    f, options = problem.f, options.but(judge=RefiningJudge)
+    unbounded: a slope below the tolerance can still lead far down.
+    """
+    f, options = problem.f, options.but(judge=AggregatingJudge)
 
     def heavier(options: Options) -> Evidence:
         return solver(with_mass(problem, options.mass or 1.0), options, Budget(options))
@@ -143,24 +145,21 @@ def solve_with_room(
     if not (evidence.suffices and evidence.doubts == (FREE_MASS,)):
         return evidence
     with suppress(OutOfTime):
-        limit = problem.feasible.polytope.mass_limit if evidence.gap else 0.0  # no room can open it
-        room = least_room(evidence, f, lambda: limit)
-        if room == np.inf or (
-            room > FAR * evidence.room and not with_room(evidence, room, f).suffices
-        ):
-            room = min(room, room_by_value(evidence, options, heavier))
+        limit = problem.feasible.polytope.mass_limit if evidence.gap else 0.0  # any room will do
+        by_value = partial(room_by_value, evidence, options, heavier)
+        room = least_room(evidence, f, lambda: limit, by_value)
         proved = with_room(evidence, room, f)
-        is_final = proved.suffices and (room < np.inf or least_value(f.f) > -np.inf)
-        if not is_final and evidence.measure.mass and not budget.limit_reached:
-            closer = Tolerance(0.0, proved.allowed * evidence.room / room / 2 or None)
+        is_bounded = room < np.inf or least_value(f.f) > -np.inf
+        is_close = proved.gap <= evidence.allowed and is_bounded
+        if not is_close and evidence.measure.mass and not budget.limit_reached:
+            closer = Tolerance(0.0, evidence.allowed * evidence.room / room / 2 or None)
             again = options.but(start=evidence.measure.support(), tolerance=closer)
             closest = solver(problem, again, budget)
             if not closest.broken and closest.value < evidence.value - 2 * evidence.allowed:
-                if room == np.inf and closest.gap > evidence.allowed:  # it has run away
+                if not is_bounded and closest.gap > evidence.allowed:  # it has run away
                     return replace(closest, allowed=0.0)
-                return solve_with_room(
-                    problem, options.but(start=closest.measure.support()), budget, solver
-                )
+                again = options.but(start=closest.measure.support())
+                return solve_with_room(problem, again, budget, solver)
             proved = replace(with_room(closest, room, f), allowed=proved.allowed)
         return proved if proved.suffices else evidence
     return evidence

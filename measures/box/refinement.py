@@ -38,13 +38,7 @@ from ..support.positions import as_rows, distinct
 from .atoms import Atoms, Binding
 from .feasibility import first_solve
 from .local_search import MANY_DIMENSIONS, descend, starts
-from .mass_bound import (
-    least_room,
-    room_by_constraints,
-    room_by_value,
-    with_mass,
-    with_room,
-)
+from .mass_bound import least_room, room_by_constraints, room_by_value, with_mass, with_room
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
 from .proof import Continuum, Proof, deepened
 from .stage import Stage

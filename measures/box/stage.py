@@ -58,13 +58,10 @@ class Stage:
         problem, warm = self._posed(parts, start)
         tolerance = ANY_GAP if self.has_many_atoms else half
         guess = None if problem.constraints.nonlinear else guess
-        options = self.options.but(
-            start=warm, tolerance=tolerance, multipliers=guess, stake=self.stake
-        )
-        solved = solve(problem, options, self.budget)
+        solved = self._solved(problem, start=warm, tolerance=tolerance, multipliers=guess)
         if self.has_many_atoms:
             solved = _level_at_the_atoms(solved, half)
-        stake = solved.stake
+        stake = solved.stake if solved.stake < np.inf else 0.0
         if self.nodes is not None:  # they fill only a part of the space
             excess = self.atoms(solved).excess(self.continuum.space.points)
             stake = max(stake, typical_size(excess) * solved.measure.mass)
@@ -79,10 +76,10 @@ class Stage:
         problem, warm = self._posed([], start)
         if self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
             problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
-        options = self.options.but(
-            start=warm, tolerance=tolerance, multipliers=None, stake=self.stake
-        )
-        return solve(problem, options, self.budget)
+        return self._solved(problem, start=warm, tolerance=tolerance, multipliers=None)
+
+    def _solved(self, problem: Problem, **changes: Any) -> Evidence:
+        return solve(problem, self.options.but(stake=self.stake, **changes), self.budget)
 
     def _posed(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
         """Return the problem on the atoms of `start` and the points of `parts`, and the start as

@@ -26,7 +26,10 @@ from .verdict import NO_PROGRESS, Evidence, Obstacle, doubting, examine, no_evid
 T = TypeVar("T")
 
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
-UNBOUNDED = "the problem seems to be unbounded, or to have no minimum: the value"
+UNBOUNDED = (
+    "the problem seems to be unbounded, or to have no minimum: the value fell to {:.3g} as the "
+    "mass grew to {:.2g}. Give a mass, or a budget"
+)
 
 
 class Judge:
@@ -154,10 +157,8 @@ def _best_effort(problem: Problem, state: Iterate, judge: Judge, obstacle: Obsta
         state = _evaluated_anew(problem, state)
         evidence = judge.last_evidence(state)
         if not evidence.suffices and _falls_without_end(problem, state):
-            fall = f"fell to {state.value:.3g} as the mass grew to {state.weights.sum():.2g}"
-            obstacle = Obstacle(
-                f"{UNBOUNDED} {fall}. Give a mass, or a budget", obstacle.is_limit, True
-            )
+            reason = UNBOUNDED.format(state.value, state.weights.sum())
+            obstacle = Obstacle(reason, obstacle.is_limit, is_final=True)
         elif obstacle is NO_PROGRESS and not problem.f.built_in:
             obstacle = Obstacle(f"{obstacle.explanation}, or test it with check_gradient")
         return replace(evidence, obstacle=obstacle)

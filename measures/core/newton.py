@@ -218,12 +218,9 @@ def _damped(f: Objective, state: Iterate, index: Index, hessian: Array) -> tuple
     nearby_gap = state.gap * min(2 * mass / room_for_mass(state.polytope, state.weights), 1)
     damping = np.maximum(DAMPING * (nearby_gap or 1.0) * per_mass, LEAST_DAMPING)
     diagonal = np.abs(hessian.diagonal())
-    if (
-        not state.polytope.fixed_mass
-        and f.has_hessian
-        and 0 < (usual := np.median(diagonal)) < np.inf
-    ):
-        damping = np.minimum(damping, DAMPING * usual)  # one point's noise may be all of the gap
+    usual = 0.0 if state.polytope.fixed_mass or not f.has_hessian else np.median(diagonal)
+    if 0 < usual < np.inf:  # one point's noise may be all of the gap, and must not stop the others
+        damping = np.minimum(damping, DAMPING * usual)
     if not np.isfinite(hessian).all():  # where curvature overflows, take short gradient steps
         wild = ~np.isfinite(diagonal)
         diagonal = np.where(wild, damping / (DAMPING * LEAST_CURVATURE), diagonal)

@@ -147,7 +147,7 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     doubts = {
         f"the gap is a 95% confidence bound from {draws:,} draws": draws > 0,
         "the functional is not declared convex": problem.f.convexity is None and not draws,
-        "the functional is not convex, as a test of its kernel shows": problem.f.convexity is False,
+        "the kernel fails the test of convexity": problem.f.convexity is False,
         "a nonlinear constraint is not declared convex, or has no jac": not all(
             part.convex for part in constraints.nonlinear
         ),

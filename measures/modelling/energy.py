@@ -54,7 +54,7 @@ class Energy(Summable):
         self._linear = Composite(space, linear=0.0 if linear is None else linear)
         self.points, self._kernel, self._matrix = self._linear.points, kernel, None
         self._is_vouched_for, self._tests = False, dict[bytes, bool]()
-        self._verdicts: tuple[bool | None, ...] = None, None  # without and with the equalities
+        self._verdicts: list[bool | None] = [None, None]  # without and with the equalities
         if isinstance(self.points, ContinuousSpace):
             if not callable(kernel):
                 raise TypeError("on a Box, kernel must be a function of two arrays of points")
@@ -98,11 +98,8 @@ class Energy(Summable):
         user's word, but not replace it."""
         nodes, tested = Space.of(self.points).points, copy(self)
         on_grid = Energy(as_posed(nodes[evenly(len(nodes), MOST_TESTED)]), self._kernel)
-        verdicts = (
-            on_grid.convex,
-            Objective(on_grid).under(rules.as_given(on_grid.points), mass).convex,
-        )
-        tested._verdicts = tuple(verdict and (self.convex or None) for verdict in verdicts)
+        feasible = Objective(on_grid).under(rules.as_given(on_grid.points), mass)
+        tested._verdicts = [f.convex and (self.convex or None) for f in (on_grid, feasible)]
         return tested
 
     @property
@@ -115,7 +112,7 @@ class Energy(Summable):
 
     @property
     def least(self) -> float:
-        return self._linear.least if self.convex else -np.inf
+        return self._linear.least if self.convex_along([]) else -np.inf
 
     @property
     def pass_work(self) -> float | None:
@@ -134,8 +131,8 @@ class Energy(Summable):
         return 2 * self._rows(index, index)
 
     def random_gradients(self, rng: np.random.Generator) -> list[Array]:
-        assert self._matrix is not None
-        return [*self._linear.random_gradients(rng), np.sqrt(np.abs(self._matrix.diagonal()))]
+        own = [] if self._matrix is None else [np.sqrt(np.abs(self._matrix.diagonal()))]
+        return self._linear.random_gradients(rng) + own
 
     def on(self, points: Array) -> "Energy":
         """Return the same functional on some points of its Box. They say nothing of convexity."""

@@ -136,9 +136,8 @@ class Signed:
             raise ValueError('start is complex; that needs signed="complex"')
         atoms = start.support()
         places = np.c_[atoms.points, np.angle(atoms.weights) / (2 * np.pi) % 1]
-        return (
-            Measure(places, np.abs(atoms.weights) / self._units_at(places)) if atoms.mass else None
-        )
+        masses = np.abs(atoms.weights) / self._units_at(places)
+        return Measure(places, masses) if atoms.mass else None
 
     def solve(self, budget: Budget) -> Evidence:
         if self.is_on_a_box:
@@ -185,9 +184,8 @@ class Signed:
         if self._most_mass < np.inf:
             rows.insert(0, Row("the total variation", units, -np.inf, self._most_mass))
         if (cap := self._cap) is not None:
-            rows += [
-                Row(f"upper[{j}]", units * (lifting.base == j), -np.inf, cap[j]) for j in capped
-            ]
+            for j in capped:
+                rows.append(Row(f"upper[{j}]", units * (lifting.base == j), -np.inf, cap[j]))
             options = options if self.are_complex else options.but(upper=cap[lifting.base] / units)
         return options.pose(penalised(Lifted(f, lifting, points), self.penalty), rows)
 

@@ -48,9 +48,8 @@ def rescaling_descent(problem: Problem, start: Array | None, tol: float) -> Iter
     """Yield the iterates under linear constraints. Those are scaled by a guess at a free mass, so
     they are scaled anew whenever the mass has moved far from it."""
     is_scaled = problem.constraints.rows or problem.constraints.cap is not None
-    for count, state in enumerate(
-        on_face(partial(descent, tol=tol), problem.f, problem.feasible, start)
-    ):
+    iterates = on_face(partial(descent, tol=tol), problem.f, problem.feasible, start)
+    for count, state in enumerate(iterates):
         yield state
         mass = float(state.weights.sum())
         if is_scaled and count and mass and not 1 / DRIFT < mass / state.polytope.unit < DRIFT:
@@ -80,9 +79,8 @@ def best_vertex(problem: Problem) -> Iterator[Iterate]:
     f, constraints = problem.f, problem.constraints
     if f.is_linear and not constraints.rows and constraints.mass:
         polytope, cost = problem.feasible.polytope, f.gradient(np.zeros(f.size))
-        yield assess(
-            weights := polytope.filled(cost), f.value(weights), cost, polytope, np.zeros(1)
-        )
+        weights = polytope.filled(cost)
+        yield assess(weights, f.value(weights), cost, polytope, np.zeros(1))
     if not f.is_linear or len(constraints.rows) < MANY_ROWS:
         return
     polytope = replace(polytope_of(constraints), penalty=f.penalty)

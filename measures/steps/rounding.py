@@ -16,13 +16,10 @@ to stop: the gap that is reported is the true one, however this test comes out.
 
 import numpy as np
 
-from ..constraints.quadratic_program import solve_qp
 from ..core.functional import Objective
-from ..core.gap import Iterate, assess, room_for_mass
-from ..core.newton import loose_atoms
+from ..core.gap import Iterate, room_for_mass
 from ..support.checks import EPSILON, Array, Mask
 from ..support.differences import disturbed
-from ..support.features import scattered
 
 MARGIN = 64.0  # a solver's last step lands within this many times the noise of one sample
 MOST_ARITHMETIC = 1e-6  # of the scale. Multipliers whose rounding costs more prove nothing
@@ -31,8 +28,6 @@ MOST_EXCUSED = 1e-5  # of the stake. A larger gap is of no use, whatever its cau
 SAMPLES = 32  # of the noise, to learn its shape
 SHAPE_MARGIN = 1e10  # times a disturbance of 1e-16: the weights are within 1e-6 in each direction
 RESOLUTION = 1e-13  # a direction this much weaker than the strongest is lost in its rounding
-SHORT = 1e-10  # of each weight: a step that changes no digit of the gradient that matters
-MOST_REFINED = 2000  # atoms
 
 
 def arithmetic_error(state: Iterate) -> float:
@@ -61,38 +56,6 @@ def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     turns = np.resize(rng.permutation(np.flatnonzero(points)), SAMPLES)
     gradients = [f.gradient(_nearby(weights, points, turn, rng))[points] for turn in turns]
     return error if _has_shape_of_noise(state, np.array(gradients), points) else 0.0
-
-
-@np.errstate(all="ignore")
-def refined(f: Objective, state: Iterate) -> tuple[Iterate, float] | None:
-    """Return the iterate with the gradient after a Newton step d that is too short for floating
-    point to take, and what that adds to the gap. Return None if the step is longer.
-
-    The gradient of a column of dates is noise, far above a lasso's penalty, at every float. But any
-    mean of a convex f's tangents lies below it. Give the tangent at weights + d / t the share t.
-    """
-    weights, polytope, atoms = state.weights, state.polytope, loose_atoms(state)[0]
-    if (
-        not (f.convex and f.takes_signs and f.has_hessian and 0 < len(atoms) <= MOST_REFINED)
-        or state.noise
-    ):
-        return None
-    (totals, margin), hessian = polytope.totals(weights), f.hessian(weights, atoms)
-    is_held = (totals <= polytope.low + margin) | (totals >= polytope.high - margin)
-    u, units = state.multipliers * is_held, hessian.diagonal() ** -0.5
-    excess = state.gradient[atoms] - u @ polytope.rows[:, atoms]
-    rows, free = polytope.rows[:, atoms][is_held] * units, np.full(len(atoms), np.inf)
-    model = hessian * units * units[:, None], excess * units, rows, 0 * u[is_held]
-    d, change = solve_qp(*model, -free, free)
-    share = np.abs(d).max() / (weights[atoms] / units).max()
-    if not 0 < share < SHORT:
-        return None
-    step = scattered(atoms, d * units / share, f.size)
-    value, gradient = f.value_and_gradient(weights + step)
-    u[is_held] += change
-    mean = state.gradient + share * (gradient - state.gradient)
-    below = abs(state.value - value + gradient @ step)  # the other tangent, at these weights
-    return assess(weights, state.value, mean, polytope, u), float(share * below)
 
 
 def is_harmless(state: Iterate, tol: float) -> bool:

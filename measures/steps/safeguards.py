@@ -7,7 +7,6 @@ tangent, and on a few chords the middle must lie below the ends.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,14 +21,7 @@ from ..support.backtracking import value_noise
 from ..support.checks import EPSILON, Array, as_weights, refuse
 from ..support.differences import STEP, partial_derivative, typical_weight
 from ..support.limits import OutOfTime
-from .rounding import (
-    MOST_EXCUSED,
-    UNDERFLOW,
-    arithmetic_error,
-    is_harmless,
-    refined,
-    rounding_error,
-)
+from .rounding import MOST_EXCUSED, UNDERFLOW, arithmetic_error, is_harmless, rounding_error
 from .stake import at_stake
 
 REMEMBERED = 8  # iterates, against which a claim of convexity is tested
@@ -91,18 +83,6 @@ class CarefulJudge(Judge):
         return state.gap <= FADED * self._largest_gap and (
             has_waited or is_harmless(state, self.options.tolerance.relative)
         )
-
-
-class RefiningJudge(CarefulJudge):
-    """On finitely many points, a run that stalls gets a last try with a refined gradient."""
-
-    def last_evidence(self, state: Iterate) -> Evidence:
-        evidence = super().last_evidence(state)
-        if evidence.suffices or evidence.broken or not (found := refined(self.problem.f, state)):
-            return evidence
-        better = super().last_evidence(found[0])
-        better = replace(better, gap=better.gap + found[1])
-        return better if better.gap < evidence.gap else evidence
 
 
 CHORDS = 6

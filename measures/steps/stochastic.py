@@ -34,7 +34,7 @@ LEAST_STEPS = 500  # before a full test: the gap would pass while the value is s
 UNIFORM = 0.01  # the share of the uniform measure in a start, since a weight of zero cannot grow
 DUST = 1e-3  # of the mean weight: a lighter point of the average is emptied
 CONFIDENCE = 0.95
-THIN_DRAWS = 3  # times the root of the draws: 95% of events that those might miss are then seen
+TILTED_DRAWS = 3  # times the root of n: these see 95% of the empty regions that n draws may miss
 LEAST_EVENTS = 4  # in a variance: if none is seen, about as many may still be expected
 MOST_BLANK = 500  # draws in a row without a change, before the cost counts as constant
 
@@ -77,12 +77,13 @@ def estimated(
     Draws that miss a rare event understate the mean and the variance at once. So no variance is
     less than a few of the largest deviations would make it. To learn their size, halve the
     intensity: a region that was empty with the chance p is then empty with the chance sqrt(p).
+    Double it too, for the events that need many points.
     """
     from scipy.special import stdtrit
 
     own = _tally(f, weights, draws, rng)
-    thin = _tally(f, weights / 2, int(THIN_DRAWS * draws**0.5), rng)
-    largest = np.maximum(own.largest, thin.largest)
+    tilted = [_tally(f, times * weights, int(TILTED_DRAWS * draws**0.5), rng) for times in (0.5, 2)]
+    largest = np.max([tally.largest for tally in (own, *tilted)], axis=0)
     z = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size)
     errors = np.sqrt(np.maximum(own.squares, LEAST_EVENTS * largest**2) / (draws - 1) / draws)
     is_telling = largest[2:].any() or (draws >= LEAST_STEPS and own.mean[1:].any())

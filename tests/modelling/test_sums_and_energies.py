@@ -87,7 +87,7 @@ def test_convexity_is_checked():
     assert ms.Energy(X, lambda a, b: np.exp(-((a - b) ** 2))).convex  # singular, but for rounding
     hidden = np.array([[1e15, 0, 0], [0, 1, 1.01], [0, 1.01, 1]])
     assert not ms.Energy(range(3), hidden).convex
-    assert "not convex" in ms.minimize(ms.Energy(range(3), hidden)).message
+    assert "fails the test" in ms.minimize(ms.Energy(range(3), hidden)).message
 
 
 def test_on_a_box_convexity_is_the_users_word():
@@ -153,7 +153,7 @@ def test_no_word_makes_an_indefinite_energy_convex(space):
     f = vouched(space, lambda a, b: np.exp(-((a - b) ** 4)))
     for g in (f, 2 * f + ms.Composite(space, linear=0)):
         result = ms.minimize(g)
-        assert result.status == "converged" and "a test of its kernel" in result.message
+        assert result.status == "converged" and "fails the test" in result.message
 
 
 @pytest.mark.parametrize("space", [WIRE, X])
