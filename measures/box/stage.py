@@ -35,7 +35,7 @@ class Stage:
     nodes: Array | None = None  # on which to solve, if not on all the search points
     found: tuple[Array, ...] = ()  # the places that wanted mass, in each of the last rounds
     sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
-    stake: float = 0.0  # on the nodes
+    stake: float = 0.0  # in the first solve on the nodes
     least_size: float = 0.0  # of the gradient
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
@@ -61,7 +61,7 @@ class Stage:
         solved = self._solved(problem, start=warm, tolerance=tolerance, multipliers=guess)
         if self.has_many_atoms:
             solved = _level_at_the_atoms(solved, half)
-        stake = solved.stake if solved.stake < np.inf else 0.0
+        stake = self.stake or (solved.stake if solved.stake < np.inf else 0.0)
         if self.nodes is not None:  # they fill only a part of the space
             excess = self.atoms(solved).excess(self.continuum.space.points)
             stake = max(stake, typical_size(excess) * solved.measure.mass)

@@ -19,6 +19,7 @@ from .rows import TOLERANCE
 
 ALL = slice(None)
 FILLED = 1e-13  # caps that fall this share short of the mass may do so by rounding alone
+LOOSE = 1e4  # times the unit: a limit on the mass that is worth trying to improve
 DEEP = 1e-3  # a point this far inside shows that there is an interior; no need to go further
 
 
@@ -162,18 +163,19 @@ class Polytope:
         limit = np.inf if self.cap is None else float(self.cap.sum())
         for row, low, high in zip(self.rows[1:], self.low[1:], self.high[1:], strict=True):
             limit = min(limit, _mass_allowed(row, high), _mass_allowed(-row, -low))
-        if limit < np.inf or len(self.rows) == 1:
+        if limit <= LOOSE * self.unit or len(self.rows) == 1:
             return limit
         try:  # a combination of the rows may still be positive at every point that has no cap
             multipliers, bounds = self.bounds_for(
                 self.program(self._varied_points()).minimise(-np.ones(self.size))[1]
             )
         except ProgramError:
-            return np.inf
+            return limit
         prices, caps = -multipliers @ self.rows, self.caps()
         cheap = prices < 0.5
         # A negative limit says that hardly any measure is feasible, and then any limit is true.
-        return abs(float(2 * (caps[cheap] @ (0.5 - prices[cheap]) - multipliers @ bounds)))
+        combined = 2 * (caps[cheap] @ (0.5 - prices[cheap]) - multipliers @ bounds)
+        return min(limit, abs(float(combined)))
 
     @cached_property
     def interior(self) -> Interior:

@@ -25,6 +25,7 @@ class Evaluable(Protocol):
 
     size: int
     takes_signs: bool
+    is_linear: bool
     pass_work: float | None
 
     @property
@@ -113,7 +114,7 @@ def _own(f: Evaluable, polytope: Polytope, sparse: bool) -> Iterator[Guess]:
         guess = _tried(f, polytope, spread * (polytope.unit / spread.sum()))
         if may_be_empty:
             empty, may_be_empty = _tried(f, polytope, 0 * spread), False
-            yield from [empty] * (empty.value <= guess.value)
+            yield from [empty] * (empty.value <= guess.value or f.is_linear)
         yield guess
 
 

@@ -28,6 +28,7 @@ from ..support.differences import difference_hessian
 from ..support.recent import Recent
 from .choose import descend_from
 from .faces import innermost_face, on_face
+from .stake import at_stake
 
 FIRST_PENALTY, LAST_PENALTY = 10.0, 1e9  # relative to the sizes of f and of each constraint
 FAST = 0.02  # unless a round cuts the error to this share, the penalty grows tenfold
@@ -35,6 +36,7 @@ STUCK = 0.9  # at the last penalty, a larger share means that the error will not
 CLEARLY_BROKEN = 1e-6  # of a constraint's size: far beyond the tolerance
 EXACT = 1e-14  # an error that is rounding
 LOOSEST = 1e-3  # the relative gap at which a first round ends
+INFLATED = 100.0  # times the stake: a gradient that is larger than this is mostly a constant
 MOST_ROUNDS, ROUND_ITERATIONS = 40, 60
 
 
@@ -101,11 +103,12 @@ def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterato
     u, strength, f_size, error, exact_rounds = np.zeros(len(c.names)), FIRST_PENALTY, 0.0, np.inf, 0
     lagrangian = Lagrangian(f, c, u, penalty=np.ones(len(u)))
     state = next(on_face(_start, Objective(lagrangian), problem.feasible, start))
-    yield _of_original(problem, lagrangian, state)
+    yield (original := _of_original(problem, lagrangian, state))
     for _ in range(MOST_ROUNDS if innermost_face(problem.feasible)[2] else 0):
         weights, slopes = state.weights, np.abs(f.gradient(state.weights))
         mass, atoms = weights.sum() or state.polytope.unit, weights > 0
         f_size = max(float(weights[atoms] @ slopes[atoms]), f_size / 10) or mass * slopes.max()
+        f_size = min(f_size, INFLATED * at_stake(f, original).whole or np.inf)
         sizes = c.sizes(weights, mass)
         lagrangian = Lagrangian(f, c, u, penalty=strength * (f_size or 1.0) / sizes**2)
 
@@ -113,7 +116,7 @@ def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterato
         goal = 0.0 if exact_rounds > 1 else max(tol / 10, min(LOOSEST, error / 100))
         method = partial(_round, tol=tol, goal=goal, f_size=f_size, last=state)
         for state in on_face(method, Objective(lagrangian), problem.feasible, weights):
-            yield _of_original(problem, lagrangian, state)
+            yield (original := _of_original(problem, lagrangian, state))
 
         u, previous = lagrangian.multipliers(state.weights), error
         error = float(np.max(np.abs(u - lagrangian.u) / lagrangian.penalty / sizes))
@@ -147,7 +150,7 @@ def _round(
     first = assess(weights, f.value(weights), f.gradient(weights), polytope, u)
     for state in islice(descend_from(f, first, tol), 1, ROUND_ITERATIONS):
         yield state
-        if state.gap <= goal * max(state.scale, f_size):
+        if state.gap <= goal * np.clip(state.scale, f_size, INFLATED * f_size):
             return
 
 

@@ -9,7 +9,7 @@ import restated
 from checked import ms
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from test_minimize import Plain
 from truth import assert_useful
 
@@ -222,3 +222,26 @@ def test_no_tolerance_is_advised_where_none_would_help():
     assert "atol" in status_of(replace(unknown, gap=1.0), None)[1]
     assert "atol" not in status_of(unknown, None)[1]
     assert "atol" not in status_of(replace(unknown, gap=1.0, broken=("upper",)), None)[1]
+
+
+@pytest.mark.parametrize("reach", [4, 6, 9])
+def test_a_free_mass_stays_off_the_places_where_every_row_underflows(reach):
+    """For exp(-x^2) mu, this is the least mean of exp(x), given a mean of 0.5 and a second
+    moment of 0.5, which is on 0 and 1."""
+    f = measures.Composite(ms.Box((0, reach)), linear=lambda x: np.exp(x - x**2))
+    totals = [1, 0.5, 0.5]
+    rows = ms.Moment(lambda x: (np.exp(-(x**2)) * x ** np.c_[:3]).T, totals, totals)
+    result = measures.minimize(f, None, rows, prove=False)
+    assert result.converged and result.value == pytest.approx((1 + np.e) / 2)
+
+
+@pytest.mark.parametrize("constant", [0, 1e8])
+def test_a_constant_under_a_nonlinear_constraint(constant):
+    """The ball is so small that no weight is zero, so the answer is a step against the slope."""
+    ball = NonlinearConstraint(lambda w: w @ w, 0, 1 / 51 + 1e-3, lambda w: 2 * w)
+    f, slope = ms.Composite(x, linear=constant + x), x - 0.5
+    result = measures.minimize(f, 1, ball, convex_constraints=True)
+    assert result.certified
+    assert_allclose(
+        result.measure.weights, 1 / 51 - slope * (1e-3 / (slope @ slope)) ** 0.5, atol=1e-6
+    )
