@@ -122,7 +122,7 @@ class PaperJudge(CarefulJudge):
         allowed = max(super().allows(state, is_last), self.tol * float(state.weights.sum()))
         if not (state.gap <= allowed and self.test(state)):
             return -np.inf
-        self.stake = at_stake(self.problem.f, state).whole
+        self.stake = at_stake(self.problem, state).whole
         return allowed
 
     def doubts(self, evidence: Evidence) -> list[str]:

@@ -108,7 +108,7 @@ def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterato
         weights, slopes = state.weights, np.abs(f.gradient(state.weights))
         mass, atoms = weights.sum() or state.polytope.unit, weights > 0
         f_size = max(float(weights[atoms] @ slopes[atoms]), f_size / 10) or mass * slopes.max()
-        f_size = min(f_size, INFLATED * at_stake(f, original).whole or np.inf)
+        f_size = min(f_size, INFLATED * at_stake(problem, original).whole or np.inf)
         sizes = c.sizes(weights, mass)
         lagrangian = Lagrangian(f, c, u, penalty=strength * (f_size or 1.0) / sizes**2)
 

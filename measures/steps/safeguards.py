@@ -56,7 +56,7 @@ class CarefulJudge(Judge):
         def beside(stake: float) -> float:
             return max(min(most, tolerance.allows(stake)), min(rounding, MOST_EXCUSED * stake))
 
-        near, self.stake = at_stake(f, state, known)
+        near, self.stake = at_stake(self.problem, state, known)
         is_final = is_last or state.gap <= 2 * state.rounding + UNDERFLOW
         return beside(self.stake if is_final or state.gap <= beside(near) else near)
 

@@ -8,7 +8,8 @@ of two sizes in which such terms cancel:
     8 * (f(mu + d / 2) - f(mu) - gradient @ d / 2)   its curvature, which is d'Hd for a quadratic
 
 Here d moves all the mass to where the gradient is lowest, or takes it away if the mass is free.
-Neither size depends on the units, on the start, or on a bound that is slack.
+A nonlinear constraint has a curvature too, for which the size of its multiplier's term stands.
+No such size depends on the units, on the start, or on a bound that is slack.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 from ..constraints.rows import typical_size
 from ..core.functional import Objective
 from ..core.gap import Iterate
+from ..core.options import Problem
 from ..support.backtracking import value_noise
 from ..support.positions import evenly
 
@@ -36,11 +38,13 @@ class Stake(NamedTuple):
     whole: float
 
 
-def at_stake(f: Objective, state: Iterate, known: float = 0.0) -> Stake:
+def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     """Return the stake, which is at least what is `known` from other points of the same space."""
-    excess = np.abs(state.excess) * state.weights.sum()
+    f, excess = problem.f, np.abs(state.excess) * state.weights.sum()
     excess = excess[(RESOLVED * state.rounding < excess) & (excess < np.inf)]
-    least = max(_curvature(f, state), known, min(excess.max(initial=0), UNDERFLOWED))
+    curved = slice(1 + len(problem.constraints.rows), None)  # the nonlinear constraints' tangents
+    priced = np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights
+    least = max(_curvature(f, state), priced, known, min(excess.max(initial=0), UNDERFLOWED))
     near = max(MEDIANS * typical_size(excess[excess < state.scale]), least)
     whole = max(MEDIANS * typical_size(excess), least)
     return Stake(near, whole or CONSTANT * state.scale * _may_be_constant(f, state))

@@ -51,15 +51,15 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
         yield state
         descent.advance(max(int((GROWTH - 1) * descent.count), FIRST_DRAWS))
         weights = descent.average * (descent.average > DUST * descent.average.mean())
-        draws = _draws_for_a_test(f, state, descent.count, tol)
+        draws = _draws_for_a_test(problem, state, descent.count, tol)
         state = estimated(f, polytope, feasible_near(polytope, weights), draws, for_tests)
 
 
-def _draws_for_a_test(f: Objective, last: Iterate, steps: int, tol: float) -> int:
+def _draws_for_a_test(problem: Problem, last: Iterate, steps: int, tol: float) -> int:
     """Return enough draws for the gap to meet the tolerance, if that is in reach; and else a few.
     The bound on the gap falls a little faster than one over the root of the draws."""
     assert last.noise is not None
-    goal = tol * min(last.scale, at_stake(f, last).near)
+    goal = tol * min(last.scale, at_stake(problem, last).near)
     excess = last.gap / goal if goal else np.inf
     needed = 0.8 * last.noise.draws * min(excess, 1e6) ** 2
     is_in_reach = steps >= LEAST_STEPS and needed <= 5 * steps
