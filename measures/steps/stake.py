@@ -24,6 +24,7 @@ from ..support.backtracking import value_noise
 from ..support.positions import evenly
 
 MEDIANS = 4.0  # in the range of a parabola over an interval
+PROHIBITIVE = 100.0  # times the scale
 RESOLVED = 4.0  # times its rounding error: a smaller excess may be zero
 CONSTANT = 1e-4  # of the scale: the stake if f is constant, as far as floating point can tell
 UNDERFLOWED = 1e-200  # a smaller median is that of costs which have underflowed
@@ -31,8 +32,9 @@ FEW = 16  # points, whose Hessian shows a curvature that the values have lost
 
 
 class Stake(NamedTuple):
-    """`near` leaves out the points whose excess is above the scale, which may be prohibitive. A run
-    goes on while its gap is large beside that, but is judged by the `whole`."""
+    """A run goes on while its gap is large beside `near`, which leaves out every excess above the
+    scale. It is judged by the `whole`. That is also at least the largest excess that is not
+    prohibitive, since most points may be tied."""
 
     near: float
     whole: float
@@ -46,10 +48,12 @@ def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     priced = np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights
     least = max(_curvature(f, state), priced, known, min(excess.max(initial=0), UNDERFLOWED))
     near = max(MEDIANS * typical_size(excess[excess < state.scale]), least)
-    whole = max(MEDIANS * typical_size(excess), least)
+    widest = excess.max(initial=least, where=excess < PROHIBITIVE * state.scale)
+    whole = max(MEDIANS * typical_size(excess), float(widest))
     return Stake(near, whole or CONSTANT * state.scale * _may_be_constant(f, state))
 
 
+@np.errstate(invalid="ignore")
 def _curvature(f: Objective, state: Iterate) -> float:
     """Return the size of d'Hd, or zero if rounding hides it. A value is cheaper than a gradient,
     but may have a large constant."""
