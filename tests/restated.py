@@ -176,8 +176,22 @@ def unit_of_a_row(p, factor, rng):
 
 
 def unit_of_a_column(p, factor, rng):
-    if p.mass is None and not (p.penalty or p.is_on_a_box):
-        return replace(p, unit=factor ** (np.arange(len(p.space)) == rng.integers(len(p.space))))
+    """As in a regression, the points become the numbers of the columns."""
+    if p.mass is not None or p.penalty or p.is_on_a_box:
+        return None
+    numbers = np.arange(len(p.space))
+
+    def numbered(function):
+        return lambda k: function(p.space[k.astype(int)])
+
+    return replace(
+        p,
+        space=numbers,
+        features=numbered(p.features),
+        linear=numbered(p.linear),
+        rows=tuple((numbered(h), *rest) for h, *rest in p.rows),
+        unit=factor ** (numbers == rng.choice(numbers)),
+    )
 
 
 def idle_points(p, factor, rng):
@@ -257,7 +271,7 @@ def outcome(seed):
     if second.converged:
         x, w = second.measure.points, second.measure.weights / other.unit
         value, least = other.pure(x, w), p.pure(first.measure.points, first.measure.weights)
-        for h, low, high, _ in p.rows:
+        for h, low, high, _ in other.rows:
             total = h(x) @ w
             assert low - 1e-7 <= total.real <= high + 1e-7 and abs(total.imag) < 1e-7, "infeasible"
         assert p.mass is None or np.abs(w).sum() <= p.mass + 1e-7, "too heavy"

@@ -22,7 +22,7 @@ from ..support.limits import check_time
 from ..support.positions import support_of, totals_by
 from ..support.recent import Recent
 
-UNEVEN, UNDERFLOWED = 20, 100  # binary digits, from the usual size of a point
+UNEVEN, ROUNDED, UNDERFLOWED = 20, 40, 100  # binary digits, from the usual size of a point
 
 
 def phase_factors(turns: Array, are_complex: bool) -> Any:
@@ -77,6 +77,8 @@ def natural_units(f: Any, rules: Rules) -> Array | None:
 
     A point is in other units if its features, its linear term and its coefficients are all far
     above the usual ones, or all far below. A power of two undoes that, and changes no digit.
+    On a grid the smallest are rounded zeros, as of a sine at its ends. That is unlikely if the
+    points only number the columns of a regression.
     """
     if not callable(declared(f, "random_gradients")):
         return None
@@ -85,7 +87,8 @@ def natural_units(f: Any, rules: Rules) -> Array | None:
     with np.errstate(all="ignore"):
         powers = np.log2([typical_size(term) / np.where(term, abs(term), np.nan) for term in terms])
     powers = np.clip(0, np.fmin.reduce(powers), np.fmax.reduce(powers)).round()
-    is_uneven = (np.abs(powers) > UNEVEN) & (powers < UNDERFLOWED)
+    are_numbered = f.points.ndim == 1 and (np.diff(f.points) == 1).all()
+    is_uneven = (np.abs(powers) > UNEVEN) & (powers < (UNDERFLOWED if are_numbered else ROUNDED))
     return 2.0 ** np.where(is_uneven, powers, 0) if is_uneven.any() else None
 
 

@@ -45,7 +45,7 @@ def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     f, excess = problem.f, np.abs(state.excess) * state.weights.sum()
     excess = excess[(RESOLVED * state.rounding < excess) & (excess < np.inf)]
     curved = slice(1 + len(problem.constraints.rows), None)  # the nonlinear constraints' tangents
-    priced = np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights
+    priced = float(np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights)
     least = max(_curvature(f, state), priced, known, min(excess.max(initial=0), UNDERFLOWED))
     near = max(MEDIANS * typical_size(excess[excess < state.scale]), least)
     widest = excess.max(initial=least, where=excess < PROHIBITIVE * state.scale)

@@ -143,6 +143,14 @@ def test_least_squares_with_a_column_in_other_units(unit):
     assert_allclose(seen[-1].weights, plain.measure.weights, rtol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rounded_zero_is_no_column_in_other_units(seed):
+    A = np.sin(np.pi * np.outer(x, np.arange(1, 30)))
+    squares = ms.losses.Squares(A[20] + np.random.default_rng(seed).normal(size=29))
+    whole, inside = (ms.minimize(ms.Composite(x[k], A[k], squares), None) for k in np.s_[:, 1:-1])
+    assert whole.converged and whole.value == pytest.approx(inside.value)
+
+
 @pytest.mark.parametrize("share", [2, 1, 1 - 1e-12, 1 - 1e-7, 0.99])
 def test_the_top_of_a_lassos_path(share):
     f, X, y = regression(1)
