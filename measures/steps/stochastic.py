@@ -34,8 +34,8 @@ LEAST_STEPS = 500  # before a full test: the gap would pass while the value is s
 UNIFORM = 0.01  # the share of the uniform measure in a start, since a weight of zero cannot grow
 DUST = 1e-3  # of the mean weight: a lighter point of the average is emptied
 CONFIDENCE = 0.95
-TILTED_DRAWS = 3  # times the root of n: these see 95% of the empty regions that n draws may miss
-LEAST_EVENTS = 4  # in a variance: if none is seen, about as many may still be expected
+TILTED_DRAWS = 2  # times the root of n: these see 86% of the empty regions that n draws may miss
+LEAST_EVENTS = 6  # in the value's variance. The band has slack to spare, and needs only one
 MOST_BLANK = 500  # draws in a row without a change, before the cost counts as constant
 
 
@@ -57,12 +57,12 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
 
 def _draws_for_a_test(problem: Problem, last: Iterate, steps: int, tol: float) -> int:
     """Return enough draws for the gap to meet the tolerance, if that is in reach; and else a few.
-    The bound on the gap falls a little faster than one over the root of the draws."""
+    The bound on the gap falls as one over the root of the draws."""
     assert last.noise is not None
     goal = tol * min(last.scale, at_stake(problem, last).near)
     excess = last.gap / goal if goal else np.inf
-    needed = 0.8 * last.noise.draws * min(excess, 1e6) ** 2
-    is_in_reach = steps >= LEAST_STEPS and needed <= 5 * steps
+    needed = 1.2 * last.noise.draws * min(excess, 1e6) ** 2
+    is_in_reach = steps >= LEAST_STEPS and needed <= 4 * steps
     return int(max(needed * is_in_reach, steps / 4, 2 * FIRST_DRAWS))
 
 
@@ -75,7 +75,7 @@ def estimated(
     less noise. The band holds it at all the points at once, by Bonferroni's inequality.
 
     Draws that miss a rare event understate the mean and the variance at once. So no variance is
-    less than a few of the largest deviations would make it. To learn their size, halve the
+    less than the largest deviation alone would make it. To learn how large that can be, halve the
     intensity: a region that was empty with the chance p is then empty with the chance sqrt(p).
     Double it too, for the events that need many points.
     """
@@ -85,7 +85,8 @@ def estimated(
     tilted = [_tally(f, times * weights, int(TILTED_DRAWS * draws**0.5), rng) for times in (0.5, 2)]
     largest = np.max([tally.largest for tally in (own, *tilted)], axis=0)
     z = stdtrit(draws - 1, 1 - (1 - CONFIDENCE) / f.size)
-    errors = np.sqrt(np.maximum(own.squares, LEAST_EVENTS * largest**2) / (draws - 1) / draws)
+    least = np.r_[LEAST_EVENTS, np.ones(1 + f.size)] * largest**2
+    errors = np.sqrt(np.maximum(own.squares, least) / (draws - 1) / draws)
     is_telling = largest[2:].any() or (draws >= LEAST_STEPS and own.mean[1:].any())
     band = z * errors[2:] + (0.0 if is_telling else np.inf)
     noise, u = Noise(draws, float(errors[0]), band, *own.sizes), np.zeros(len(polytope.rows))
