@@ -124,14 +124,14 @@ noisy = load(f"{folder}/poisson_draws")
 typical = noisy.groupby("iterations")[["draws", "excess"]].median()
 ax = noisy.plot.scatter("draws", "excess", loglog=True, alpha=0.5, label="five seeds")
 ax.plot(typical.draws, typical.excess, "C1", label="median")
-ax.set(ylabel="share above the minimum")
+ax.set(ylabel="share above the minimum", xticks=[300, 1000, 3000], xticklabels=[300, 1000, 3000])
 ax.minorticks_off()
 ax.legend()
 plt.show()
 
 # %% [markdown] tags=["caption"]
 # *Figure.* The error of a simulated descent against its number of draws. On logarithmic axes the
-# median falls along a line a little steeper than one over the draws.
+# median falls along a line that is steeper than one over the draws.
 
 # %% tags=["checks"]
 assert efficiency.loc[0.5].between(0.9999, 1.0001).all()
