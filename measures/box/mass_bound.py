@@ -145,7 +145,9 @@ def solve_with_room(
     if not (evidence.suffices and evidence.doubts == (FREE_MASS,)):
         return evidence
     with suppress(OutOfTime):
-        limit = problem.feasible.polytope.mass_limit if evidence.gap else 0.0  # any room will do
+        # If no point wants mass at the zero measure, then no room can open a gap.
+        is_empty = not (evidence.gap or evidence.measure.mass)
+        limit = 0.0 if is_empty else problem.feasible.polytope.mass_limit
         by_value = partial(room_by_value, evidence, options, heavier)
         room = least_room(evidence, f, lambda: limit, by_value)
         proved = with_room(evidence, room, f)
