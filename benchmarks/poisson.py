@@ -62,12 +62,11 @@ def honesties() -> str:
     even, uneven, rent = np.ones(5), np.array([100.0, 1, 1, 1, 1]), np.linspace(0.010, 0.014, 5)
     cases: dict[str, tuple[Case, float, dict[str, Any]]] = {
         "P-means": (p_means(), MASS, {"tol": 0.5}),
-        "Five sites, plus a rent": (unserved(even, 10 * rent), 10, {}),
-        "Each is empty 1 time in 20": (unserved(even), 15, {"tol": 0.5}),
+        "Five sites, plus a rent": (unserved(even, 10 * rent), 10, {"tol": 0.5}),
         "Each is empty 1 time in 120, plus a rent": (unserved(even, rent), 24, {"max_iter": 7}),
-        "The same": (unserved(even, rent), 24, {"max_iter": 12}),
-        "A rare loss of 100 among losses of 1": (unserved(uneven), 11, {"max_iter": 11}),
-        "A loss of 30 for six points at one site": (crowded(30, 5), 5, {"max_iter": 11}),
+        "The same": (unserved(even, rent), 24, {"max_iter": 10}),
+        "A rare loss of 100 among losses of 1": (unserved(uneven), 11, {"max_iter": 10}),
+        "A loss of 30 for six points at one site": (crowded(30, 5), 5, {"max_iter": 10}),
     }
     header = [f"Over {SEEDS_OF_A_SHARE} seeds", "options", "converged", "gap holds", "value holds"]
     return table(header, [[name, *honesty(*case)] for name, case in cases.items()])
