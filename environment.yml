@@ -1,4 +1,4 @@
-# The environment that `make` builds, from conda-forge. Run in this folder:
+# Written from pyproject.toml by tools/write_environment.py. Run in this folder:
 #     micromamba create -f environment.yml
 name: measures
 channels:
@@ -6,25 +6,25 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
-  - dask-core>=2024.8
-  - distributed>=2024.8
+  - dask-core>=2024.12.1
+  - distributed>=2024.12.1
   - filelock>=3.13
-  - formulaic>=1.2.2
-  - highspy>=1.9
+  - formulaic>=1.2.2,<1.3
+  - highspy>=1.11
   - interface_meta>=1.3
   - ipykernel>=6.29
   - jupytext>=1.16
   - lazy-loader>=0.4
   - matplotlib>=3.9
   - myst-nb>=1.1
-  - nbclient>=0.10
-  - nbconvert>=7.16.5
   - numba>=0.61
   - numpy>=2.1
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
-  - psutil>=5.9
+  - nbclient>=0.10
+  - nbconvert>=7.16.5
+  - psutil>=6
   - pyarrow>=17
   - pyproj>=3.7
   - pyyaml>=6
@@ -37,7 +37,6 @@ dependencies:
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - vega_datasets>=0.9
-  # For development
   - cvxpy>=1.6
   - hatchling>=1.27
   - hypothesis>=6.100
@@ -49,7 +48,7 @@ dependencies:
   - pytest-xdist>=3.6
   - ruff>=0.6
   - statsmodels>=0.14.4
-  - types-pyyaml
+  - types-pyyaml>=6.0.12
   - pip
   - pip:
       - chardet>=7.8

@@ -4,7 +4,7 @@
 # A *sweep* runs one notebook for many settings of its parameters. Each of the six sweeps in the
 # repository's folder `papermill_runs` asks one question of one example, and this page reads their
 # stored results. To run one yourself, give the command `measures sweep
-# papermill_runs/step_rules.yaml out`. The [manual](../docs/sweeps.md) has the details.
+# papermill_runs/step_rules.yaml out/rules`. The [manual](../docs/sweeps.md) has the details.
 
 # %% tags=["parameters"]
 folder = "results"  # with one folder of results per spec

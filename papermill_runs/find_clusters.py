@@ -17,7 +17,8 @@ decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab, space or none
 header = None  # the number of the header row, or 0 for none, if it is not found
 sheet = None  # of a workbook that has several
-keep_total = False  # true if a last row that is labelled "total" is data
+keep_total = False  # true if a row that is labelled "total" is data
+encoding = None  # of the text, such as cp1251 or gbk, if its letters come out wrong
 
 # %%
 import matplotlib.pyplot as plt
@@ -28,10 +29,11 @@ from sklearn.cluster import KMeans
 import measures as ms
 from measures import plots
 from measures.plots.clusters import plot_partition
-from measures.runner import Table, at_most, names_in, record, save, say, show
+from measures.runner import Table, at_most, names_in, record, save, say, say_warnings, show
 from measures.tables.places import Places
 
 plots.use_style()
+say_warnings()
 if data is None:  # an example, for a reader who has opened this notebook by itself
     data, columns, k = "data/villages.csv", "x,y", 5
 if not isinstance(k, int) or isinstance(k, bool) or k < 1:
@@ -43,7 +45,9 @@ if standardise not in (True, False):
 # ## What was read
 
 # %%
-table = Table(data, [*names_in(columns), weights], decimal, delimiter, header, sheet, keep_total)
+table = Table(
+    data, [*names_in(columns), weights], decimal, delimiter, header, sheet, keep_total, encoding
+)
 places = Places([table], table.coordinates(names_in(columns), besides=[weights]), geographic)
 names, (rows,) = places.names, places.points
 counts = None if weights is None else table.numbers(weights)
@@ -76,7 +80,7 @@ if places.is_geographic:
 found = pd.DataFrame({"cluster": range(1, k + 1), "rows": np.bincount(labels, minlength=k + 1)[1:]})
 say(f"The {k} clusters have these centres. result.csv gives each row of the file its cluster.")
 show(pd.concat([found, pd.DataFrame(centres, columns=names).round(digits)], axis=1))
-save(table.frame(), {"cluster": labels, "distance": k_means.transform(rows / units).min(axis=1)})
+save(table.as_typed(), {"cluster": labels, "distance": k_means.transform(rows / units).min(axis=1)})
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2))
 p_mean.plot(left).set_title("the P-mean", loc="left")

@@ -17,7 +17,8 @@ decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab, space or none
 header = None  # the number of the header row, or 0 for none, if it is not found
 sheet = None  # of a workbook that has several
-keep_total = False  # true if a last row that is labelled "total" is data
+keep_total = False  # true if a row that is labelled "total" is data
+encoding = None  # of the text, such as cp1251 or gbk, if its letters come out wrong
 
 # %%
 import matplotlib.pyplot as plt
@@ -26,9 +27,10 @@ import pandas as pd
 
 import measures as ms
 from measures import plots
-from measures.runner import Table, at_most, record, save, say, show
+from measures.runner import Table, at_most, record, save, say, say_warnings, show
 
 plots.use_style()
+say_warnings()
 if data is None:  # an example, for a reader who has opened this notebook by itself
     data, column, counts, family = "data/claims.csv", "claims", "holders", "poisson"
 
@@ -53,14 +55,14 @@ if known is None:
 # ## What was read
 
 # %%
-table = Table(data, [column, counts], decimal, delimiter, header, sheet, keep_total)
+table = Table(data, [column, counts], decimal, delimiter, header, sheet, keep_total, encoding)
 if column is None and len(table.columns) > 1:
     raise ValueError(f"say which column to use with column=: {', '.join(table.columns)}")
 column = table.find(next(iter(table.columns)) if column is None else column)
 if table.is_bare and len(table.columns) == 1 and (counts is not None or isinstance(known, str)):
     raise ValueError(f"{table.name} has only one column, so counts and {needs} cannot name another")
 y = table.numbers(column, whole=make.discrete)
-values = table.numbers(known, whole=needs == "trials") if isinstance(known, str) else known
+values = 1 if settings[needs] is None else table.number_or_column(needs, known, needs == "trials")
 frequencies = None if counts is None else table.numbers(counts, whole=True)
 
 say(table.description)
@@ -85,7 +87,7 @@ found = {name: spread[name].to_numpy() for name in ("posterior_mean", "posterior
 found |= {"lower_90": spread.lower.to_numpy(), "upper_90": spread.upper.to_numpy()}
 if family == "scale" or (family == "normal" and null_mass):
     found["false_sign_rate"] = spread.false_sign_rate.to_numpy()
-save(table.frame(), found)
+save(table.as_typed(), found)
 say(
     "result.csv has each row of the file with its improved estimate, the posterior mean. It begins:"
 )
@@ -108,11 +110,7 @@ say(
     "different sets fit almost equally well, so do not read them as groups."
 )
 say(
-    "So the deviations and intervals in result.csv come from a second fit, "
-    + (
-        "which leans towards effects of exactly zero."
-        if family == "scale"
-        else "the smoothest distribution that explains the data almost as well."
-    )
+    "So the deviations and intervals in result.csv come from a second fit, the smoothest "
+    "distribution that explains the data almost as well."
 )
 record(fit, log_likelihood=fit.log_likelihood, atoms=len(atoms.weights))

@@ -21,18 +21,21 @@ decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab, space or none
 header = None  # the number of the header row, or 0 for none, if it is not found
 sheet = None  # of a workbook that has several
-keep_total = False  # true if a last row that is labelled "total" is data
+keep_total = False  # true if a row that is labelled "total" is data
+encoding = None  # of the text, such as cp1251 or gbk, if its letters come out wrong
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.spatial import KDTree
 
 import measures as ms
 from measures import plots
-from measures.runner import Table, at_most, names_in, record, save, say, show
+from measures.runner import at_most, names_in, read_tables, record, save, say, say_warnings, show
 from measures.tables.places import Places
 
 plots.use_style()
+say_warnings()
 if data is None:  # an example, for a reader who has opened this notebook by itself
     data, demand, radius, mass = "data/villages.csv", "people", 3, 10
     sites = "data/depots.csv"
@@ -43,11 +46,13 @@ if radius is None or (mass is None and target is None and budget is None):
 # ## What was read
 
 # %%
-table = Table(data, [*names_in(columns), demand], decimal, delimiter, header, sheet, keep_total)
+settings = {"decimal": decimal, "delimiter": delimiter, "header": header, "sheet": sheet}
+settings |= {"keep_total": keep_total, "encoding": encoding}
+table, options = read_tables([data, sites], [*names_in(columns), demand], **settings)
 names = table.coordinates(names_in(columns), besides=[demand, cost if sites is None else None])
 if len(names) > 3:
     raise ValueError(f"name one to three coordinates with columns=, from {', '.join(names)}")
-options = table if sites is None else Table(str(sites), names, decimal)
+options = options or table
 located = Places([table, options], names, geographic)
 names, (places, points) = located.names, located.points
 needs = None if demand is None else table.numbers(demand)
@@ -81,20 +86,43 @@ say(
 if len(best.unreachable):
     lost = ", ".join(str(table.rows[row]) for row in best.unreachable[:10])
     say(f"No site can reach {len(best.unreachable)} of the places. The first are in rows {lost}.")
-save(
-    options.frame(),
-    {"mass": weights} | ({"chance_covered": best.chance_covered} if sites is None else {}),
-)
 used = np.argsort(-weights.round(6), kind="stable")[: np.sum(weights > 1e-6 * weights.max())]
 say(
     f"These {len(used):,} of the {len(weights):,} sites are used. A site's mass is the mean number "
     "of units to land there. result.csv has all the sites."
 )
-chosen = options.frame().iloc[used]
+chosen = options.as_typed().iloc[used]
 chosen.insert(chosen.shape[1], "mass", weights[used].round(3), allow_duplicates=True)
 show(chosen)
 plots.name_axes(best.plot(seed=seed), located.labels)
 plt.show()
+
+# %% [markdown]
+# ## A plan in whole units
+
+# %%
+importance = np.ones(len(places)) if needs is None else needs
+units, is_covered, tree = np.zeros(len(weights), int), np.zeros(len(places), bool), KDTree(places)
+for site in used:
+    share = importance @ is_covered / importance.sum()
+    if (mass is not None and units.sum() + 1 > mass) or (target is not None and share >= target):
+        break
+    reached = tree.query_ball_point(points[site], radius * (1 + 1e-9))
+    is_affordable = budget is None or prices @ units + prices[site] <= budget * (1 + 1e-9)
+    if is_affordable and importance[reached] @ ~is_covered[reached] > 0:
+        units[site], is_covered[reached] = 1, True
+planned_fraction = importance @ is_covered / importance.sum()
+say(
+    "If units can be placed exactly, put one at each of the heaviest sites in turn, and pass over "
+    "any that adds nothing"
+    + (". " if budget is None else " or is beyond the budget. ")
+    + f"These {units.sum():,} units cover {planned_fraction:.2%}"
+    + ("." if cost is None else f", at a cost of {prices @ units:.6g}.")
+)
+if units.any():
+    show(chosen[units[used] > 0])
+added = {"mass": weights} | ({"chance_covered": best.chance_covered} if sites is None else {})
+save(options.as_typed(), added | {"units": units})
 
 # %% [markdown]
 # ## How sure it is
@@ -108,7 +136,12 @@ say(
     else f"The search is unfinished: {best.message}."
 )
 say(
-    "The share covered is an average, and single drops vary; the last map shows one. Units that "
-    "can be placed exactly would cover more."
+    "The share covered is an average, and single drops vary; the last map shows one. The plan in "
+    "whole units covers what it says, but other sites may cover more."
 )
-record(best, covered_fraction=best.covered_fraction, mass=best.measure.mass)
+record(
+    best,
+    covered_fraction=best.covered_fraction,
+    mass=best.measure.mass,
+    planned_fraction=planned_fraction,
+)

@@ -20,6 +20,7 @@ blocks = None  # their number, or a list of their sizes
 hard_to_change = None  # factors that stay the same within each block, between commas
 variance_ratio = None  # of random blocks, to the noise; otherwise they are fixed, or 1 if split
 centre_points = 0  # how many of the runs are at the centre
+resolution = None  # the step of the settings, or one for some factors, as in {temp: 5}
 replicates = True  # whether a run may be repeated
 existing = None  # a file of runs already made, with a column for each factor, and perhaps a block
 existing_counts = None  # a column of that file that says how often each row was run
@@ -28,12 +29,12 @@ decimal = None  # the decimal mark, . or , if the file leaves it open
 delimiter = None  # between cells, if the file leaves it open: a character, tab, space or none
 header = None  # the number of the header row, or 0 for none, if it is not found
 sheet = None  # of a workbook that has several
-keep_total = False  # true if a last row that is labelled "total" is data
+keep_total = False  # true if a row that is labelled "total" is data
+encoding = None  # of the text, such as cp1251 or gbk, if its letters come out wrong
 
 # %%
 import math
 import re
-import warnings
 from bisect import bisect_left
 from functools import cache
 
@@ -44,12 +45,12 @@ import pandas as pd
 import measures as ms
 from measures import plots
 from measures.design.sheets import block_column, earlier_blocks
-from measures.runner import Table, names_in, record, save, say, show
+from measures.runner import names_in, read_tables, record, save, say, say_warnings, show
 from measures.tables.factors import is_factor_sheet, read_factors
 
 MOST_RUNS = 2000  # that a wanted power may call for
 plots.use_style()
-warnings.showwarning = lambda message, *_: say(f"Warning: {message}.")
+say_warnings()
 if data is None:  # an example, for a reader who has opened this notebook by itself
     data, model, runs = "data/candidates.csv", "temp + time + temp:time", 12
 if model is None or (runs is None) == (power is None):
@@ -67,7 +68,8 @@ if criterion not in ("D", "A", "I", "E"):
 
 # %%
 terms = model.split("~")[-1]
-words = [a or b for a, b in re.findall(r"`(.+?)`|(\b[^\W\d][\w.]*)\b(?!\s*\()", terms)]
+NAME = r"""`(.+?)`|Q\(\s*["'](.+?)["']\s*\)|(\b[^\W\d][\w.]*)\b(?!\s*\()"""
+words = ["".join(found) for found in re.findall(NAME, terms)]
 spelling = {word.casefold(): word for word in words}
 
 
@@ -85,7 +87,7 @@ as_labels, as_numbers = ([spelt(name) for name in names_in(x)] for x in (categor
 
 def read_runs(table):
     """The file's rows, with the model's factors checked."""
-    frame = table.frame()
+    frame = table.as_typed()
     for column in filter(lambda column: is_used(spelt(column)), table.columns):
         frame[column] = table.factor(column, spelt(column) in as_labels)
         if spelt(column) in as_numbers:
@@ -93,13 +95,19 @@ def read_runs(table):
     return frame.rename(columns=spelt)
 
 
-table = Table(data, (), decimal, delimiter, header, sheet, keep_total)
+settings = {"decimal": decimal, "delimiter": delimiter, "header": header, "sheet": sheet}
+settings |= {"keep_total": keep_total, "encoding": encoding}
+table, made = read_tables([data, existing], **settings)
 say(table.description)
 if is_factor_sheet(table) and not is_used("low"):
-    factors = {spelt(name): levels for name, levels in read_factors(table, as_labels).items()}
+    factors = {spelt(k): v for k, v in read_factors(table, as_labels, as_numbers).items()}
     space = ms.Box(**factors)
     is_label = {name: isinstance(levels, list) for name, levels in factors.items()}
     say("Each row is a factor. A number may take any value between its low and its high.")
+    if omitted := [name for name in factors if not is_used(name)]:
+        say(
+            f"The model omits {', '.join(omitted)}, so the plan cannot estimate any effect of that."
+        )
 else:
     space = read_runs(table)
     is_label = {name: dtype.kind not in "iuf" for name, dtype in space.dtypes.items()}
@@ -114,7 +122,6 @@ say("To change that, give categories= or numbers=.")
 
 hard, earlier = [spelt(name) for name in names_in(hard_to_change)], {}
 if existing is not None:
-    made = Table(str(existing), (), decimal, keep_total=keep_total)
     old = read_runs(made)
     say(f"{made.description} These runs have been made already.")
     if existing_counts is not None:
@@ -140,11 +147,12 @@ elif existing_counts is not None:
 design = ms.optimal_design(model, space, criterion, coded=coded, **earlier)
 ratio = 1 if hard and variance_ratio is None else variance_ratio
 layout = {"blocks": blocks, "hard_to_change": hard, "centre_points": centre_points}
+steps = {spelt(k): v for k, v in resolution.items()} if isinstance(resolution, dict) else resolution
 
 
 @cache
 def planned(n):
-    return design.exact(n, replicates, seed, variance_ratio=ratio, **layout)
+    return design.exact(n, replicates, seed, variance_ratio=ratio, resolution=steps, **layout)
 
 
 def rated(plan):

@@ -5,7 +5,9 @@ array([[0.3, 0. ],
        [0.7, 5. ]])
 """
 
+import re
 from collections.abc import Set
+from datetime import date
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -25,14 +27,19 @@ def are_levels(given: Any) -> bool:
 
 
 def are_labels(levels: Any) -> bool:
-    return any(isinstance(level, str) for level in levels)
+    return any(isinstance(level, str | date | np.datetime64) for level in levels)
+
+
+def as_label(level: Any) -> str:
+    """Return the level as text. A date has no time of day, unless that is not midnight."""
+    return level if type(level) is str else re.sub(r"[ T]00:00:00(\.0+)?$", "", str(level))
 
 
 def read_levels(name: str, given: Any) -> tuple[Any, ...]:
     """Return the levels, checked. Labels keep their order, and numbers are sorted."""
     levels = sorted(given, key=str) if isinstance(given, Set) else list(given)
     if are_labels(levels) and not any(isinstance(level, Real) for level in levels):
-        levels = [str(level) for level in levels]
+        levels = [as_label(level) for level in levels]
     elif are_labels(levels):
         raise ValueError(f"factor {name!r} has both numbers and labels; write them all as text")
     else:

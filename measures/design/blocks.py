@@ -70,7 +70,8 @@ class Layout:
         self.sizes = _read_sizes(blocks, n_runs)
         self.block = np.repeat(np.arange(len(self.sizes)), self.sizes)
         hard = [hard_to_change] if isinstance(hard_to_change, str) else hard_to_change
-        self.hard = _known("hard_to_change", [] if hard is None else list(hard), factors)
+        self.hard = known_factors("hard_to_change", [] if hard is None else list(hard), factors)
+        self._may_swap_sizes = bool(self.hard) and not np.iterable(blocks)
         if not self.has_blocks and (self.hard or variance_ratio is not None):
             raise ValueError(
                 "hard_to_change and variance_ratio need blocks=, the sizes of the blocks"
@@ -84,17 +85,22 @@ class Layout:
         self.centres = self._place_centres(as_count("centre_points", centre_points))
         given = spacing if isinstance(spacing, Mapping) else dict.fromkeys(factors, spacing)
         given = {} if spacing is None else given
-        _known("spacing", list(given), factors)
+        known_factors("spacing", list(given), factors)
         self.spacing = {name: as_positive("spacing", least) for name, least in given.items()}
 
     @property
     def is_plain(self) -> bool:
         return not (self.has_blocks or len(self.centres) or self.spacing)
 
-    def order(self, rng: np.random.Generator) -> Index:
-        """Return an order of the runs that is random within each block, and keeps the blocks in
-        turn."""
-        return np.lexsort([rng.permutation(self.n_runs), self.block])
+    def order(self, rng: np.random.Generator) -> tuple[Index, Index]:
+        """Return a random order of the runs that keeps each block together, and the blocks' numbers
+        in that order. Sizes that may be a schedule keep their places."""
+        within, turns = rng.permutation(self.n_runs), np.arange(len(self.sizes))
+        for size in [None] if self._may_swap_sizes else sorted(set(self.sizes)):
+            alike = np.flatnonzero([size in (None, own) for own in self.sizes])
+            turns[alike] = rng.permutation(alike)
+        order = np.lexsort([within, turns[self.block]])
+        return order, turns[self.block[order]] + 1
 
     def _place_centres(self, count: int) -> Index:
         """Return which runs are at the centre. They go round the blocks in turn."""
@@ -125,7 +131,7 @@ def _read_sizes(blocks: Any, n_runs: int) -> list[int]:
     return sizes
 
 
-def _known(argument: str, names: list[Any], factors: list[Any]) -> list[Any]:
+def known_factors(argument: str, names: list[Any], factors: list[Any]) -> list[Any]:
     for name in names:
         if name not in factors:
             raise ValueError(f"{argument} names no factor {name!r}; {suggestion(name, factors)}")

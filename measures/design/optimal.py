@@ -15,6 +15,7 @@ from ..support.labels import COUNTS, with_aligned_options
 from ..support.on_demand import on_demand
 from .blocks import Layout
 from .exact.runs import best_runs
+from .exact.settings import warn_of_held_factors
 from .exact.tasks import Tasks
 from .experiment import Experiment
 from .models.model import Guesses
@@ -199,6 +200,7 @@ class Design(Result):
         variance_ratio: float | None = None,
         centre_points: int = 0,
         spacing: Mapping[str, float] | float | None = None,
+        resolution: Mapping[str, float] | float | None = None,
         max_time: float | None = None,
     ) -> "ExactDesign":
         """Find exactly `n_runs` runs that estimate every parameter and keep the constraints.
@@ -214,6 +216,9 @@ class Design(Result):
             This many of the runs are at the centre.
         spacing
             Any two runs differ by this much in some factor: one number, or one for some by name.
+        resolution
+            The step of the continuous settings in a Box, likewise. By default it is a power of ten
+            that costs under 0.1% of the efficiency. Zero leaves them unrounded.
         max_time
             The search then ends with the best design so far. By default it is the design's own.
         """
@@ -237,16 +242,17 @@ class Design(Result):
             if np.isnan(design.value):
                 raise ValueError(NO_DESIGN)
         tasks = Tasks(design, design._solver, layout, bool(replicates), end)
-        points, at, value = best_runs(design, tasks, restarts, rng)
+        points, at, value = best_runs(design, tasks, restarts, resolution, rng)
         if tasks.is_late:
             warn(
                 f"reached max_time = {options.max_time:g} seconds; this is the best design so far",
                 ConvergenceWarning,
             )
         bound = design._ratio(design.value - design.gap + design._lost_to(layout), value)
-        counts, order = frozen(np.bincount(at, minlength=len(points))), at[layout.order(rng)]
-        block = layout.block + 1 if layout.has_blocks else None
-        return ExactDesign(counts, value, min(bound, 1.0), design, order, frozen(points), block)
+        counts, (order, numbers) = frozen(np.bincount(at, minlength=len(points))), layout.order(rng)
+        warn_of_held_factors(tasks, points, at)
+        block = numbers if layout.has_blocks else None
+        return ExactDesign(counts, value, min(bound, 1.0), design, at[order], frozen(points), block)
 
     def _lost_to(self, layout: Layout) -> float:
         """Return what random blocks must add to the D-criterion of any design. A term that is

@@ -35,6 +35,13 @@ from .observations import Observations, read_observations
 from .posterior.fit import Mixture
 
 
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
+
+
+NO_PENALTY = _Default(1)
+
+
 def npmle(
     y: ArrayLike,
     family: Any,
@@ -43,7 +50,7 @@ def npmle(
     *,
     mean: float | None = None,
     null_mass: float | None = None,
-    null_weight: float = 1,
+    null_weight: float = NO_PENALTY,
     keep_missing: bool = False,
     **options: Any,
 ) -> Mixture:
@@ -60,7 +67,7 @@ def npmle(
         A known mean of x, and a least mass at x = 0.
     null_weight
         Adds (null_weight - 1) * log(mass at zero) to the log-likelihood. Rates use 10 unless you
-        give another, or a null_mass.
+        give a null_weight, be it 1, or a null_mass.
     keep_missing
         Rows with a NaN get the prior as their posterior, and are not refused.
     options
@@ -132,6 +139,7 @@ def read_estimator(
         has_null_mass=null_mass is not None,
         pins_zero=pins_zero,
         null_count=float(null_weight) - 1,
+        has_null_weight=null_weight is not NO_PENALTY,
     )
 
 

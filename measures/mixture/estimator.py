@@ -66,6 +66,7 @@ class Estimator:
     has_null_mass: bool  # the last constraint is a least mass at zero
     pins_zero: bool  # a constraint may single zero out, so an atom must be able to stay there
     null_count: float  # imaginary observations of exactly zero
+    has_null_weight: bool  # the user chose that count
 
     @property
     def is_off_grid(self) -> bool:
@@ -88,12 +89,18 @@ class Estimator:
 
     def favouring_zero(self, null_weight: float) -> "Estimator | None":
         """Return the same estimator with a penalty, or None if its space does not hold zero."""
-        options = self.options.for_a_helper(prove=False, max_time=None)
-        other = replace(self, options=options, null_count=null_weight - 1.0)
+        other = replace(self, null_count=null_weight - 1.0)
         try:
             return other if other.pins.counts.any() else None
         except ValueError:
             return None
+
+    def with_noisy_nulls(self, null_chances: Array) -> "Estimator":
+        """Return the estimator without its penalty. The imaginary zeros are then seen through the
+        noise: they are shared among the rows, in proportion to each one's chance of being null."""
+        nulls = self.given.counts * null_chances
+        counts = self.given.counts + self.null_count * nulls / (nulls.sum() or 1)
+        return replace(self, given=replace(self.given, counts=counts), null_count=0.0)
 
     @cached_property
     def sample(self) -> Sample:

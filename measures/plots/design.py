@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..box.levels import as_label
 from ..design.sheets import coded
 from ..support.checks import Array
 from .measure import discs, stems
 from .style import BLUE, GREY, ORANGE, axes, legend_above, literal
 
+LEVEL = 1e-6  # a variance function whose range is a smaller share of it is constant
 MOST_BLOCKS = 16  # that are numbered in a picture
+MOST_LETTERS = 45  # that fit side by side under an axis
+LETTER = 0.011  # of a block's number, as a share of the axis
 LABEL = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0, "alpha": 0.7}
 
 
@@ -22,6 +26,8 @@ def plot_design(
     - 1)."""
     x, atoms = np.array([coded(factors[name])[0] for name in factors]).T, np.flatnonzero(weights)
     names = list(factors)
+    if np.ptp(variance) <= LEVEL * np.abs(variance).max():  # or its rounding would be drawn
+        variance = level = np.full(len(variance), np.median(variance))
     if len(names) == 1:
         top, bottom = ax = axes(ax, 2, 1, (7, 4.6), sharex=True)
         stems(top, x[atoms, 0], weights[atoms])
@@ -66,9 +72,14 @@ def mark_runs(ax: Any, factors: Any, runs: Any, blocks: Any, earlier: Any) -> No
     notes = []
     for panel, pair in panels if blocks is not None and blocks.max() <= MOST_BLOCKS else []:
         places, back = np.unique(_placed(runs, factors, pair), axis=0, return_inverse=True)
-        for k, place in enumerate(places):
-            text = fill(" ".join(map(str, np.unique(blocks[back == k]))), 7)
-            offset = {"xytext": (0, 8 if len(names) == 2 else 5), "textcoords": "offset points"}
+        texts = [
+            fill(" ".join(map(str, np.unique(blocks[back == k]))), 7) for k in range(len(places))
+        ]
+        lifts = np.zeros(len(places)) if len(pair) == 2 else _lifts(panel, places[:, 0], texts)
+        for place, text, lift in zip(
+            places, texts, lifts + (8 if len(names) == 2 else 5), strict=True
+        ):
+            offset = {"xytext": (0, lift), "textcoords": "offset points"}
             panel.annotate(text, place, **offset, ha="center", fontsize=7, bbox=LABEL)
         low, high = panel.get_ylim()
         panel.set_ylim(low, max(high, places[:, 1].max() + 0.2 * (high - low)))
@@ -89,6 +100,15 @@ def mark_runs(ax: Any, factors: Any, runs: Any, blocks: Any, earlier: Any) -> No
             )
     notes += ["crosses are earlier runs"] * (earlier is not None)
     panels[0][0].set_title(";\n".join(notes), loc="left", fontsize=9)
+
+
+def _lifts(panel: Any, x: Array, texts: list[str]) -> Array:
+    """Return how many points to raise each label, so that it clears those to its left."""
+    lines, rows = [text.split("\n") for text in texts], np.zeros(len(x))
+    width = LETTER * max(len(line) + 1 for own in lines for line in own) * np.ptp(panel.get_xlim())
+    for k in range(len(x)):
+        rows[k] = min(set(range(k + 1)) - set(rows[:k][x[k] - x[:k] < width]))
+    return rows * (2 + 9 * max(map(len, lines)))
 
 
 def _placed(runs: Any, factors: Any, names: list[Any]) -> Array:
@@ -141,4 +161,7 @@ def _frame(ax: Any, x: Array, across: Any, up: Any) -> None:
 def _label(axis: Any, column: Any) -> None:
     axis.set_label_text(literal(column.name))
     if (labels := coded(column)[1]) is not None:
-        axis.set_ticks(range(len(labels)), [literal(label) for label in labels])
+        axis.set_ticks(range(len(labels)), texts := [literal(as_label(label)) for label in labels])
+        if axis.axis_name == "x" and len(texts) * max(map(len, texts)) > MOST_LETTERS:
+            for text in axis.get_ticklabels():
+                text.set(rotation=45 if len(texts) < 20 else 90, ha="right", rotation_mode="anchor")

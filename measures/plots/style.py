@@ -1,19 +1,28 @@
 """The shared look. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from cycler import cycler
+from matplotlib.font_manager import fontManager
 
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#555555"
 COLOURS = [BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY]
+MISSING_GLYPH = "Glyph .* missing from"
+# For Chinese and Japanese labels, on Linux, Windows and macOS
+FONTS = ["Noto Sans CJK JP", "Microsoft YaHei", "Arial Unicode MS"]
 
 
 def use_style() -> None:
-    """Make the notebooks' look Matplotlib's default. Nothing else here changes its settings."""
+    """Make the notebooks' look Matplotlib's default. Nothing else here changes its settings.
+
+    A letter that no installed font has is drawn as a box, with no warning."""
+    warnings.filterwarnings("ignore", MISSING_GLYPH)
+    installed = {font.name for font in fontManager.ttflist}
     plt.rcParams.update(
         {
             "axes.prop_cycle": cycler(color=COLOURS),
@@ -23,6 +32,7 @@ def use_style() -> None:
             "figure.constrained_layout.use": True,
             "figure.dpi": 90,
             "figure.figsize": (7, 3.4),
+            "font.family": ["sans-serif", *(name for name in FONTS if name in installed)],
             "font.size": 10,
             "legend.fontsize": 9,
             "legend.frameon": False,

@@ -1,6 +1,7 @@
 """What a sweep recorded, against the parameters that it varied."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,29 @@ from .style import BLUE, COLOURS, axes, literal
 
 MOST_PANELS, MOST_LINES = 4, 14
 SHOWN = ("ok", "stale")  # the statuses of runs that have results
+OF_THE_SOLVER = ("gap", "seconds", "converged", "certified")
 WIDE = 50  # positive values that span this ratio get a logarithmic axis
 
 
-def results_to_plot(table: Any, most: int | None = MOST_PANELS) -> list[str]:
-    """Name the recorded numbers, or failing those the time."""
+def recorded_numbers(table: Any) -> list[str]:
+    """Name the results that are numbers or truth values in every run that has them."""
     results = table.loc[table.status.isin(SHOWN), "status":].dropna(axis=1, how="all")
-    numbers = results.infer_objects().select_dtypes("number")
-    return [name for name in numbers if name not in ("gap", "seconds")][:most] or ["seconds"]
+    return [name for name in results if results[name].dropna().map(_is_number).all()]
+
+
+def results_to_plot(table: Any) -> list[str]:
+    """Name the first of those that tell of the answer and not of the solver, or else the time."""
+    names = [name for name in recorded_numbers(table) if name not in OF_THE_SOLVER]
+    return names[:MOST_PANELS] or ["seconds"]
+
+
+def _is_number(cell: Any) -> bool:
+    return isinstance(cell, Real | np.bool_)
 
 
 def plot_sweep(table: Any, varied: list[str], geometric: Sequence[str] = (), ax: Any = None) -> Any:
     """Draw a panel per result, along the longest parameter, with a line per setting of the rest.
-    Runs with one setting, such as replicates, show as their mean and standard deviation."""
+    Runs with one setting, such as replicates, show as their mean and its standard error."""
     columns, table = results_to_plot(table), table[table.status.isin(SHOWN)]
     ax = axes(ax, len(columns), 1, sharex=True)
     along = max(varied, key=lambda name: (table[name].nunique(), table[name].dtype.kind in "iuf"))
@@ -53,7 +64,7 @@ def _line(ax: Any, groups: Any, number: int, is_joined: bool, label: str) -> Non
     turn, colour = divmod(number, len(COLOURS))
     means, style = groups.mean(), "os"[turn] + "-" * is_joined
     ax.errorbar(
-        means.index, means, groups.std(), fmt=style, color=COLOURS[colour], label=literal(label)
+        means.index, means, groups.sem(), fmt=style, color=COLOURS[colour], label=literal(label)
     )
 
 

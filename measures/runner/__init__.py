@@ -4,8 +4,20 @@ The names here are for use inside a notebook. `load` reads a sweep's results.
 """
 
 from ..tables.reading import Table
+from ..tables.two_files import read_tables
 from .record import record
-from .report_output import at_most, names_in, save, say, show
+from .report_output import at_most, names_in, save, say, say_warnings, show
 from .sweep.results import load
 
-__all__ = ["Table", "at_most", "load", "names_in", "record", "save", "say", "show"]
+__all__ = [
+    "Table",
+    "at_most",
+    "load",
+    "names_in",
+    "read_tables",
+    "record",
+    "save",
+    "say",
+    "say_warnings",
+    "show",
+]

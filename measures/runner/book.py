@@ -20,6 +20,7 @@ from .. import __all__ as public_names
 from ..support.files import write_atomically
 from .catalogue import home_of, read_notebook, shipped
 from .notebook.execute import Conditions, Execution, execute
+from .pages import require_own
 from .sweep.worker import THREAD_LIMITS
 
 
@@ -28,6 +29,7 @@ def reproduce(out: Path) -> bool:
     chapters = shipped("notebooks")
     if (out / "notebooks").resolve() in {path.parent for path in chapters.values()}:
         raise ValueError(f"{out} holds the notebooks' sources; give another folder, such as out")
+    require_own(out / "index.html", "Optimisation over measures</title>")
     out.mkdir(parents=True, exist_ok=True)
     failed = False
     with tqdm(total=len(chapters), unit="chapter", disable=None, leave=False) as bar:

@@ -51,9 +51,10 @@ def read_notebook(path: Path) -> Any:
     import nbformat
 
     try:
-        notebook = jupytext.read(path)
+        text, fmt = path.read_text(encoding="utf-8-sig"), {"extension": path.suffix}
+        notebook = jupytext.reads(text, dict(fmt))
         if path.suffix == ".py":
-            _restore_comments(notebook, jupytext.read(path, fmt={"comment_magics": False}))
+            _restore_comments(notebook, jupytext.reads(text, fmt | {"comment_magics": False}))
         nbformat.validate(notebook)
     except OSError:
         raise

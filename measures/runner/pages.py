@@ -13,6 +13,7 @@ from .record import KEY
 
 MATHJAX_SETTINGS = "MathJax = {tex: {inlineMath: [['$', '$']]}, options: {enableMenu: false}}"
 LINK_INTO_THE_BOOK = r"\[([^]]*)\]\((?:\w+\.ipynb|\.\./(?:book|docs|papermill_runs)/[\w.#-]+)\)"
+OF_OUR_PAGES = "</title>\n<style>\nbody { font: 16px/1.5 system-ui"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 54em; margin: 2em auto; padding: 0 1em }
@@ -30,6 +31,13 @@ def page(title: str, body: str) -> str:
         '<meta name="viewport" content="width=device-width">\n'
         f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n{body}\n</html>\n"
     )
+
+
+def require_own(path: Path, mark: str | None) -> None:
+    """Refuse to replace a file without the `mark` that every release has put in its own. With
+    None, no file that is there can be ours."""
+    if path.exists() and not (mark and mark in path.read_text("utf-8", errors="replace")):
+        raise ValueError(f"this command did not write {path}; move it, or give another folder")
 
 
 def notebook_page(title: str, notebook: Any, with_code: bool, beside: Path | None = None) -> str:

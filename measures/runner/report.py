@@ -23,7 +23,7 @@ from .catalogue import (
 )
 from .notebook.execute import execute
 from .notebook.run_files import execute_apart, with_files
-from .pages import notebook_page
+from .pages import OF_OUR_PAGES, notebook_page, require_own
 from .report_output import SPOKEN
 
 MISTAKES = {
@@ -49,6 +49,9 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     sent, sources = with_files(parameters, Path())
     inputs = [path, path.with_suffix(".ipynb"), *sources.values()]  # a script may have a pair
     protect(inputs, out, [f"{path.stem}.ipynb", "report.html", *["result.csv"] * is_template])
+    require_own(out / "report.html", OF_OUR_PAGES)
+    if is_template and not any((out / f).exists() for f in ("report.html", f"{path.stem}.ipynb")):
+        require_own(out / "result.csv", None)
     out.mkdir(parents=True, exist_ok=True)
 
     if is_ours(path):  # in a folder of its own, so that a failure spoils no earlier result

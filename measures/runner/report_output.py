@@ -1,6 +1,7 @@
 """How a report template speaks. Whatever a file held is shown as text, and never as markup."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from html import escape
 from pathlib import Path
@@ -18,6 +19,11 @@ MOST_ROWS = 40
 
 def say(text: str) -> None:
     _tell(text, f"<p>{escape(text)}</p>")
+
+
+def say_warnings() -> None:
+    """From now on show each warning as a sentence, without the path of the file that gave it."""
+    warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}.")
 
 
 def show(frame: "DataFrame") -> None:

@@ -1,8 +1,10 @@
 """Numba's kernels: compiled on first use, once for all the processes, and kept on disk."""
 
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from threading import Timer
 from time import perf_counter
@@ -10,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 
 QUIET_SECONDS = 2.0
 NOTICE = "measures is compiling its kernels. That takes some seconds, and only the first time."
@@ -18,6 +21,7 @@ NOTICE = "measures is compiling its kernels. That takes some seconds, and only t
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile the function on first use, and keep it on disk if there is anywhere to write."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    function.__qualname__ += _stamp_of_imports(function)
     try:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # a read-only install, with no writable home either
@@ -26,6 +30,27 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         in_turn = _in_turn(compiled, f"{function.__module__}.{function.__name__}")
         compiled.compile = in_turn(compiled.compile)  # type: ignore[method-assign]
     return compiled
+
+
+def _stamp_of_imports(function: Callable[..., Any]) -> str:
+    """Return a hash of the kernels and the numbers that the function's module has imported.
+
+    Numba builds those into the kernel, but checks only the kernel's own file for changes. It names
+    a cached kernel by `__qualname__`, so with this hash there a change reaches every caller.
+    """
+    parts: list[Any] = []
+    for name, value in function.__globals__.items():
+        callee = getattr(value, "py_func", None) if isinstance(value, Dispatcher) else None
+        if callee and callee.__module__ != function.__module__:
+            parts += [callee.__qualname__, _source(callee.__code__.co_filename)]
+        elif isinstance(value, int | float):
+            parts += [name, value]
+    return f"_{zlib.crc32(repr(parts).encode()):08x}"
+
+
+@cache
+def _source(path: str) -> int:
+    return zlib.crc32(Path(path).read_bytes())
 
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime, time
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +19,11 @@ from .numbers import WITH_COMMA, Typed, looks_numeric
 
 MOST_BYTES = 250_000_000
 MOST_UNZIPPED = 1_000_000_000
-ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-KNOWN = "UTF-8, UTF-16 or Windows-1252"
+UNICODE = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+ENCODINGS = [*UNICODE, "cp1252", "cp1251", "gb18030"]  # Excel's Western, Cyrillic and Chinese
+LEAST_CONFIDENCE = 0.02  # chardet takes some Western tables for the others, with up to 0.015
+NOT_WESTERN = "[\xa1-\xff]{4}"  # no Western word has so many such signs in a row
+ADVICE = "save it as CSV in UTF-8, or name its encoding, as in encoding=cp1251"
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
 
@@ -40,13 +44,15 @@ def require_readable(path: Path) -> None:
         )
 
 
-def read_cells(path: Path, delimiter: str | None, sheet: str | None, has_header: bool) -> Cells:
+def read_cells(
+    path: Path, delimiter: str | None, sheet: str | None, encoding: str | None, has_header: bool
+) -> Cells:
     raw = path.read_bytes()
     if raw.startswith(b"PK\x03\x04"):
         return _read_workbook(raw, sheet)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or protected Excel file; save it as .xlsx or .csv")
-    text, encoding = _decode(raw)
+    text, encoding = _decode(raw, encoding)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " ", "none": ""}.get(str(delimiter), delimiter)
@@ -75,27 +81,28 @@ def read_cells(path: Path, delimiter: str | None, sheet: str | None, has_header:
     return Cells(rows, numbers, delimiter, f"{encoding} text {layout}")
 
 
-def _decode(raw: bytes) -> tuple[str, str]:
+def _decode(raw: bytes, given: str | None) -> tuple[str, str]:
     """Return the text, with plain line ends, and the name of its encoding.
 
     chardet takes valid UTF-8 for what it is. charset-normalizer weighs how odd the text looks, and
     so garbles some tables of symbols and units.
     """
-    found = chardet.detect(
-        raw, max_bytes=len(raw) + 1, include_encodings=ENCODINGS, no_match_encoding="cp1252"
-    )["encoding"]
-    found = "utf-8" if found in (None, "ascii") else str(found)
+    if (found := given) is None:
+        guess = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=ENCODINGS)
+        found = guess["encoding"] if guess["confidence"] >= LEAST_CONFIDENCE else "Windows-1252"
+        found = found or "UTF-8"
+    name = re.sub("-(SIG|LE|BE)$", "", found.upper()).replace("WINDOWS", "Windows")
+    name = "UTF-8" if name == "ASCII" else name
     try:
         text = raw.decode(found).rstrip("\x1a\x00")
+    except LookupError:
+        raise ValueError(f"there is no encoding {found!r}; {ADVICE}") from None
     except UnicodeDecodeError:
-        raise ValueError(f"this is not text in {KNOWN}; save it as CSV in UTF-8") from None
-    if "\x00" in text:
-        line = text.count("\n", 0, text.index("\x00")) + 1
-        raise ValueError(
-            f"line {line} holds a NUL character, so this is not text in {KNOWN}; save it as "
-            "CSV in UTF-8"
-        )
-    name = re.sub("-(SIG|LE|BE)$", "", found.upper()).replace("WINDOWS", "Windows")
+        raise ValueError(f"this is not text in {name}; {ADVICE}") from None
+    is_guess = given is None and "1252" in name
+    if odd := re.search("\x00" + f"|{NOT_WESTERN}" * is_guess, text):
+        line, what = text.count("\n", 0, odd.start()) + 1, odd[0].strip("\x00") or "a NUL character"
+        raise ValueError(f"line {line} holds {what}, so this is not text in {name}; {ADVICE}")
     return re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b]", "", text)), name
 
 
@@ -256,6 +263,8 @@ def _read_page(values: Any, formulas: Any, blanks: Any) -> tuple[dict[int, list[
                 uncomputed.append(source.coordinate)
                 value = "="
             is_number = isinstance(value, int | float) and not isinstance(value, bool)
+            if isinstance(value, datetime) and value.time() == time():
+                value = value.date()
             cells.append(Typed(value) if is_number else "" if value is None else str(value))
         if trimmed := _trimmed(cells):
             rows[number] = trimmed

@@ -19,7 +19,9 @@ from .numbers import Typed, convert, evidence, guess_mark, is_missing, looks_num
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-TOTAL = r"(grand |sub)?totals?:?|sum:?"
+TOTALS = r"(grand |sub-?)?totals?|sum|summe|(ins)?gesamt|итого|всего|合计|总计"
+TOTAL = rf"({TOTALS})( ?[(:,-].*| (all|for|of|across|over)\b.*)?"
+IDENTIFIER = r"(.*[ _.])?id|no\.?|nr\.?|#|row|index"
 
 
 def read_table(
@@ -31,16 +33,18 @@ def read_table(
     header: int | None = None,
     sheet: str | None = None,
     keep_total: bool = False,
+    encoding: str | None = None,
 ) -> "DataFrame":
     """Read a CSV, TSV or xlsx file as a DataFrame, however it was saved.
 
     The columns named in `numeric`, in any case, must hold a number in every row. The other options
     settle what the file leaves open: the `decimal` mark, the `delimiter`, the number of the
-    `header` row (0 for none), and the `sheet`. An ambiguous file raises an error that names the one
-    to give. So does a last row that is labelled as a total, unless `keep_total` says it is data.
+    `header` row (0 for none), the `sheet` and the `encoding`. An ambiguous file raises an error
+    that names the one to give. So does a first or last row that is labelled as a total, unless
+    `keep_total` says that it is data.
     """
     wanted = [numeric] if isinstance(numeric, str) else list(numeric)
-    table = Table(path, wanted, decimal, delimiter, header, sheet, keep_total)
+    table = Table(path, wanted, decimal, delimiter, header, sheet, keep_total, encoding)
     needed = {table.find(name): table.numbers(name) for name in wanted}
     frame = table.frame(strict=True)
     for name, numbers in needed.items():
@@ -60,13 +64,16 @@ class Table:
         header: int | None = None,
         sheet: str | None = None,
         keep_total: bool = False,
+        encoding: str | None = None,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         self.name, self._decimal = Path(path).name, decimal
         require_readable(Path(path).expanduser())
         try:
-            self._cells = read_cells(Path(path).expanduser(), delimiter, sheet, bool(header))
+            self._cells = read_cells(
+                Path(path).expanduser(), delimiter, sheet, encoding, bool(header)
+            )
             self._split({_key(name) for name in expected if name is not None}, header, keep_total)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
@@ -104,11 +111,12 @@ class Table:
                     f"row {number} has {len(row)} cells, but the table has {width} columns; put "
                     "quotes around a cell that holds the delimiter, or remove the extra cells"
                 )
-        if not keep_total and any(re.fullmatch(TOTAL, cell, re.I) for cell in body[-1]):
+        for end in [end for end in (-1, 0) if not keep_total and _is_total(body, end)]:
             raise ValueError(
-                f"row {self.rows[-1]} looks like a total, not data; remove it, or give "
+                f"row {self.rows[end]} looks like a total, not data; remove it, or give "
                 "keep_total=True"
             )
+        self._first = self.rows[0] if position is None else numbers[position] + 1
         self.columns: dict[str, list[str]] = {}
         # R and pandas write their row numbers in a first column with no title.
         has_index = len(titles) > 1 and titles[0] in ("", ROW_NUMBERS)
@@ -125,7 +133,7 @@ class Table:
     @property
     def description(self) -> str:
         """Say what was read, in plain words."""
-        blank = self.rows[-1] - self.rows[0] + 1 - len(self.rows)
+        blank = self.rows[-1] - self._first + 1 - len(self.rows)
         left = [f"{self.skipped} title line(s)"] * bool(self.skipped)
         left += [f"{blank} empty row(s)"] * bool(blank)
         return (
@@ -184,18 +192,44 @@ class Table:
         return labels
 
     def coordinates(self, names: Sequence[str], besides: Sequence[Any]) -> list[str]:
-        """Return the named columns or, if none is named, all those of numbers but `besides`."""
+        """Return the named columns or, if none is named, all those of numbers but `besides` and
+        any that only number the rows."""
         taken = {self._index, *(self.find(name) for name in besides if name is not None)}
         found = [self.find(name) for name in names]
-        found = found or [c for c in self.columns if self.is_numeric(c) and c not in taken]
+        numeric = [c for c in self.columns if self.is_numeric(c) and c not in taken]
+        found = found or [c for c in numeric if not self._numbers_the_rows(c)] or numeric
         if not found or len(set(found)) < len(found):
             raise ValueError(f"{self.name} needs columns of numbers, each named once in columns=")
         return found
+
+    def _numbers_the_rows(self, column: str) -> bool:
+        cells = set(self.columns[column])
+        if re.fullmatch(IDENTIFIER, column, re.I):
+            return True
+        counts = ({str(k + start) for k in range(len(self.rows))} for start in (0, 1))
+        return _key(column) not in ("x", "y", "z") and len(cells) > 3 and cells in counts
+
+    def number_or_column(self, setting: str, given: Any, whole: bool = False) -> Any:
+        """Return a setting's number, or the numbers in the column that it names."""
+        if isinstance(given, str):
+            return self.numbers(given, whole)
+        if str(given) in self.columns:
+            raise ValueError(
+                f"{setting}={given} could be that number or the column of that name; write "
+                f'{setting}={given}e0 for the number, or {setting}=\\"{given}\\" for the column'
+            )
+        return given
 
     def is_numeric(self, column: str) -> bool:
         """Tell whether most of the column's first cells are numbers."""
         cells = [cell for cell in self.columns[column][:1000] if not is_missing(cell)]
         return 2 * sum(map(looks_numeric, cells)) > len(cells)
+
+    def as_typed(self) -> "DataFrame":
+        """Return the table with every cell as the text that the file holds."""
+        from pandas import DataFrame
+
+        return DataFrame(self.columns, dtype=object).map(str)
 
     def frame(self, strict: bool = False) -> "DataFrame":
         """Return the table as a DataFrame. Columns that are all numbers or gaps become numbers. An
@@ -208,7 +242,7 @@ class Table:
             found[column] = [str(cell) or None for cell in cells]
             texts = (cell for cell in cells if not isinstance(cell, Typed))
             if self.is_numeric(column) and not re.search(
-                r"^(0\d+|\d{16,})$", "\n".join(texts), re.M
+                r"^(0\d|\d{16,}$)", "\n".join(texts), re.M
             ):
                 try:
                     numbers = self._convert(column, False)
@@ -327,6 +361,17 @@ def _find_header(cells: Cells, expected: set[str]) -> tuple[int | None, int]:
     if first and width > 1 and 1 < len(rows[first - 1]) < width:  # as "a,b" above "1,2,3"
         return first - 1, first
     return None, first  # the file is numbers from its first row on
+
+
+def _is_total(body: list[list[str]], end: int) -> bool:
+    """Tell whether a row is labelled as a total. A label such as "total solids" or "all wards" is
+    one only if the row holds the sum of a column."""
+    if any(re.fullmatch(TOTAL, cell, re.I) for cell in body[end]):
+        return True
+    if len(body) < 3 or not re.search(rf"\b({TOTALS}|all|overall)\b", " ".join(body[end]), re.I):
+        return False
+    columns = (convert(cells, mark) for cells in zip(*body, strict=False) for mark in ".,")
+    return any(x[end] > 0 and np.isclose(x.sum(), 2 * x[end]) for x in columns)
 
 
 def _count_rows(body: list[list[str]]) -> bool:

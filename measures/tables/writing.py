@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..support.files import write_atomically
 from .cells import needs_apostrophe
+from .numbers import looks_numeric
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,8 +22,10 @@ def write_table(frame: "DataFrame", path: Path) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    """Give text that begins as a formula does the apostrophe that marks it as text."""
+    """Give text that begins as a formula does the apostrophe that marks it as text. A spreadsheet
+    reads a finite number as one, whatever its sign."""
     if not isinstance(cell, str):
         return "'-inf" if isinstance(cell, float) and cell == -inf else cell
     text = cell.replace("\r\n", "\n").replace("\r", "\n")  # a bare return would go unquoted
-    return f"'{text}" if needs_apostrophe(text) else text
+    is_risky = needs_apostrophe(text) and ("i" in text.lower() or not looks_numeric(text))
+    return f"'{text}" if is_risky else text

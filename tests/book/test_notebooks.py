@@ -4,7 +4,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tomllib
 
 import jupytext
 import nbformat
@@ -15,6 +14,7 @@ from jupytext import TextFileContentsManager
 from jupytext.config import load_jupytext_configuration_file
 
 from measures.runner.catalogue import parameters_of, read_notebook
+from tools.write_environment import environment
 
 FOLDERS = [ROOT / "notebooks", ROOT / "papermill_runs"]
 PAIRS = sorted(
@@ -83,18 +83,10 @@ def test_kernels_that_nbval_starts_side_by_side_use_no_ports(tmp_path):
     assert run.returncode == 0 and b"2 passed" in run.stdout
 
 
-def test_the_conda_environment_lists_every_dependency():
-    def names(requirements):
-        return {
-            re.match(r"[\w-]+", r).group().replace("_", "-")
-            for r in requirements
-            if isinstance(r, str)
-        }
-
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    wanted = names(project["dependencies"] + project["optional-dependencies"]["dev"])
-    assert wanted - {"dask"} | {"distributed"} <= names(listed) | names(listed[-1]["pip"])
+def test_the_conda_environment_follows_from_pyproject():
+    text = (ROOT / "environment.yml").read_text()
+    assert text == environment(), "run python tools/write_environment.py"
+    assert "distributed>=2024.12.1" in yaml.safe_load(text)["dependencies"]
 
 
 def test_nbval_collects_the_notebooks_and_does_not_run_their_scripts(tmp_path):

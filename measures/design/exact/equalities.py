@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...constraints.rows import Constraint, Constraints, Row
+from ...constraints.rows import Constraint, Row
 from ...support.checks import Array
 from ...support.positions import as_posed, as_rows
 from .exchange import APART
@@ -87,7 +87,7 @@ class Sliding:
             ).x
         found = np.where(np.minimum(found, 1 - found) < ON_A_FACE, found.round(), found)
         x = self._places(found)
-        return self._value(found) if self._is_allowed(x) else np.inf, x
+        return np.inf if self.tasks.misses(x).any() else self._value(found), x
 
     def _places(self, u: Array) -> Array:
         x, shares = self.start.copy(), np.zeros(self.start.shape)
@@ -178,16 +178,3 @@ class Sliding:
         A = signs * (eye[unknown[one[pairs], axes]] - eye[unknown[other[pairs], axes]])
         room = np.minimum(least[axes] * (1 + ON_A_FACE), A @ first)
         return [{"type": "ineq", "fun": lambda u: A @ u - room, "jac": lambda _: A}] * bool(len(A))
-
-    def _is_allowed(self, x: Array) -> bool:
-        from scipy.spatial.distance import pdist
-
-        tasks, cuts, n = self.tasks, self.space.cuts, len(x)
-        held = Constraints(n, tasks.share * n, tasks.solver.given(as_posed(x)))
-        if held.broken(np.full(n, tasks.share)) or not (cuts is None or cuts.contain(x).all()):
-            return False
-        free = x[tasks.free]
-        if not tasks.replicates and pdist(free / self.sides, "chebyshev").min(initial=1) < STEP:
-            return False
-        spaced = tasks.places(tasks.experiment.sheet(free), len(free))
-        return not spaced.size or pdist(spaced, "chebyshev").min(initial=np.inf) >= APART

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import count
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from .search import (
     search,
     shaken,
 )
+from .settings import held_in_box, held_in_list, read_resolution, rounded_settings
 from .special_points import (
     centres_in_box,
     centres_in_list,
@@ -61,19 +62,22 @@ class Runs(NamedTuple):
 
 
 def best_runs(
-    optimum: Result, tasks: Tasks, restarts: int | None, rng: np.random.Generator
+    optimum: Result, tasks: Tasks, restarts: int | None, resolution: Any, rng: np.random.Generator
 ) -> Runs:
-    whole = WholeRuns(optimum, tasks, rng)
+    steps, whole = read_resolution(resolution, tasks), WholeRuns(optimum, tasks, rng)
     if whole.is_by_coordinates:
-        points, at = _joined(optimum.measure.points, whole.by_coordinates(restarts))
+        x = whole.by_coordinates(restarts)
     elif whole.is_widened:
-        points, at = _joined(optimum.measure.points, whole.by_sliding(restarts))
+        x = whole.by_sliding(restarts)
     else:
         found = whole.by_exchange(restarts)
-        runs = whole.index[(whole.by_trial(found) if whole.needs_trials else found)[0]]
-        points, at = whole.points, runs
-        if tasks.experiment.box:
-            points, at = _joined(optimum.measure.points, whole.points[runs])
+        at = whole.index[(whole.by_trial(found) if whole.needs_trials else found)[0]]
+        x = whole.points[at]
+    if tasks.experiment.box:
+        x = rounded_settings(tasks, held_in_box(tasks, as_rows(x)), steps)
+        points, at = _joined(optimum.measure.points, x)
+    else:
+        points, at = whole.points, held_in_list(tasks, at)
     used, back = np.unique(at, return_inverse=True)
     return Runs(points, at, tasks.values([rows[back] for rows in whole.rows_at(points, used)])[0])
 

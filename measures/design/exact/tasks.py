@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...box.levels import are_labels
+from ...constraints.rows import Constraints
 from ...core.result import Result
 from ...support.checks import Array, Index
 from ...support.positions import as_posed, as_rows, distinct, evenly
@@ -13,8 +14,9 @@ from ..blocks import BlockEffects, Layout, has_intercept
 from ..sheets import coded
 from ..solve import Solver
 from .descent import Task
-from .exchange import Guide, Limits
+from .exchange import APART, Guide, Limits
 
+DISTINCT = 1e-7  # of a side: runs that are closer are replicates
 SAMPLE = 2000  # candidates that show whether a model has an intercept
 
 
@@ -84,6 +86,29 @@ class Tasks:
             F = [self.effects.whitened(rows[:, 0])[:, None] for rows in F]
         shares = np.full(self.layout.n_runs, self.share)
         return [f.on(F, shares).true_value(shares) for f in self.criteria]
+
+    def misses(self, x: Array) -> Array:
+        """Return how far each run of a design in a box is from being allowed: zero if it is. A
+        constraint on the whole design counts for every run."""
+        from scipy.spatial import KDTree
+
+        space, shares = self.experiment.space, np.full(len(x), self.share)
+        held = Constraints(len(x), shares.sum(), self.solver.given(as_posed(x)))
+        misses = np.full(len(x), float(len(broken := held.broken(shares))))
+        for row in (row for row in held.rows if row.name in broken):
+            total = row.coefficients @ shares
+            misses += max(row.low - total, total - row.high) / (np.abs(row.coefficients).max() or 1)
+        if (cuts := space.cuts) is not None and not (is_inside := cuts.contain(x)).all():
+            excesses = np.nan_to_num(cuts.excesses(x), nan=1.0)
+            beyond = np.where(cuts.is_equality, np.abs(excesses), np.maximum(excesses, 0))
+            misses += ~is_inside * (1 + beyond.sum(axis=1))
+        free = x[self.free]
+        spaced = [free / (DISTINCT * (space.high - space.low))] * (not self.replicates)
+        if self.layout.spacing:
+            spaced.append(self.places(self.experiment.sheet(free), len(free)))
+        for places in spaced:
+            misses[self.free] += KDTree(places).query(places, [2], p=np.inf)[0][:, 0] < APART
+        return misses
 
     def _empty_guide(self) -> Guide:
         """Return the guide with no candidates yet. Pieces with fewer parameters are padded with

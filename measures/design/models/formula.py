@@ -12,7 +12,7 @@ from ...enclosures.tape import Tape, Unsupported
 from ...enclosures.tracing import trace
 from ...support.checks import ROW_NUMBERS, Array, raising, suggestion
 from ...support.threads import blocks_of
-from .syntax import QUOTED, columns_in, is_polynomial, warn_of_lost_powers
+from .syntax import QUOTED, columns_in, is_polynomial, warn_of_lost_powers, with_names_as_spelt
 from .traced import Factors, traced_terms
 
 MOST_LEVELS = 5000  # of each column, in the rows that a formula is first tried on
@@ -153,7 +153,7 @@ class Formula:
 
         from .formula_limits import parser_for
 
-        text = self.text
+        text = with_names_as_spelt(self.text, table.columns)
         for name in sorted((n for n in map(str, table.columns) if "." in n), key=len, reverse=True):
             if name[0].isalpha():  # Sepal.Length would be an attribute inside a call
                 pattern = rf"({QUOTED})|(?<![\w.]){re.escape(name)}(?![\w.(])"
@@ -232,8 +232,7 @@ def require_columns(table: Any, names: list[Any]) -> None:
 
 def in_plain_types(points: Any) -> Any:
     """Return a copy in floating point, since a power of an integer column overflows without a word;
-    and with text as Python's own, since formulaic reads some of pandas' kinds of text as
-    numbers."""
+    and with text and dates as Python's own, since formulaic would read some of them as numbers."""
     if not hasattr(points, "columns"):
         return points.copy()
     from pandas.api.types import is_string_dtype
@@ -242,6 +241,8 @@ def in_plain_types(points: Any) -> Any:
     for name, dtype in points.dtypes.items():
         if dtype.kind in "iuf" and dtype != np.float64:
             kinds[name] = np.dtype(float)
+        elif dtype.kind in "mM" or dtype.name.startswith("period"):
+            kinds[name] = np.dtype(object)
         elif not isinstance(dtype, np.dtype) and dtype.name != "category":
             kinds[name] = np.dtype(object) if is_string_dtype(dtype) else dtype
     return points.astype(kinds) if kinds else points.copy()

@@ -3,7 +3,9 @@
 import ast
 import re
 from collections.abc import Collection
+from functools import partial
 from typing import Any
+from unicodedata import normalize
 
 from ...support.checks import warn
 
@@ -59,6 +61,28 @@ def with_calls_unhidden(code: str, columns: Collection[Any]) -> str:
         return f"_{found[0]}" if not found[1] and found[0] in columns else found[0]
 
     return re.sub(rf"({QUOTED})|(?<![\w.])\w+(?=\()", renamed, code)
+
+
+def with_names_as_spelt(text: str, columns: Collection[Any]) -> str:
+    """Spell each name as its column does. Python turns a micro sign in a name into a Greek mu, in
+    keywords and in code, so in code such a name is quoted with Q."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    spellings = {normalize("NFKC", c): c for c in columns if isinstance(c, str) and not c.isascii()}
+
+    def respelt(found: re.Match[str], in_code: bool) -> str:
+        name = found[0].strip("`")
+        name = name if name in columns else spellings.get(normalize("NFKC", name), name)
+        if in_code and name in columns and normalize("NFKC", name) != name:
+            return f"Q({name!r})"
+        return found[0] if name == found[0].strip("`") else f"`{name}`"
+
+    if text.isascii() and not spellings:
+        return text
+    text = re.sub(rf"{QUOTED}|\w+", partial(respelt, in_code=False), text)
+    for code in {token.token for token in tokenize(text) if token.kind.value == "python"}:
+        text = text.replace(code, re.sub(rf"{QUOTED}|\w+", partial(respelt, in_code=True), code))
+    return text
 
 
 def warn_of_lost_powers(text: str) -> None:

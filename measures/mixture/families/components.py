@@ -119,7 +119,7 @@ class Points(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """One with no deviation is a point. For vectors, `roots` may give each observation's covariance
+    """One with no deviation is a point. For vectors, `roots` may give each one's covariance
     as its product with its own transpose."""
 
     means: Array

@@ -1,13 +1,13 @@
 """Normal vectors, each with its own covariance matrix."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...core.measure import Measure
-from ...support.checks import Array, EntryError, Mask, as_floats, refuse, require_length
+from ...support.checks import Array, EntryError, Index, Mask, as_floats, refuse, require_length
 from ...support.positions import lowest
 from ..gaussian import log_densities
 from .components import Normals
@@ -168,48 +168,40 @@ class MultivariateNormal(Family):
 # plus B, and x given y is normal too.
 
 
-class BlurredPrior(NamedTuple):
-    """Normal kernels about the atoms. With `keeps_zero`, an atom at zero stays a point."""
-
-    atoms: Measure
-    covariance: Array
-    keeps_zero: bool
-
-
 @dataclass
 class BlurredNormal(MultivariateNormal):
-    """The family of y given the centre of its kernel. It reads the rows that `sharp` packed."""
+    """The family of y given the centre of a kernel. It reads the rows that `sharp` packed. Centre
+    k has B = R R', where R is `roots[kinds[k]]`, so each method must be given all the centres."""
 
     sharp: MultivariateNormal
-    covariance: Array
-    keeps_zero: bool
+    roots: list[Array]
+    kinds: Index
 
     def __post_init__(self) -> None:
         self._size, self._exact_precision = self.sharp._size, self.sharp._exact_precision
 
     def log_density(self, data: Array, x: Array) -> Array:
-        whiten, shrinkage = self._whitened(data)
-        logs = log_densities(self.unpack(data)[0], whiten, x) + shrinkage
-        if (is_point := self._is_point(x)).any():
-            logs[is_point] = self.sharp.log_density(data, x[is_point])
+        logs = np.empty((len(x), len(data)))
+        for centres, _, whiten, shrinkage in self._by_kind(data):
+            logs[centres] = log_densities(self.unpack(data)[0], whiten, x[centres]) + shrinkage
         return logs
 
     def _posteriors(self, data: Array, x: Array) -> Normals:
-        (y, sharp), whiten = self.unpack(data), self._whitened(data)[0]
-        gains = self.covariance @ whiten.swapaxes(1, 2) @ whiten
-        precisions = sharp.swapaxes(1, 2) @ sharp + np.linalg.inv(self.covariance)
-        roots = np.linalg.inv(np.linalg.cholesky(precisions)).swapaxes(1, 2).astype(float)
-        is_blurred = ~self._is_point(x)[:, None, None]
-        means = x[:, None] + np.einsum("nij,knj->kni", gains, y - x[:, None]) * is_blurred
-        return Normals(means, np.linalg.norm(roots, axis=2) * is_blurred, roots)
+        (y, sharp), d = self.unpack(data), self._size
+        means, roots = np.empty((len(x), len(y), d)), np.empty((len(x), len(y), d, d))
+        for centres, root, whiten, _ in self._by_kind(data):
+            gains, here = root @ root.T @ whiten.mT @ whiten, x[centres, None]
+            means[centres] = here + np.einsum("nij,knj->kni", gains, y - here)
+            precisions = np.eye(d) + (sharp @ root).mT @ (sharp @ root)
+            roots[centres] = root @ np.linalg.inv(np.linalg.cholesky(precisions)).mT
+        return Normals(means, np.linalg.norm(roots, axis=3), roots)
 
-    def _is_point(self, x: Array) -> Any:
-        return ~x.any(axis=1) & self.keeps_zero
-
-    def _whitened(self, data: Array) -> tuple[Array, Array]:
-        """Return the matrices that whiten y about a kernel's centre, and the logarithm of the
-        factor by which the blur lowers each density's peak."""
+    def _by_kind(self, data: Array) -> Iterator[tuple[Mask, Array, Any, Array]]:
+        """Yield the centres of each kind, their R, the matrices that whiten y about them, and the
+        logarithm of the factor by which the blur lowers each density's peak."""
         sharp = self.unpack(data)[1]
-        wider = np.eye(self._size) + sharp @ self.covariance @ sharp.swapaxes(1, 2)
-        root = np.linalg.cholesky(wider)
-        return np.linalg.solve(root, sharp), -np.log(root.diagonal(0, 1, 2)).sum(axis=1)
+        for kind in np.unique(self.kinds):
+            blur = sharp @ self.roots[kind]
+            factor = np.linalg.cholesky(np.eye(self._size) + blur @ blur.mT)
+            shrinkage = -np.log(factor.diagonal(0, 1, 2)).sum(axis=1)
+            yield self.kinds == kind, self.roots[kind], np.linalg.solve(factor, sharp), shrinkage

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,9 +21,9 @@ from ..exact_values import zeroed
 from ..families.censored import Censored, innermost, last_visit
 from ..families.family import Family, Likelihoods, as_family
 from ..families.shrinkage import ScaleMixture
-from ..families.vector_normal import BlurredPrior
 from ..observations import Observations, read_observations
 from .bootstrap import band
+from .kernel_prior import KernelPrior
 from .smoothing import smoothest
 from .summaries import Posterior, running_means, summarise, warn_of_outliers
 
@@ -127,17 +127,15 @@ class Mixture(Result):
         self, y: ArrayLike | None = None, family: Any = None, level: float | None = 0.95
     ) -> "DataFrame":
         """Return every summary, under the index of y. `lower` and `upper` hold this share of the
-        posterior; None leaves them out. A `q_value` is the mean false discovery rate of the rows
-        that are at least as sure, and an `s_value` is the same for signs."""
+        posterior, the mean, and zero if that is likelier than not; None leaves them out. A
+        `q_value` is the mean false discovery rate of the rows that are at least as sure, and an
+        `s_value` is the same for signs."""
         from pandas import DataFrame
 
         if isinstance(y, float) and 0 < y < 1 and family is None:
             raise TypeError(f"write summary(level={y}), or for one new observation summary([{y}])")
         if level is not None and not 0 < as_finite("level", level, 0) < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
-        has_signs = isinstance(self.family, ScaleMixture) or (
-            self.family.domain[0] < 0 and not isinstance(self.family, Censored)
-        )
         observed = self._read_anew(y, family)
         found = self._each(self._known(Posterior.mean), observed, self._prior)
         spread = self._each(self._known(Posterior.sd), observed, self._prior_for_intervals)
@@ -145,7 +143,7 @@ class Mixture(Result):
         if level is not None:
             ends = self._quantiles(np.array([1 - level, 1 + level]) / 2, observed)
             columns |= {"lower": np.minimum(ends[..., 0], self._last_visit), "upper": ends[..., 1]}
-        if has_signs:
+        if self._has_signs:
             rates = Posterior.false_sign_rate, Posterior.false_discovery_rate
             both = self._each(
                 lambda p: np.stack([f(p) for f in rates], -1), observed, self._prior_for_rates
@@ -153,6 +151,10 @@ class Mixture(Result):
             columns |= {f.__name__: both[..., k] for k, f in enumerate(rates)}
             columns["s_value"] = running_means(both[..., 0], observed.counts)
             columns["q_value"] = running_means(both[..., 1], observed.counts)
+        if level is not None:  # the columns have different priors, but must not contradict
+            zero = np.where(columns.get("false_discovery_rate", 0) > 0.5, 0.0, found)
+            columns["lower"] = np.fmin(columns["lower"], np.fmin(found, zero))
+            columns["upper"] = np.fmax(columns["upper"], np.fmax(found, zero))
         marginal = self._each(lambda p: p.log_marginal, observed, self._prior)
         if found.ndim > 1:
             names = (
@@ -226,28 +228,37 @@ class Mixture(Result):
             return self.measure  # each column of the matrix needs its own point
         return type(self.measure)(x, self.measure.weights)
 
-    @cached_property
-    def _prior_for_intervals(self) -> Measure | BlurredPrior:
-        """Return the prior for deviations and intervals. A mixture of scales is smooth already."""
-        if isinstance(self.family, ScaleMixture):
-            return self._prior_for_rates
-        return smoothest(self._estimator, self._prior)
+    @property
+    def _has_signs(self) -> bool:
+        is_signed = self.family.domain[0] < 0 and not isinstance(self.family, Censored)
+        return is_signed or isinstance(self.family, ScaleMixture)
 
     @cached_property
-    def _prior_for_rates(self) -> Measure | BlurredPrior:
+    def _prior_for_intervals(self) -> Measure | KernelPrior:
+        """Return the prior for deviations and intervals. The penalty's point at zero would give
+        weak effects intervals of no width, so its imaginary observations are made noisy."""
+        estimator, given = self._estimator, self._estimator.given
+        if not (estimator.null_count and self._has_signs and len(given.data)):
+            return smoothest(estimator, self._prior)
+        nulls = summarise(self._prior, given.family, given.data, _chance_of_zero)
+        other = estimator.with_noisy_nulls(nulls)
+        return smoothest(other, _refitted(other))
+
+    @cached_property
+    def _prior_for_rates(self) -> Measure | KernelPrior:
         """Return the prior for rates. Without a penalty, mass just beside zero would stand in for
-        zero, and make every null effect a discovery."""
-        estimator, is_scale = self._estimator, isinstance(self.family, ScaleMixture)
-        is_settled = estimator.null_count or estimator.has_null_mass
-        is_settled = is_settled or estimator.has_only_labels or isinstance(self.family, Censored)
-        if is_settled or (other := estimator.favouring_zero(NULL_WEIGHT)) is None:
-            if is_scale and not is_settled:
+        zero, and make every null effect a discovery. A mixture of scales is smooth already."""
+        estimator, fit = self._estimator, self._prior
+        is_scale = isinstance(self.family, ScaleMixture)
+        is_settled = estimator.has_null_weight or estimator.has_null_mass
+        if not (is_settled or estimator.has_only_labels or isinstance(self.family, Censored)):
+            if other := estimator.favouring_zero(NULL_WEIGHT):
+                estimator, fit = other, _refitted(other)
+            elif is_scale:
                 warn("no scale is zero, so null effects are taken for tiny ones; add that point")
-            return self._prior if is_scale else self._prior_for_intervals
-        budget = Budget(other.options)
-        fit = run(partial(other.estimate, budget), budget, other.guess).measure
-        fit = fit if other.is_off_grid else Measure(zeroed(fit.points), fit.weights)
-        return fit if is_scale else smoothest(other, fit)
+        if is_scale:
+            return fit
+        return smoothest(estimator, fit) if estimator.null_count else self._prior_for_intervals
 
     @cached_property
     def _last_visit(self) -> float:
@@ -298,9 +309,20 @@ class Mixture(Result):
 
     @staticmethod
     def _each(
-        summary: Callable[[Posterior], Array], observed: Observations, prior: Measure | BlurredPrior
+        summary: Callable[[Posterior], Array], observed: Observations, prior: Measure | KernelPrior
     ) -> Array:
         return summarise(prior, observed.family, observed.data, summary)
 
     def _summary(self) -> dict[str, str]:
         return super()._summary() | {"log-lik.": f"{self.log_likelihood:.10g}"}
+
+
+def _refitted(estimator: Estimator) -> Measure:
+    options = estimator.options.for_a_helper(prove=False, max_time=None)
+    estimator, budget = replace(estimator, options=options), Budget(options)
+    fit = run(partial(estimator.estimate, budget), budget, estimator.guess).measure
+    return fit if estimator.is_off_grid else Measure(zeroed(fit.points), fit.weights)
+
+
+def _chance_of_zero(posterior: Posterior) -> Array:
+    return as_rows(posterior.false_discovery_rate()).min(axis=1)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from ...box.region import cuts_of
-from ...constraints.rows import InfeasibleError, Row
+from ...constraints.rows import InfeasibleError, Nonlinear, Row
 from ...core.measure import Measure
 from ...engine import Budget, NoStartError, Tolerance, solve
 from ...support.checks import Array, Index
@@ -32,10 +32,12 @@ from ..estimator import LARGE, Estimator
 from ..exact_values import is_zero
 from ..families.censored import Censored, last_visit
 from ..families.family import can_locate
+from ..families.shrinkage import ScaleMixture
 from ..families.standard import Binomial, Normal, Poisson
-from ..families.vector_normal import BlurredNormal, BlurredPrior, MultivariateNormal
+from ..families.vector_normal import BlurredNormal, MultivariateNormal
 from ..likelihood.of_matrix import MixtureLikelihood
 from ..search_grid import nodes_around
+from .kernel_prior import KernelPrior
 
 ALLOWED = 3.0
 FEW = 6  # observations
@@ -44,11 +46,14 @@ LEAST_NODES = 400
 REACH = 9.0  # of the kernel, in deviations
 BLOCK = 2**20  # densities at a time
 CENSORED_PAIRS = 2e7  # of an interval and a node
+MOST_SCALES = 24
+# Uniform distributions on [-s, s], with these s and shares, mix to nearly a standard normal one.
+STRETCHES, STRETCH_SHARES = np.array([0.8, 1.8, 3.0]), np.array([0.33, 0.55, 0.12])
 PULLS = 0.5, 0.75, 0.9, 1.0  # the shares of their distance from the middle that centres keep
 CLOSE = Tolerance(1e-8)
 
 
-def smoothest(estimator: Estimator, fit: Measure) -> Measure | BlurredPrior:
+def smoothest(estimator: Estimator, fit: Measure) -> Measure | KernelPrior:
     """Return the smoothest prior that fits almost as well as `fit`, the estimator's best."""
     sample = estimator.given
     if estimator.has_only_labels:
@@ -62,12 +67,12 @@ def smoothest(estimator: Estimator, fit: Measure) -> Measure | BlurredPrior:
         return fit
     is_normal = isinstance(sample.family, MultivariateNormal) and fit.points.ndim > 1
     is_free = estimator.is_off_grid and estimator.box is None and not estimator.options.rules.makers
-    blurs = (NormalBlurs if is_normal and is_free else Blurs)(estimator, fit)
+    kind = ScaleBlurs if isinstance(sample.family, ScaleMixture) else Blurs
+    blurs = (NormalBlurs if is_normal and is_free else kind)(estimator, fit)
     narrow, wide = blurs.widths()
     if wide == 0:
         return fit
-    best: Measure | BlurredPrior = fit
-    most = blurs.log_likelihood(fit)
+    best, most = None, blurs.log_likelihood(fit)
     if isinstance(sample.family, Censored):
         # Atoms fit exact values infinitely better than any blur.
         best, most = blurs.best(narrow)
@@ -79,7 +84,7 @@ def smoothest(estimator: Estimator, fit: Measure) -> Measure | BlurredPrior:
             best, narrow = prior, width
         else:
             wide = width
-    return best
+    return best or blurs.best(narrow)[0] or fit
 
 
 def _is_fine(intervals: Array, fit: Measure) -> bool:
@@ -102,7 +107,8 @@ class Blurs:
     def __post_init__(self) -> None:
         sample = self.estimator.given
         self.family, self.data, self.counts = sample.family, sample.data, sample.counts
-        if len(self.data) > LARGE and kind_of(self.family) is Normal:
+        is_normal = kind_of(self.family) in (Normal, ScaleMixture) and self.data.shape[1] == 2
+        if len(self.data) > LARGE and is_normal:
             self.data, self.counts, _ = condensed(self.data, self.counts)
 
     def allowance(self) -> float:
@@ -174,32 +180,36 @@ class Blurs:
             total += self.counts[rows] @ logsumexp(logs, axis=0, b=atoms.weights[:, None])
         return total + (nulls and nulls * np.log(atoms.weights[is_zero(atoms.points)].sum()))
 
-    def best(self, width: float) -> tuple[Measure | BlurredPrior, float]:
-        """Return the best mixture of kernels of this width, and its log-likelihood."""
-        kernels, estimator = self._kernels(width), self.estimator
-        rows = [row for row in estimator.options.rules.on(self.nodes) if isinstance(row, Row)]
-        held = [replace(row, coefficients=kernels @ row.coefficients) for row in rows]
-        logs = partial(self.family.log_density, x=self.nodes)
-        weights, log_likelihood = self._mixed(logs, kernels, held)
-        prior = self.fit if weights is None else Measure(self.nodes, weights @ kernels)
-        return prior, log_likelihood
-
-    def _mixed(self, logs: Any, kernels: Any, held: list[Row]) -> tuple[Array | None, float]:
-        """Return the kernels' best weights, if any meet the constraints, and the log-likelihood."""
-        L, counts, shift = self._likelihoods(logs, kernels)
+    def best(self, width: float) -> tuple[KernelPrior | None, float]:
+        """Return the best mixture of kernels of this width, and its log-likelihood. It is None if
+        no such mixture meets the constraints."""
+        points, kernels, blur = self._kernels(width)
+        family: Any = self.family
+        family = family if blur is None else BlurredNormal(family, *blur)
+        L, counts, shift = self._likelihoods(partial(family.log_density, x=points), kernels[:-1])
         options = self.estimator.options.for_a_helper(tolerance=CLOSE, upper=None, max_time=None)
         if L[:-1].any(axis=1).all():
             with suppress(InfeasibleError, NoStartError):
-                problem = options.pose(MixtureLikelihood(L, counts=counts), [*held])
+                problem = options.pose(MixtureLikelihood(L, counts=counts), self._rows(kernels))
                 if (found := solve(problem, options, Budget(options))).suffices:
-                    return found.measure.weights, shift - found.value
+                    explained = np.r_[counts.sum() * found.measure.weights, 1.0]
+                    return _used(points, kernels, explained, blur), shift - found.value
         return None, -np.inf
 
-    def _kernels(self, width: float) -> Any:
-        """Return a sparse row for each kernel, with the share of it that is nearest to each
-        node."""
-        from scipy.sparse import csr_array
+    def _rows(self, kernels: Any) -> list[Row | Nonlinear]:
+        """Return the user's linear constraints, on the weights of the kernels."""
+        return [
+            replace(row, coefficients=self._of_kernels(kernels[:-1], row.coefficients))
+            for row in self.estimator.options.rules.on(self.nodes)
+            if isinstance(row, Row)
+        ]
 
+    def _of_kernels(self, kernels: Any, values: Array) -> Array:
+        return kernels @ values
+
+    def _kernels(self, width: float) -> tuple[Array, Any, Any]:
+        """Return points, a sparse row of weights on them for each kernel, and a KernelPrior's
+        `blur`. The diffuse kernel comes last, and just before it any point at zero."""
         kernels = self._in_space(width) if self.nodes.ndim > 1 else self._on_line(width)
         if isinstance(self.family, Censored):
             is_kept = self.nodes > last_visit(self.data)
@@ -207,9 +217,12 @@ class Blurs:
         if self._has_point_at_zero:
             sizes = np.abs(self.nodes).reshape(len(self.nodes), -1).sum(axis=1)
             kernels.append((np.array([sizes.argmin()]), np.ones(1)))
-        columns, shares = zip(*kernels, strict=True)
-        starts, shape = np.cumsum([0, *map(len, columns)]), (len(columns), len(self.nodes))
-        return csr_array((np.concatenate(shares), np.concatenate(columns), starts), shape)
+        order, spacings = np.arange(len(self.nodes)), np.ones(len(self.nodes))
+        if self.nodes.ndim == 1:  # a node beside a stretch with no data does not stand for all that
+            order = np.argsort(self.places)
+            gaps = np.diff(self.places[order])
+            spacings = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])
+        return self.nodes, _sparse([*kernels, (order, spacings)], len(self.nodes)), None
 
     def _in_space(self, width: float) -> list[tuple[Index, Array]]:
         """Return each kernel's nodes and their shares. A cell as wide as the kernel has one."""
@@ -218,7 +231,7 @@ class Blurs:
         for centre in self.places[firsts]:
             squares = np.sum((self.places - centre) ** 2, axis=1) / width**2
             heights = np.exp(-squares[near := np.flatnonzero(squares < REACH**2)] / 2)
-            kernels.append((near, heights / heights.sum()))
+            kernels.append((near, heights))
         return kernels
 
     def _on_line(self, width: float) -> list[tuple[Index, Array]]:
@@ -236,7 +249,7 @@ class Blurs:
         for centre, first, last in zip(centres, firsts, lasts, strict=True):
             z = (edges[first : last + 1] - centre) / width
             cells = np.where(z[1:] < 0, np.diff(ndtr(z)), -np.diff(ndtr(-z)))
-            kernels.append((order[first:last], cells / cells.sum()))
+            kernels.append((order[first:last], cells))
         return kernels
 
     def _likelihoods(self, log_density: Any, kernels: Any) -> tuple[Array, Array, float]:
@@ -268,24 +281,80 @@ class NormalBlurs(Blurs):
     def _shape(self) -> Array:
         return _shape_of(self.fit, self._noise / 3)
 
-    def best(self, width: float) -> tuple[Measure | BlurredPrior, float]:
+    def _rows(self, kernels: Any) -> list[Row | Nonlinear]:
+        return []
+
+    def _kernels(self, width: float) -> tuple[Array, Any, Any]:
         from scipy.sparse import eye_array
 
-        assert isinstance(self.family, MultivariateNormal)
-        atoms, keeps_zero = self.fit.support(), self._has_point_at_zero
+        atoms, y = self.fit.support(), self.family.locate(self.data)[0]
         middle = atoms.weights @ atoms.points
-        offsets = atoms.points - middle
-        centres = np.vstack([middle, *(middle + pull * offsets for pull in PULLS)])
-        centres = np.vstack(
-            [centres[centres.any(axis=1) | (not keeps_zero)], 0 * centres[: int(keeps_zero)]]
-        )
-        family = BlurredNormal(self.family, width**2 * self._shape, keeps_zero)
-        logs = partial(family.log_density, x=centres)
-        weights, log_likelihood = self._mixed(logs, eye_array(len(centres), format="csr"), [])
-        if weights is None:
-            return self.fit, log_likelihood
-        prior = BlurredPrior(Measure(centres, weights), family.covariance, keeps_zero)
-        return prior, log_likelihood
+        centres = np.vstack([middle, *(middle + pull * (atoms.points - middle) for pull in PULLS)])
+        zero = 0 * centres[: int(self._has_point_at_zero)]
+        points = np.vstack([centres, zero, (y.min(axis=0) + y.max(axis=0)) / 2])
+        diffuse = np.diag(np.ptp(y, axis=0) / 2 + self._noise)
+        roots = [width * np.linalg.cholesky(self._shape), 0 * diffuse, diffuse]
+        kinds = np.repeat([0, 1, 2], [len(centres), len(zero), 1])
+        return points, eye_array(len(points), format="csr"), (roots, kinds)
+
+
+class ScaleBlurs(Blurs):
+    """For a ScaleMixture, whose likeliest prior is often a point at zero although the effects are
+    only weak. A blur of width h turns the normal scale x into hypot(x, h). A uniform component
+    becomes three, whose ends lie further out by multiples of h, on both sides of zero."""
+
+    def widths(self) -> tuple[float, float]:
+        y, sd = self.data[:, :2].T
+        return np.quantile(sd, 0.1) / 100, 2 * np.hypot(y, sd).max()
+
+    @cached_property
+    def nodes(self) -> Array:
+        """Return the user's scales, or else the fitted ones and a geometric grid."""
+        x, box = self.fit.points, self.estimator.box
+        if self.estimator.is_off_grid:
+            narrow, wide = self.widths()
+            scales = np.geomspace(10 * narrow, wide, MOST_SCALES)
+            limits = self.family.domain if box is None else (box.low[0], box.high[0])
+            x = np.union1d(np.r_[-scales, 0, scales].clip(*limits), self.fit.support().points)
+        return x
+
+    def _of_kernels(self, kernels: Any, values: Array) -> Array:
+        return np.r_[values, values[is_zero(self.nodes)][: int(self._has_point_at_zero)]]
+
+    def _kernels(self, width: float) -> tuple[Array, Any, Any]:
+        assert isinstance(self.family, ScaleMixture)
+        x, sides = self.nodes[:, None], [1, -1] if self.family.domain[0] < 0 else [1]
+        if self.family.shape == "normal":
+            ends, shares = [np.hypot(x, width)], np.ones(1)
+        else:
+            ends = [side * (np.maximum(side * x, 0) + width * STRETCHES) for side in sides]
+            shares = STRETCH_SHARES
+        points = np.ravel(ends)
+        heights = np.ravel(np.abs(ends) / np.abs(ends).sum(axis=0) * shares)
+        index = np.arange(len(points)).reshape(len(sides), len(x), -1)
+        diffuse = index[range(len(sides)), [x.argmax(), x.argmin()][: len(sides)]]
+        kernels = [(k.ravel(), heights[k.ravel()]) for k in [*index.swapaxes(0, 1), diffuse]]
+        if self._has_point_at_zero:
+            kernels.insert(-1, (np.array([len(points)]), np.ones(1)))
+        return np.r_[points, 0.0], _sparse(kernels, len(points) + 1), None
+
+
+def _sparse(kernels: list[tuple[Index, Array]], size: int) -> Any:
+    """Return a row for each kernel, from its points and its heights there. Each sums to 1."""
+    from scipy.sparse import csr_array
+
+    columns, heights = zip(*kernels, strict=True)
+    shares = np.concatenate([some / some.sum() for some in heights])
+    starts = np.cumsum([0, *map(len, columns)])
+    return csr_array((shares, np.concatenate(columns), starts), (len(kernels), size))
+
+
+def _used(points: Array, kernels: Any, counts: Array, blur: Any) -> KernelPrior:
+    """Return the prior, without the kernels and the points that have no weight."""
+    kernels = kernels[np.flatnonzero(counts)]
+    used = np.unique(kernels.indices)
+    blur = blur and (blur[0], blur[1][used])
+    return KernelPrior(points[used], kernels[:, used], counts[counts > 0], blur)
 
 
 def _shape_of(prior: Measure, least: Array) -> Array:

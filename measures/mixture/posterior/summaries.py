@@ -16,8 +16,9 @@ from ..exact_values import ON_GRID
 from ..families.components import Components, Normals, Points
 from ..families.family import Family, can_locate
 from ..families.standard import Normal
-from ..families.vector_normal import BlurredNormal, BlurredPrior
+from ..families.vector_normal import BlurredNormal
 from ..observations import Observations, is_missing
+from .kernel_prior import KernelPrior
 
 BLOCK = 2**16
 MOST_STEPS = 200  # towards a quantile
@@ -82,7 +83,8 @@ class Posterior:
             sds, noise = np.take_along_axis(parts.sds, atoms, 0)[0], rng.normal(size=drawn.shape)
             if parts.roots is None:
                 raise ValueError("with an sd, draws need the quantity to be a single number")
-            drawn += np.einsum("nij,nj->ni", parts.roots, noise) * (sds > 0)
+            roots = np.take_along_axis(parts.roots, atoms[..., None], 0)[0]
+            drawn += np.einsum("nij,nj->ni", roots, noise) * (sds > 0)
         return drawn
 
     def _of_coordinate(self, j: int) -> "Posterior":
@@ -121,14 +123,13 @@ class Posterior:
 
 @np.errstate(all="ignore")
 def summarise(
-    prior: Measure | BlurredPrior, family: Any, data: Array, summary: Callable[[Posterior], Array]
+    prior: Measure | KernelPrior, family: Any, data: Array, summary: Callable[[Posterior], Array]
 ) -> Array:
     """Return the summary for each row of data, a block at a time. It is NaN for one that cannot
     occur."""
-    if isinstance(prior, BlurredPrior):
-        family = BlurredNormal(family, prior.covariance, prior.keeps_zero)
-        return summarise(prior.atoms, family, data, summary)
-    atoms, exact = prior.support(), family._exact(data)
+    if isinstance(prior, KernelPrior) and prior.blur is not None:
+        family = BlurredNormal(family, *prior.blur)
+    atoms, exact = prior.support() if isinstance(prior, Measure) else prior, family._exact(data)
     is_exact = np.isfinite(exact).reshape(len(data), -1).all(axis=1)
     size, order, parts = max(BLOCK // atoms.points.size, 1), [], []
     for are_exact in (False, True):
@@ -141,7 +142,7 @@ def summarise(
 
 
 def _posterior(
-    atoms: Measure, family: Family, data: Array, exact: Array, is_exact: bool
+    atoms: Measure | KernelPrior, family: Family, data: Array, exact: Array, is_exact: bool
 ) -> Posterior:
     x, is_pin = atoms.points, family._is_pin(data)
     is_usual = ~(is_pin | is_missing(data))
@@ -153,7 +154,11 @@ def _posterior(
         constants[is_usual] = family.constant(data[is_usual])
     if is_pin.any():
         logs[:, is_pin] = np.log(np.abs(x[:, None] - exact[is_pin]) <= ON_GRID * np.abs(x).max())
-    nearest, logs = logs.max(axis=0), logs + np.log(atoms.weights / atoms.mass)[:, None]
+    nearest = logs.max(axis=0)
+    if isinstance(atoms, KernelPrior):
+        logs = logs + np.log(atoms.weights_for(np.exp(logs - nearest)))
+    else:
+        logs = logs + np.log(atoms.weights / atoms.mass)[:, None]
     peaks = logs.max(axis=0)
     chances = np.exp(logs - peaks)
     totals = chances.sum(axis=0)

@@ -69,7 +69,7 @@ def modules_beside(notebook: Any, folder: Path) -> Sources:
             for path in files:
                 if path.is_file() and (key := path.relative_to(folder).as_posix()) not in found:
                     found[key] = path
-                    sources.append(path.read_text(encoding="utf-8", errors="replace"))
+                    sources.append(path.read_text(encoding="utf-8-sig", errors="replace"))
     return found
 
 

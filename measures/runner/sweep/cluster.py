@@ -8,6 +8,7 @@ import logging
 import operator
 import os
 import pkgutil
+import time
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ from ..notebook.execute import Execution
 from .spec import Spec
 from .store import Job, Outcome, library_version
 from .worker import THREAD_LIMITS, TRIM
+
+POLL_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
@@ -99,11 +102,25 @@ def outcomes(
             finished.add(future)
 
     top_up()
-    for future in finished:
-        job, outcome = running.pop(future), _outcome(client, future, spec)
+    while running:
+        while not finished.has_ready():
+            _require_a_worker(client)
+            time.sleep(POLL_SECONDS)
+        job, outcome = running.pop(future := next(finished)), _outcome(client, future, spec)
         future.release()
         top_up()
         yield job, outcome
+
+
+def _require_a_worker(client: Client) -> None:
+    """End a sweep whose own workers have all left. Dask replaces one that crashed, but not one
+    that was told to stop. Somebody else's cluster may yet get more."""
+    nannies = [] if client.cluster is None else list(client.cluster.workers.values())
+    if nannies and all(nanny.status.name in ("closed", "failed") for nanny in nannies):
+        raise ValueError(
+            "every worker was stopped from outside. The finished runs are saved, and the same "
+            "command will do the rest"
+        )
 
 
 def _sent(client: Client, sent: dict[Any, Any], path: Any) -> Any:

@@ -15,7 +15,8 @@ from tqdm import tqdm
 
 from ...support.files import write_atomically
 from ...tables.writing import write_table
-from ..record import recorded, repetition
+from ..pages import OF_OUR_PAGES, require_own
+from ..record import is_object, recorded, repetition
 from ..report import printable, protect
 from .cluster import Workers, connect, outcomes
 from .results import FINISHED, FORMAT, Entry, read_run, table_of
@@ -52,12 +53,19 @@ class Plan:
 
     def publish(self) -> None:
         """Write the table and its page. The old page goes first, so that the two never disagree."""
-        from .summary import summary_page
+        from .summary import over_replicates, summary_page
 
         table = table_of(self.entries, self.runs, as_text=True)
-        page = summary_page(table, self.spec)
+        means = over_replicates(table)
+        values = (pair for run in self.runs.values() if run for pair in run.values.items())
+        objects = list({name: None for name, value in values if is_object(value)})
+        page = summary_page(table, means, objects, self.spec)
         (self.out / "index.html").unlink(missing_ok=True)
         write_table(table, self.out / "results.csv")
+        if means is None:
+            (self.out / "means.csv").unlink(missing_ok=True)
+        else:
+            write_table(means, self.out / "means.csv")
         write_atomically(self.out / "index.html", page)
 
 
@@ -74,7 +82,8 @@ def sweep(spec: Spec, out: Path, redo: str, workers: Workers) -> bool:
     with _sole_use(out) as scratch:
         plan = Plan(spec, out, redo)
         inputs = {path for job in plan.jobs for path in job.sources.values()}
-        protect(inputs, out, ["results.csv", "index.html", "sweep.json"])
+        protect(inputs, out, ["results.csv", "means.csv", "index.html", "sweep.json"])
+        _require_own_files(out)
         print(plan, flush=True)
         listing = ",\n".join(map(json.dumps, plan.entries))
         write_atomically(out / "sweep.json", f'{{"format": {FORMAT}, "runs": [\n{listing}\n]}}\n')
@@ -90,6 +99,13 @@ def sweep(spec: Spec, out: Path, redo: str, workers: Workers) -> bool:
         finally:
             plan.publish()
     return _report(plan)
+
+
+def _require_own_files(out: Path) -> None:
+    require_own(out / "index.html", f"Sweep{OF_OUR_PAGES}")
+    require_own(out / "results.csv", ",error,notebook")
+    require_own(out / "means.csv", "runs done,runs failed")
+    require_own(out / "sweep.json", '{"format": ')
 
 
 def _carry_out(plan: Plan, workers: Workers, scratch: str) -> None:
