@@ -134,7 +134,8 @@ print(f"atoms at {places.round(2)}, and {fooled} discoveries out of 1000")
 # priors that fit, one that claims little.
 #
 # One way is to take the smoothest. Blur each atom by a normal kernel, fit again, and widen the blur
-# until the log-likelihood has fallen by 3. The library's intervals come from that prior.
+# until the log-likelihood has fallen by 3. The library's intervals come from that prior, except
+# that an outlier's own atom is replaced by a wide kernel, so that no row is its own evidence.
 #
 # [Stephens (2017)](../book/references.bib#stephens2017) has another way, called *adaptive
 # shrinkage*, which assumes that the effects have one peak, at zero. Let each effect be normal with

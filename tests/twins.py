@@ -54,3 +54,13 @@ def mixture(L, counts, weights, index):
     density = L @ weights
     scaled = L[:, index] / density[:, None]
     return -counts @ np.log(density), -(counts / density) @ L, (scaled.T * counts) @ scaled
+
+
+def own_prior(prior, densities):
+    """The weights on a KernelPrior's points for one row, which has these densities there."""
+    kernels, m = prior.kernels.toarray(), prior.counts
+    likelihoods = kernels @ densities
+    r = m * likelihoods / (m @ likelihoods)
+    moved = np.array([a if a >= b - a else a * a / (b - a) for a, b in zip(r, m, strict=True)])
+    chances = r - moved + moved.sum() * (np.arange(len(r)) == len(r) - 1)
+    return (chances / np.where(likelihoods > 0, likelihoods, np.inf)) @ kernels

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from twins import own_prior
 
 import measures as ms
 
@@ -58,7 +59,8 @@ def test_a_row_with_a_gap_gets_the_prior(make):
     assert_allclose(
         fit.posterior_mean()[[2, 5]], 0 if hasattr(fit.family, "shape") else w @ x, atol=1e-12
     )
-    x, w = fit._prior_for_intervals.points, fit._prior_for_intervals.weights
+    x = fit._prior_for_intervals.points
+    w = own_prior(fit._prior_for_intervals, np.ones(len(x)))
     spread = {"normal": (w @ x**2) ** 0.5, "uniform": (w @ x**2 / 3) ** 0.5}.get(
         getattr(fit.family, "shape", 0)
     )

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from twins import own_prior
 
 import measures as ms
 
@@ -39,7 +40,7 @@ def test_every_summary_against_quadrature(shape, df):
     new, errors = np.array([-4.0, 0.1, 2.5, 3]), np.array([1, 0.3, 2, 400])
     table = fit.summary(new, ms.ScaleMixture(errors, shape, df), level=0.9)
 
-    def integral(row, power, end=np.inf):
+    def integral(row, power, end=np.inf, slabs=slabs):
         total = 0.0
         for x, w in slabs:
             ends = {"normal": (-12 * x, 12 * x), "uniform": (-x, x)}.get(shape) or sorted((0, x))
@@ -50,23 +51,27 @@ def test_every_summary_against_quadrature(shape, df):
             )
         return total
 
+    means = []
     for row, found in table.iterrows():
         null = fit.null_share * noise.pdf(new[row] / errors[row])
         whole = null + integral(row, 0)
         mean, below = integral(row, 1) / whole, integral(row, 0, 0) / whole
         assert found.log_density == pytest.approx(np.log(whole / errors[row]), abs=1e-8)
         assert found.posterior_mean == pytest.approx(mean, abs=1e-7)
-        assert found.posterior_sd**2 == pytest.approx(integral(row, 2) / whole - mean**2, rel=1e-6)
         assert found.false_discovery_rate == pytest.approx(null / whole, abs=1e-8)
         assert found.false_sign_rate == pytest.approx(
             min(below + null / whole, 1 - below), abs=1e-8
         )
+        x = fit._prior_for_intervals.points
+        densities = np.array([integral(row, 0, slabs=[(scale, 1)]) for scale in x])
+        own = list(zip(x, own_prior(fit._prior_for_intervals, densities), strict=True))
+        whole, first, second = (integral(row, power, slabs=own) for power in range(3))
+        means.append(first / whole)
+        assert found.posterior_sd**2 == pytest.approx(second / whole - means[-1] ** 2, rel=1e-6)
         for level, end in [(0.05, found.lower), (0.95, found.upper)]:
-            reached = (integral(row, 0, end) + null * (end >= 0)) / whole
-            assert reached == pytest.approx(level, abs=1e-7) if end else below <= level <= reached
+            assert integral(row, 0, end, own) / whole == pytest.approx(level, abs=1e-7)
     draws = fit.posterior_sample(1, np.full(4000, 2.5), ms.ScaleMixture(2, shape, df))
-    assert draws.mean() == pytest.approx(table.posterior_mean[2], abs=table.posterior_sd[2] / 15)
-    assert np.mean(draws == 0) == pytest.approx(table.false_discovery_rate[2], abs=0.03)
+    assert draws.mean() == pytest.approx(means[2], abs=table.posterior_sd[2] / 15)
 
 
 @pytest.mark.parametrize(("shape", "df"), SHAPES)

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import measures as ms
 from measures.runner import Table
-from measures.runner.catalogue import TEMPLATES
+from measures.runner.catalogue import TEMPLATES, parameters_of, read_notebook
 from measures.runner.cli import main
 from measures.runner.sweep.spec import read_assignment
 from measures.tables.factors import read_factors
@@ -216,3 +216,46 @@ def test_ctrl_c_during_an_import_gives_the_usual_status(tmp_path):
     command = [sys.executable, "-m", "measures", "reproduce", "out"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (130, "measures: interrupted\n")
+
+
+def test_a_coverage_report_lists_whole_units_and_keeps_foreign_labels(folder):
+    places = pd.read_csv("villages.csv")[["x", "y", "people"]].assign(村="北京", code="038.90")
+    places.rename(columns={"x": "东"}).to_csv("v.csv", index=False)
+    settings = "data=v.csv", "columns=东,y", "demand=people", "radius=3", "mass=4.5"
+    result, page = report("place_coverage", *settings)
+    near = cdist(places[["x", "y"]], places[["x", "y"]][result.units > 0]).min(axis=1) <= 3
+    assert result.units.sum() == 4 and result.units[result.mass.idxmax()] == 1
+    assert f"These 4 units cover {np.average(near, weights=places.people):.2%}" in page
+    assert ",北京,038.90," in (folder / "out/result.csv").read_text() and "Glyph" not in page
+
+
+def test_a_plan_with_listed_numbers_a_quoted_name_and_an_omitted_factor(folder, capsys):
+    text = "factor,low,high,levels\ndose mg,1,2,\nspeed,,,1|2|5|10\npressure,1.5,4,\n"
+    (folder / "f.csv").write_text(text)
+    settings = "data=f.csv", 'model=Q("dose mg") + speed', "runs=6", "numbers=speed"
+    assert main(["run", "plan_design", "out", *settings, "resolution={pressure: 0.5}"]) == 0
+    sheet, said = pd.read_csv("out/result.csv"), capsys.readouterr().out
+    assert set(sheet.speed) == {1, 10} and set(sheet.pressure) in ({2.5}, {3})
+    assert "omits pressure" in said and "cannot be rated" not in said
+
+
+@pytest.mark.parametrize(
+    ("command", "file"),
+    [
+        (["run", "fit_mixture", "out", "data=effects.csv"], "report.html"),
+        (["run", "fit_mixture", "out", "data=effects.csv"], "result.csv"),
+        (["sweep", str(ROOT / "papermill_runs/step_rules.yaml"), "out"], "index.html"),
+        (["sweep", str(ROOT / "papermill_runs/step_rules.yaml"), "out"], "results.csv"),
+        (["reproduce", "out"], "index.html"),
+    ],
+)
+def test_a_file_that_we_did_not_write_is_not_replaced(folder, capsys, command, file):
+    (folder / "out").mkdir()
+    (folder / "out" / file).write_text("mine")
+    assert main(command) == 2 and f"did not write out/{file}" in capsys.readouterr().err
+    assert (folder / "out" / file).read_text() == "mine"
+
+
+def test_a_script_with_a_byte_order_mark_has_its_parameters(folder):
+    (folder / "s.py").write_text('# %% tags=["parameters"]\nalpha = 1\n', encoding="utf-8-sig")
+    assert list(parameters_of(read_notebook(folder / "s.py"))) == ["alpha"]

@@ -120,3 +120,17 @@ def test_the_manuals_study_runs_as_it_is_shown(folder):
     assert len(table) == len(list(read_spec(folder / "study.yaml").combinations())) == 24
     assert all(measure.mass == pytest.approx(1) for measure in table.measure)
     assert main(["run", "study.py", "one", "n=20"]) == 0
+
+
+def test_a_simulation_study_averages_all_that_it_recorded(folder):
+    (folder / "study.py").write_text(
+        '# %% tags=["parameters"]\nseed = 0\n\n# %%\nfrom measures.runner import record\n'
+        "assert seed < 3\n"
+        "record(covered=seed > 0, a=1, b=2, c=3, d=seed or None, e=seed or 'none', f=[1, 2])\n"
+    )
+    assert sweep("replicates: 4", "--reuse-kernels", "--workers", "1") == 1
+    means = pd.read_csv("out/means.csv").iloc[0]
+    assert (means["runs done"], means["runs failed"], means["d n"]) == (3, 1, 2)
+    assert [means["covered mean"], means["covered se"]] == pytest.approx([2 / 3, 1 / 3])
+    page = (folder / "out/index.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ("covered mean", "seconds, d.", "text: e.", "tables: f."))

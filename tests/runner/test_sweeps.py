@@ -226,6 +226,19 @@ def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder, f
     assert len(kernels(2)) == 3
 
 
+def test_a_sweep_whose_workers_were_stopped_ends_and_can_be_resumed(folder):
+    write_spec({"n": [1, 2]})
+    (folder / "log/hold2").touch()
+    command = ["sweep", "spec.yaml", "out", "--workers", "1"]
+    with started("measures", *command, stderr=subprocess.PIPE, text=True) as sweep:
+        wait_for(lambda: kernels(2))
+        psutil.Process(kernels(2)[0]).parent().send_signal(signal.SIGINT)
+        assert "every worker was stopped" in sweep.communicate(timeout=120)[1]
+    (folder / "log/hold2").unlink()
+    assert main(command) == 0
+    assert results().value.tolist() == [1, 0.5] and len(kernels(1)) == 1
+
+
 def test_a_kernel_that_loses_its_port_is_started_again(folder, monkeypatch):
     managers = []
     with socket.create_server(("127.0.0.1", 0)) as rival:

@@ -38,3 +38,17 @@ def test_a_long_wait_is_explained_once_and_only_in_a_terminal(is_terminal, monke
         exec(f"def raised(x): return x ** {power}", made)  # with no file, it cannot be cached
         assert compiling.kernel(made["raised"])(2.0) == 2**power
     assert capsys.readouterr().err.count(compiling.NOTICE) == is_terminal
+
+
+def test_a_changed_kernel_or_constant_reaches_its_callers(tmp_path):
+    head = "from measures.support.compiling import kernel\n"
+    for name, callee in [("middle", "bottom"), ("top", "middle")]:
+        code = f"from {callee} import {callee}\n@kernel\ndef {name}():\n    return {callee}()\n"
+        (tmp_path / f"{name}.py").write_text(head + code)
+    command = [sys.executable, "-B", "-c", "import top; print(top.top())"]
+    for base, added in [(10, 1), (10, 2), (20, 2)]:
+        (tmp_path / "constant.py").write_text(f"BASE = {base}\n")
+        code = f"from constant import BASE\n@kernel\ndef bottom():\n    return BASE + {added}\n"
+        if base == 10:
+            (tmp_path / "bottom.py").write_text(head + code)
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == base + added

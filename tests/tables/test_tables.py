@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import shlex
 import zipfile
 
 import numpy as np
@@ -13,7 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import measures as ms
-from measures.runner import Table
+from measures.runner import Table, read_tables
+from measures.runner.sweep.spec import read_assignment
 from measures.tables import cells
 from measures.tables.writing import write_table
 
@@ -277,3 +279,78 @@ def test_labels_that_differ_by_a_typo_are_refused_unless_they_are_meant(tmp_path
     with pytest.raises(ValueError, match=r"row 4.*an earlier row has 'Pd'"):
         table.factor("metal")
     assert table.factor("metal", as_labels=True) == ["Pd", "Ni", typo]
+
+
+def saved(folder, text, encoding="utf-8"):
+    (folder / "t.csv").write_bytes(text.encode(encoding))
+    return folder / "t.csv"
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Москва", "cp1251"), ("北京医院", "gbk")])
+def test_cyrillic_and_chinese_are_read_or_refused(tmp_path, name, encoding):
+    labelled = saved(tmp_path, "site;n\n" + f"{name};1\n" * 40, encoding)
+    assert ms.read_table(labelled).site[0] == name
+    headed = saved(tmp_path, f"{name};n\n" + "0.125;17\n" * 4000, encoding)
+    with pytest.raises(ValueError, match="encoding="):
+        ms.read_table(headed)
+    assert ms.read_table(headed, encoding=encoding).columns[0] == name
+    with pytest.raises(ValueError, match="no encoding 'klingon'"):
+        ms.read_table(headed, encoding="klingon")
+
+
+@pytest.mark.parametrize("name", ["Århus", "Çà", "Töölö", "°C", "µg/L", "Größe", "£", "é"])
+@pytest.mark.parametrize("rows", [2, 200])
+def test_western_labels_stay_western(tmp_path, name, rows):
+    assert set(
+        ms.read_table(saved(tmp_path, "site;n\n" + f"{name};8\n" * rows, "cp1252")).site
+    ) == {name}
+
+
+@pytest.mark.parametrize("label", ["Total (all wards)", "All wards", "North total", "Итого:"])
+def test_a_total_is_known_by_its_words_or_its_sum(tmp_path, label):
+    for text in (f"A,3\nB,5\nC,2\n{label},10\n", f"{label},10\nA,3\nB,5\nC,2\n"):
+        with pytest.raises(ValueError, match="keep_total"):
+            ms.read_table(saved(tmp_path, f"ward,cases\n{text}"))
+    assert len(ms.read_table(saved(tmp_path, "f,low\nA,3\nB,5\ntotal solids,1\n"))) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "is_kept"),
+    [("id", [7, 9, 20, 31], False), ("case", [2, 1, 4, 3], False), ("x", [1, 2, 3, 4], True)],
+)
+def test_row_numbers_are_no_coordinate(tmp_path, name, values, is_kept):
+    table = Table(saved(tmp_path, f"{name},v\n" + "".join(f"{k},0.5\n" for k in values)))
+    assert table.coordinates([], []) == [name] * is_kept + ["v"]
+    assert table.coordinates([name], []) == [name]
+
+
+def test_cells_are_written_as_they_were_typed(tmp_path):
+    text = "code,item,well,z,sum\n038.9,1.10,1E3,-1.50,'=1+1\n250.00,NA,2E4,+2,'-a\n"
+    write_table(Table(saved(tmp_path, text)).as_typed(), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == text
+    assert ms.read_table(tmp_path / "t.csv").code.tolist() == ["038.9", "250.00"]
+
+
+def test_a_blank_first_value_is_counted(tmp_path):
+    assert "1 empty row" in Table(saved(tmp_path, "z\n\n1.5\n-0.3\n2.2\n")).description
+
+
+def test_the_advice_on_a_number_that_names_a_column_can_be_followed(tmp_path):
+    table = Table(saved(tmp_path, "ward,cases,2020\nA,3,1000\nB,50,20000\n"), ["cases"])
+    with pytest.raises(ValueError, match="could be") as caught:
+        table.number_or_column("exposure", 2020)
+    advice = re.findall(r"exposure=\S+(?= for)", str(caught.value))
+    number, column = (read_assignment(*shlex.split(text))[1] for text in advice)
+    assert table.number_or_column("exposure", number) == 2020
+    assert table.number_or_column("exposure", column).tolist() == [1000, 20000]
+
+
+def test_a_second_file_has_settings_of_its_own(tmp_path):
+    with pd.ExcelWriter(book := tmp_path / "b.xlsx") as writer:
+        for name in ("places", "sites"):
+            pd.DataFrame({name: [0, 5]}).to_excel(writer, sheet_name=name, index=False)
+    assert [*read_tables([saved(tmp_path, "x\n1\n"), book], sheet="sites")[1].columns] == ["sites"]
+    with pytest.raises(ValueError, match=r"sheet=\[null,VALUE\]"):
+        read_tables([book, book], sheet="places")
+    tables = read_tables([book, book], sheet=read_assignment("sheet=[places,sites]")[1])
+    assert [[*table.columns] for table in tables] == [["places"], ["sites"]]

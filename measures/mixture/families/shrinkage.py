@@ -28,7 +28,7 @@ class ScaleMixture(Normal):
     df
         Makes the noise t, with this many degrees of freedom. It needs one of the uniform shapes.
 
-    For signs and intervals, fit it with `null_weight=10`.
+    For ashr's means and share of nulls, fit it with `null_weight=10`.
     """
 
     df: Any
