@@ -14,7 +14,7 @@ from measures.runner.cli import _parser, main
 
 RELEASES = sorted(ROOT.glob("tests/release_*"))
 FROZEN = {path.name: json.loads((path / "interface.json").read_text()) for path in RELEASES}
-RESULTS = json.loads((ROOT / "tests/release_2/results.json").read_text())
+RESULTS = {p.parent.name: json.loads(p.read_text()) for p in ROOT.glob("tests/*/results.json")}
 PAGES = {
     (path.name, page.partition("\n")[0]): page
     for path in RELEASES
@@ -73,7 +73,7 @@ def test_signatures(now, release, name):
 @pytest.mark.parametrize(("release", "name"), frozen("members"))
 def test_members(now, release, name):
     for member, old in FROZEN[release]["members"][name].items():
-        if member != "condensed":  # a hook of the families that no manual has shown
+        if member not in ("condensed", "convex_at_fixed_mass"):  # no manual has shown them
             assert member in now["members"][name]
             assert old is None or breaks(old, now["members"][name][member]) == [], member
 
@@ -96,7 +96,7 @@ def test_the_manuals_python(release, page, monkeypatch):
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", PAGES[release, page], re.S)), names)
     assert all(r.converged for r in names.values() if isinstance(r, ms.Result))
-    stored = RESULTS.get(page, {}) if release == "release_2" else {}
+    stored = RESULTS.get(release, {}).get(page, {})
     for name, (status, value, gap) in stored.items():
         result = names[name]
         scale = result.measure.weights @ abs(result.gradient)
