@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from measures.support.files import write_atomically
+from measures.solver.support.files import write_atomically
 
 from .harness import ROOT, with_threads
 

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import measures as ms
 from measures import datasets
-from measures.clustering.kernels import sum_of_minima
-from measures.core.paper.steepest import move_mass
+from measures.applications.clustering.kernels import sum_of_minima
+from measures.solver.core.paper.steepest import move_mass
 from tests import twins
 
 from .bench_cases import gaussian_design, likelihoods

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import measures as ms
-from measures.constraints.facial_reduction import reduced
-from measures.constraints.rows import Constraints
-from measures.core.functional import Objective
-from measures.steps.stochastic import MirrorDescent
+from measures.solver.constraints.facial_reduction import reduced
+from measures.solver.constraints.rows import Constraints
+from measures.solver.core.functional import Objective
+from measures.solver.steps.stochastic import MirrorDescent
 
 from .harness import duration, once, table
 from .poisson_cases import MASS, Case, coverage, crowded, p_means, unserved

@@ -7,8 +7,8 @@ from unittest.mock import patch
 import numpy as np
 
 import measures as ms
-from measures.constraints.quadratic_program import solve_qp
-from measures.core import newton
+from measures.solver.constraints.quadratic_program import solve_qp
+from measures.solver.core import newton
 
 from .bench_cases import gaussian_design, likelihoods
 from .harness import MISSING, duration, table, timed

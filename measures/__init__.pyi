@@ -1,36 +1,36 @@
 """The public names. `__init__.py` imports each from here when it is first used."""
 
 from . import losses
-from .box.region import Box
-from .clustering.clusters import p_means
-from .clustering.functional import PMeans
-from .constraints.reading import Moment
-from .constraints.rows import InfeasibleError
-from .core.composite import Composite
-from .core.functional import Functional
-from .core.measure import Measure, grid
-from .core.paper.renorm import is_optim_renorm, take_step_renorm
-from .core.paper.steepest import is_optim, steepest_direction, take_step
-from .core.result import ConvergenceWarning, Result, Status
-from .coverage.functional import UncoveredVolume
-from .coverage.placement import optimal_coverage
-from .design.candidates import factorial, simplex_lattice
-from .design.information import DOptimality
-from .design.optimal import optimal_design
-from .design.rating import rate_design
-from .mixture.estimate import npmle
-from .mixture.families.censored import Censored
-from .mixture.families.family import Family, Likelihoods
-from .mixture.families.shrinkage import ScaleMixture
-from .mixture.families.standard import Binomial, Normal, Poisson
-from .mixture.families.vector_normal import MultivariateNormal
-from .mixture.likelihood.of_matrix import MixtureLikelihood
+from .applications.clustering.clusters import p_means
+from .applications.clustering.functional import PMeans
+from .applications.coverage.functional import UncoveredVolume
+from .applications.coverage.placement import optimal_coverage
+from .applications.design.candidates import factorial, simplex_lattice
+from .applications.design.information import DOptimality
+from .applications.design.optimal import optimal_design
+from .applications.design.rating import rate_design
+from .applications.mixture.estimate import npmle
+from .applications.mixture.families.censored import Censored
+from .applications.mixture.families.family import Family, Likelihoods
+from .applications.mixture.families.shrinkage import ScaleMixture
+from .applications.mixture.families.standard import Binomial, Normal, Poisson
+from .applications.mixture.families.vector_normal import MultivariateNormal
+from .applications.mixture.likelihood.of_matrix import MixtureLikelihood
+from .continuum.region import Box
 from .modelling.energy import Energy
 from .modelling.poisson import PoissonFunctional
-from .procedures import go_renorm, go_steep
+from .runner.tables.reading import read_table
 from .solve import minimize
-from .steps.safeguards import check_gradient
-from .tables.reading import read_table
+from .solver.constraints.reading import Moment
+from .solver.constraints.rows import InfeasibleError
+from .solver.core.composite import Composite
+from .solver.core.functional import Functional
+from .solver.core.measure import Measure, grid
+from .solver.core.paper.renorm import is_optim_renorm, take_step_renorm
+from .solver.core.paper.steepest import is_optim, steepest_direction, take_step
+from .solver.core.result import ConvergenceWarning, Result, Status
+from .solver.procedures import go_renorm, go_steep
+from .solver.steps.safeguards import check_gradient
 
 __version__: str
 

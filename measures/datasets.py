@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .support.checks import Array, as_count, as_positive
+from .solver.support.checks import Array, as_count, as_positive
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -5,21 +5,21 @@ verdict. The work calls `solve` on finitely many points, or `refine` on a `Conti
 it likes, and returns `Evidence`.
 """
 
-from .box.atoms import Atoms, Places
-from .box.feasibility import not_found
-from .box.local_search import MANY_DIMENSIONS
-from .box.mass_bound import solve_with_room as solve
-from .box.move_atoms import MANY_UNKNOWNS
-from .box.proof import Continuum
-from .box.refinement import is_continuous, refine, require_continuous
-from .box.search_grid import MOST_NODES, Space
-from .constraints.start import NoStartError
-from .core.budget import Budget
-from .core.loop import latest, run
-from .core.options import Options, Problem, Tolerance
-from .core.verdict import NO_TIME, ONLY_SEARCHED, Evidence, Obstacle, doubting, no_evidence
+from .continuum.atoms import Atoms, Places
+from .continuum.feasibility import not_found
+from .continuum.local_search import MANY_DIMENSIONS
+from .continuum.mass_bound import solve_with_room as solve
+from .continuum.move_atoms import MANY_UNKNOWNS
+from .continuum.proof import Continuum
+from .continuum.refinement import is_continuous, refine, require_continuous
+from .continuum.search_grid import MOST_NODES, Space
 from .solve import read_options
-from .steps.finer_grids import ON_A_GRID, until_settled
+from .solver.constraints.start import NoStartError
+from .solver.core.budget import Budget
+from .solver.core.loop import latest, run
+from .solver.core.options import Options, Problem, Tolerance
+from .solver.core.verdict import NO_TIME, ONLY_SEARCHED, Evidence, Obstacle, doubting, no_evidence
+from .solver.steps.finer_grids import ON_A_GRID, until_settled
 
 __all__ = [
     "MANY_DIMENSIONS",

@@ -4,6 +4,6 @@ A loss of your own needs `value(z)` and `gradient(z)`. It may offer `convex`, `h
 diagonal or a matrix, and `max_step(z, target)`, the largest safe fraction of the way to `target`.
 """
 
-from .core.losses import Entropy, Exp, Log, Squares
+from .solver.core.losses import Entropy, Exp, Log, Squares
 
 __all__ = ["Entropy", "Exp", "Log", "Squares"]

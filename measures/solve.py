@@ -8,33 +8,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .box.atoms import Atoms
-from .box.mass_bound import solve_with_room
-from .box.proof import Continuum, traced_gradient
-from .box.refinement import refine, require_continuous
-from .box.region import Box
-from .box.search_grid import Space
-from .constraints.reading import read_cap, read_rules
-from .constraints.rows import TOLERANCE
-from .core.budget import Budget
-from .core.functional import Functional
-from .core.gap import Iterate
-from .core.loop import run
-from .core.measure import Measure
-from .core.options import Options, Problem, Tolerance, read_start
-from .core.result import Result
-from .enclosures.tape import Enclosed
+from .continuum.atoms import Atoms
+from .continuum.enclosures.tape import Enclosed
+from .continuum.mass_bound import solve_with_room
+from .continuum.proof import Continuum, traced_gradient
+from .continuum.refinement import refine, require_continuous
+from .continuum.region import Box
+from .continuum.search_grid import Space
 from .modelling.lifting import natural_units
 from .modelling.signed import Signed, minimize_lifted
-from .modelling.sums import penalised, tested
-from .procedures import by_renorm, by_steepest
-from .steps.augmented_lagrangian import with_nonlinear
-from .steps.choose import best_vertex, rescaling_descent
-from .steps.safeguards import CarefulJudge
-from .steps.stochastic import stochastic_descent
-from .support.checks import Array, as_count, as_positive, as_truth, suggestion
-from .support.declarations import declared, is_simulated
-from .support.positions import as_posed
+from .solver.constraints.reading import read_cap, read_rules
+from .solver.constraints.rows import TOLERANCE
+from .solver.core.budget import Budget
+from .solver.core.functional import Functional
+from .solver.core.gap import Iterate
+from .solver.core.loop import run
+from .solver.core.measure import Measure
+from .solver.core.options import Options, Problem, Tolerance, read_start
+from .solver.core.result import Result
+from .solver.core.sums import penalised, tested
+from .solver.procedures import by_renorm, by_steepest
+from .solver.steps.augmented_lagrangian import with_nonlinear
+from .solver.steps.choose import best_vertex, rescaling_descent
+from .solver.steps.safeguards import CarefulJudge
+from .solver.steps.stochastic import stochastic_descent
+from .solver.support.checks import Array, as_count, as_positive, as_truth, suggestion
+from .solver.support.declarations import declared, is_simulated
+from .solver.support.positions import as_posed
 
 
 def default_method(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:

@@ -28,9 +28,9 @@ from sklearn.cluster import KMeans
 
 import measures as ms
 from measures import plots
-from measures.plots.clusters import plot_partition
+from measures.applications.clustering.plots import plot_partition
 from measures.runner import Table, at_most, names_in, record, save, say, say_warnings, show
-from measures.tables.places import Places
+from measures.runner.tables.places import Places
 
 plots.use_style()
 say_warnings()

@@ -32,7 +32,7 @@ from scipy.spatial import KDTree
 import measures as ms
 from measures import plots
 from measures.runner import at_most, names_in, read_tables, record, save, say, say_warnings, show
-from measures.tables.places import Places
+from measures.runner.tables.places import Places
 
 plots.use_style()
 say_warnings()

@@ -14,10 +14,10 @@ import mpmath as mp
 import numpy as np
 from scipy import special
 
-from measures.enclosures import taylor
-from measures.enclosures.lowest import lowest_points
-from measures.enclosures.tape import Cells, Unsupported
-from measures.enclosures.tracing import followed, trace
+from measures.continuum.enclosures import taylor
+from measures.continuum.enclosures.lowest import lowest_points
+from measures.continuum.enclosures.tape import Cells, Unsupported
+from measures.continuum.enclosures.tracing import followed, trace
 
 THRESHOLDS = np.array([0, 1, -1, 0.5, 0.25, 0.3, -0.2, 2])
 

@@ -7,7 +7,7 @@ import nbformat
 
 from measures.runner.book import side_by_side
 from measures.runner.catalogue import read_notebook, shipped
-from measures.support.files import write_atomically
+from measures.solver.support.files import write_atomically
 
 scripts = [*shipped("notebooks").values(), *shipped("papermill_runs").values()]
 scripts = [Path(argument) for argument in sys.argv[1:]] or scripts

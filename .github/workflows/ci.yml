@@ -33,5 +33,5 @@ jobs:
           python-version: "3.11"
       - run: python -m pip install --editable ".[dev]"
       - run: >-
-          python -m pytest --numprocesses auto measures tests/core tests/support tests/tables
-          tests/runner/test_records.py tests/runner/test_studies.py
+          python -m pytest --numprocesses auto measures tests/solver/core tests/solver/support
+          tests/runner/tables tests/runner/test_records.py tests/runner/test_studies.py

@@ -19,18 +19,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
-from ..box.search_grid import Space
-from ..constraints.quadratic_program import cholesky, orthonormal
-from ..constraints.reading import Rules
-from ..constraints.rows import typical_size
-from ..core.composite import Composite
-from ..core.functional import Objective, Summable, atoms_of
-from ..core.measure import ContinuousSpace, Measure
-from ..support.checks import EPSILON, Array, Index, as_floats, as_truth, refuse
-from ..support.labels import by_index
-from ..support.limits import require_memory
-from ..support.positions import as_posed, evenly
-from ..support.threads import blocks_of
+from ..continuum.search_grid import Space
+from ..solver.constraints.quadratic_program import cholesky, orthonormal
+from ..solver.constraints.reading import Rules
+from ..solver.constraints.rows import typical_size
+from ..solver.core.composite import Composite
+from ..solver.core.functional import Objective, Summable, atoms_of
+from ..solver.core.measure import ContinuousSpace, Measure
+from ..solver.support.checks import EPSILON, Array, Index, as_floats, as_truth, refuse
+from ..solver.support.labels import by_index
+from ..solver.support.limits import require_memory
+from ..solver.support.positions import as_posed, evenly
+from ..solver.support.threads import blocks_of
 
 BLOCK = 2**20  # values of the kernel at a time
 MOST_TESTED = 1000  # nodes of a Box

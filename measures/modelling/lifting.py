@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..constraints.reading import Rules, real_parts
-from ..constraints.rows import TRACE, Constraint, Nonlinear, Row, typical_size
-from ..core.functional import Objective
-from ..support.checks import Array, Index, is_complex
-from ..support.declarations import declared, least_value
-from ..support.limits import check_time
-from ..support.positions import support_of, totals_by
-from ..support.recent import Recent
+from ..solver.constraints.reading import Rules, real_parts
+from ..solver.constraints.rows import TRACE, Constraint, Nonlinear, Row, typical_size
+from ..solver.core.functional import Objective
+from ..solver.support.checks import Array, Index, is_complex
+from ..solver.support.declarations import declared, least_value
+from ..solver.support.limits import check_time
+from ..solver.support.positions import support_of, totals_by
+from ..solver.support.recent import Recent
 
 UNEVEN, ROUNDED, UNDERFLOWED = 20, 40, 100  # binary digits, from the usual size of a point
 

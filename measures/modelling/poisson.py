@@ -20,12 +20,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.functional import Summable
-from ..core.measure import ContinuousSpace
-from ..support.checks import Array, Index, as_count, as_points, as_weights
-from ..support.limits import OutOfTime, check_time, require_memory
-from ..support.positions import evenly
-from ..support.threads import blocks_of
+from ..solver.core.functional import Summable
+from ..solver.core.measure import ContinuousSpace
+from ..solver.support.checks import Array, Index, as_count, as_points, as_weights
+from ..solver.support.limits import OutOfTime, check_time, require_memory
+from ..solver.support.positions import evenly
+from ..solver.support.threads import blocks_of
 
 MOST_TRIALS, POINTS_PER_TRIAL = 24, 5  # realisations from which a draw picks one
 CHECKED_SIZES, CHECKED_POINTS = (0, 1, 3, 10), 8  # realisations that test `add_one`, and where

@@ -12,30 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from ..box.atoms import Atoms
-from ..box.feasibility import miss_of, not_found
-from ..box.mass_bound import solve_with_room
-from ..box.move_atoms import REWEIGHING
-from ..box.proof import Continuum, deepened, traced_gradient, traced_rows
-from ..box.refinement import refine
-from ..box.region import Box
-from ..box.search_grid import QUARTERS, Space, best_phases
-from ..constraints.reading import Rules
-from ..constraints.rows import TOLERANCE, Constraint, Constraints, InfeasibleError, Row
-from ..core.budget import Budget
-from ..core.composite import Composite
-from ..core.functional import Objective
-from ..core.loop import latest, run, solve
-from ..core.measure import Measure, trusted_measure
-from ..core.options import Options, Problem, weights_on
-from ..core.result import Result, fields_of
-from ..core.verdict import Evidence, Obstacle
-from ..enclosures.tape import Enclosed
-from ..support.checks import Array, EntryError, Index, as_finite, frozen, is_complex
-from ..support.limits import check_time, require_memory
-from ..support.positions import as_posed, as_rows, distinct, lowest
+from ..continuum.atoms import Atoms
+from ..continuum.enclosures.tape import Enclosed
+from ..continuum.feasibility import miss_of, not_found
+from ..continuum.mass_bound import solve_with_room
+from ..continuum.move_atoms import REWEIGHING
+from ..continuum.proof import Continuum, deepened, traced_gradient, traced_rows
+from ..continuum.refinement import refine
+from ..continuum.region import Box
+from ..continuum.search_grid import QUARTERS, Space, best_phases
+from ..solver.constraints.reading import Rules
+from ..solver.constraints.rows import TOLERANCE, Constraint, Constraints, InfeasibleError, Row
+from ..solver.core.budget import Budget
+from ..solver.core.composite import Composite
+from ..solver.core.functional import Objective
+from ..solver.core.loop import latest, run, solve
+from ..solver.core.measure import Measure, trusted_measure
+from ..solver.core.options import Options, Problem, weights_on
+from ..solver.core.result import Result, fields_of
+from ..solver.core.sums import penalised
+from ..solver.core.verdict import Evidence, Obstacle
+from ..solver.support.checks import Array, EntryError, Index, as_finite, frozen, is_complex
+from ..solver.support.limits import check_time, require_memory
+from ..solver.support.positions import as_posed, as_rows, distinct, lowest
 from .lifting import Lifted, Lifting, phase_factors
-from .sums import penalised
 
 MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase

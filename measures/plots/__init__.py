@@ -1,8 +1,8 @@
 """Every picture. A function draws on the `ax` it is given, or on new axes, and returns them."""
 
-from .measure import plot_convergence, plot_measure, plot_result
+from ..solver.plots.measure import plot_convergence, plot_measure, plot_result
+from ..solver.plots.style import name_axes, use_style
 from .paper import figure_1, figure_2, figure_3, figure_4
-from .style import name_axes, use_style
 
 __all__ = [
     "figure_1",

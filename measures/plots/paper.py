@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.measure import Measure
-from ..core.result import Result
-from ..support.checks import Array
-from ..support.positions import grid_axes
-from .clusters import plot_path
-from .measure import plot_gradient, plot_measure
-from .style import axes
+from ..applications.clustering.plots import plot_path
+from ..solver.core.measure import Measure
+from ..solver.core.result import Result
+from ..solver.plots.measure import plot_gradient, plot_measure
+from ..solver.plots.style import axes
+from ..solver.support.checks import Array
+from ..solver.support.positions import grid_axes
 
 CRUMB = 1e-2  # the `supp_tol` of the renormalised method: lighter leftovers are not drawn
 

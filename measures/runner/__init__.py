@@ -3,11 +3,11 @@
 The names here are for use inside a notebook. `load` reads a sweep's results.
 """
 
-from ..tables.reading import Table
-from ..tables.two_files import read_tables
 from .record import record
 from .report_output import at_most, names_in, save, say, say_warnings, show
 from .sweep.results import load
+from .tables.reading import Table
+from .tables.two_files import read_tables
 
 __all__ = [
     "Table",

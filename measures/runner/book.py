@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from tqdm import tqdm
 
 from .. import __all__ as public_names
-from ..support.files import write_atomically
+from ..solver.support.files import write_atomically
 from .catalogue import home_of, read_notebook, shipped
 from .notebook.execute import Conditions, Execution, execute
 from .pages import require_own

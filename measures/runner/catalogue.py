@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..support.checks import suggestion
+from ..solver.support.checks import suggestion
 
 PACKAGE = Path(__file__).resolve().parents[1]
 TEMPLATES = ("fit_mixture", "plan_design", "find_clusters", "place_coverage")

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from .. import __version__
-from ..support.checks import as_positive
+from ..solver.support.checks import as_positive
 from .catalogue import TEMPLATES
 
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.measure import Measure
-from ..core.result import Result
-from ..support.checks import warn
+from ..solver.core.measure import Measure
+from ..solver.core.result import Result
+from ..solver.support.checks import warn
 
 KEY = "measures.record"
 OF_A_RESULT = ("value", "gap", "converged", "certified", "message", "measure")

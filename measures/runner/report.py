@@ -7,12 +7,11 @@ from typing import Any
 
 import nbformat
 
-from ..constraints.linear_program import ProgramError
-from ..constraints.rows import InfeasibleError
-from ..constraints.start import NoStartError
-from ..support.checks import EntryError
-from ..support.files import write_atomically
-from ..tables.cells import require_readable
+from ..solver.constraints.linear_program import ProgramError
+from ..solver.constraints.rows import InfeasibleError
+from ..solver.constraints.start import NoStartError
+from ..solver.support.checks import EntryError
+from ..solver.support.files import write_atomically
 from .catalogue import (
     TEMPLATES,
     find_notebook,
@@ -25,6 +24,7 @@ from .notebook.execute import execute
 from .notebook.run_files import execute_apart, with_files
 from .pages import OF_OUR_PAGES, notebook_page, require_own
 from .report_output import SPOKEN
+from .tables.cells import require_readable
 
 MISTAKES = {
     kind.__name__

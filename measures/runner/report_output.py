@@ -7,8 +7,8 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.result import Result
-from ..tables.writing import write_table
+from ..solver.core.result import Result
+from .tables.writing import write_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -7,7 +7,7 @@ from scipy import stats
 
 import measures as ms
 from measures import plots
-from measures.plots.clusters import plot_partition
+from measures.applications.clustering.plots import plot_partition
 
 x, square = ms.grid((-1, 1), mesh=0.1), ms.grid((0, 1), (0, 0.5), mesh=0.25)
 

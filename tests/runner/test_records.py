@@ -19,7 +19,7 @@ from measures.runner.cli import main
 from measures.runner.notebook.execute import Conditions, execute
 from measures.runner.record import decoded, encoded, recorded
 from measures.runner.sweep import store
-from measures.support import threads
+from measures.solver.support import threads
 
 AWKWARD = """# %% tags=["parameters"]
 a = 1

@@ -18,7 +18,7 @@ from measures.runner import Table
 from measures.runner.catalogue import TEMPLATES, parameters_of, read_notebook
 from measures.runner.cli import main
 from measures.runner.sweep.spec import read_assignment
-from measures.tables.factors import read_factors
+from measures.runner.tables.factors import read_factors
 
 HOSTILE = "<script>alert(1)</script>$\\frac$"
 

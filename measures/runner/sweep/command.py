@@ -13,11 +13,11 @@ import nbformat
 from filelock import FileLock, Timeout
 from tqdm import tqdm
 
-from ...support.files import write_atomically
-from ...tables.writing import write_table
+from ...solver.support.files import write_atomically
 from ..pages import OF_OUR_PAGES, require_own
 from ..record import is_object, recorded, repetition
 from ..report import printable, protect
+from ..tables.writing import write_table
 from .cluster import Workers, connect, outcomes
 from .results import FINISHED, FORMAT, Entry, read_run, table_of
 from .spec import Spec

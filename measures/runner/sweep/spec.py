@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import yaml
 
-from ...support.checks import as_count, as_positive, suggestion
+from ...solver.support.checks import as_count, as_positive, suggestion
 from ..catalogue import find_notebook, is_ours, read_notebook, require_parameters
 from ..notebook.run_files import Sources, default_files, is_inside, modules_beside, with_files
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import nbformat
 
 from ... import __version__
-from ...support.files import write_atomically
+from ...solver.support.files import write_atomically
 from ..catalogue import PACKAGE
 from ..notebook.execute import Execution
 from ..notebook.run_files import Sources, is_inside, with_files

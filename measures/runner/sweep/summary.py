@@ -9,9 +9,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from pandas import DataFrame, Series, isna
 
-from ...plots.style import MISSING_GLYPH
-from ...plots.sweep import SHOWN, plot_sweep, recorded_numbers, results_to_plot
+from ...solver.plots.style import MISSING_GLYPH
 from ..pages import page
+from .plots import SHOWN, plot_sweep, recorded_numbers, results_to_plot
 from .results import column_of
 from .spec import Spec
 

@@ -1,0 +1,1 @@
+"""Optimal design, mixtures, P-means and coverage. They reach the solver through `engine`."""

@@ -1,0 +1,82 @@
+"""A far smaller weighted sample with almost the same likelihood, for normal observations.
+
+An observation's term in the likelihood is a smooth function of its y and sd. So within a small cell
+of those, the observations can give way to a few Gauss nodes with the same moments.
+"""
+
+import numpy as np
+
+from ...solver.support.checks import Array, Index
+from ...solver.support.compiling import vector_kernel
+from ...solver.support.positions import product_grid
+
+WIDTH, STEP = 0.5, 0.15  # of a cell: in y, as a share of sd, and in log sd
+FINE, COARSE = (6, 5), (3, 3)  # nodes along y and along sd. The fine rule gives about ten digits
+MOST_LEFT = 40_000  # observations that the fine rule may leave as they are
+FEW_SDS = 100  # so few different ones are not mixed in a cell
+
+
+def condensed(
+    data: Array, counts: Array, rules: tuple[tuple[int, int], ...] = (FINE, COARSE)
+) -> tuple[Array, Array, bool]:
+    """Return the rows in order of y, their weights, and whether the fine rule was enough. A cell
+    whose observations are too few or too uneven for positive weights keeps them."""
+    cell = _cells(*data.T)
+    low, high = np.full((cell.max() + 1, 2), np.inf), np.full((cell.max() + 1, 2), -np.inf)
+    moments = _moments(data, counts, cell, low, high)
+    sizes, parts = np.bincount(cell), []
+    is_left = np.ones(len(sizes), bool)
+    for orders in rules:
+        nodes = [np.polynomial.legendre.leggauss(order)[0] for order in orders]
+        by_y, by_sd = (np.linalg.inv(np.vander(t, increasing=True)) for t in nodes)
+        weights = (by_y.T @ moments[:, : orders[0], : orders[1]] @ by_sd).reshape(len(sizes), -1)
+        rounding = 1e-13 * moments[:, :1, 0]
+        fits = is_left & (weights > -rounding).all(axis=1) & (sizes > (weights > rounding).sum(1))
+        shares = (product_grid(nodes) + 1) / 2
+        kept = (weights > rounding) & fits[:, None]
+        parts.append(((low[:, None] + shares * (high - low)[:, None])[kept], weights[kept]))
+        is_left &= ~fits
+        if sizes[is_left].sum() <= min(MOST_LEFT, len(data) / 20):
+            break
+    is_fine = orders == FINE
+    rows, weights = map(
+        np.concatenate, zip(*parts, (data[is_left[cell]], counts[is_left[cell]]), strict=True)
+    )
+    order = np.argsort(rows[:, 0])
+    return rows[order], weights[order], is_fine
+
+
+def _cells(y: Array, sd: Array) -> Index:
+    levels = np.floor(np.log(sd) / STEP)
+    places = np.floor(y / (WIDTH * np.exp(STEP * levels)))
+    if len(np.unique(sd[:: len(sd) // 2000 + 1])) <= FEW_SDS:
+        levels = np.unique(sd, return_inverse=True)[1]
+    places, levels = places - places.min(), levels - levels.min()
+    keys = places * (levels.max() + 1) + levels
+    if keys.max() < 10 * len(y):
+        return (np.cumsum(np.bincount(keys.astype(np.intp)) > 0) - 1)[keys.astype(np.intp)]
+    return np.unique(levels + 1j * places, return_inverse=True)[1]
+
+
+@vector_kernel
+def _moments(data: Array, counts: Array, cell: Index, low: Array, high: Array) -> Array:
+    """Return each cell's moments in its own coordinates, from -1 at `low` to 1 at `high`. Those
+    ends are filled in."""
+    for i in range(len(data)):
+        for a in range(2):
+            low[cell[i], a] = min(low[cell[i], a], data[i, a])
+            high[cell[i], a] = max(high[cell[i], a], data[i, a])
+    moments, t = np.zeros((len(low), FINE[0], FINE[1])), np.empty(2)
+    for i in range(len(data)):
+        c = cell[i]
+        for a in range(2):
+            width = high[c, a] - low[c, a]
+            t[a] = 2 * (data[i, a] - low[c, a]) / width - 1 if width else 0.0
+        term = counts[i]
+        for a in range(FINE[0]):
+            power = term
+            for b in range(FINE[1]):
+                moments[c, a, b] += power
+                power *= t[1]
+            term *= t[0]
+    return moments

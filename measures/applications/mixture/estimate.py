@@ -1,0 +1,235 @@
+"""`npmle`: the mixing distribution of greatest likelihood."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...continuum.region import Box
+from ...engine import Budget, Options, read_options, require_continuous, run
+from ...solver.constraints.reading import Moment, Rules
+from ...solver.core.measure import require_intervals
+from ...solver.core.result import fields_of
+from ...solver.support.checks import (
+    Array,
+    Index,
+    as_finite,
+    as_points,
+    as_positive,
+    as_truth,
+    naming_rows,
+    refuse,
+)
+from ...solver.support.declarations import kind_of
+from ...solver.support.labels import by_columns, with_aligned_options
+from ...solver.support.positions import as_posed, as_rows, distinct, evenly, is_pointwise
+from .estimator import Estimator
+from .exact_values import Pins, is_zero
+from .families.censored import Censored, innermost, meeting_the_ends
+from .families.family import Likelihoods, as_family
+from .families.standard import Normal
+from .likelihood.sample import Sample
+from .observations import Observations, read_observations
+from .posterior.fit import Mixture
+
+
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
+
+
+NO_PENALTY = _Default(1)
+
+
+def npmle(
+    y: ArrayLike,
+    family: Any,
+    points: ArrayLike | Box | None = None,
+    counts: ArrayLike | None = None,
+    *,
+    mean: float | None = None,
+    null_mass: float | None = None,
+    null_weight: float = NO_PENALTY,
+    keep_missing: bool = False,
+    **options: Any,
+) -> Mixture:
+    """Estimate the distribution of the hidden x behind the observations y, assuming no shape.
+
+    family
+        Normal, ScaleMixture, MultivariateNormal, Poisson, Binomial, Censored or Likelihoods; or
+        your own Family, or just its log_density(y, x). pandas' Series are matched by their index.
+    points
+        Where x may lie: points, or a Box. By default anywhere, off any grid.
+    counts
+        How often each row of y was observed.
+    mean, null_mass
+        A known mean of x, and a least mass at x = 0.
+    null_weight
+        Adds (null_weight - 1) * log(mass at zero) to the log-likelihood. Rates use 10 unless you
+        give a null_weight, be it 1, or a null_mass.
+    keep_missing
+        Rows with a NaN get the prior as their posterior, and are not refused.
+    options
+        Passed on to `minimize`. Off a grid, constraints are Moments or a function of the points.
+
+    >>> from measures import Normal, npmle
+    >>> npmle([1.7, 2.3, 19.8, 20.2], Normal(sd=1)).posterior_mean().round(6)
+    array([ 2.,  2., 20., 20.])
+    """
+    if options.get("mass", 1) != 1:
+        raise ValueError("a mixing distribution has mass 1; for another, use MixtureLikelihood")
+    budget = Budget(read_options(**with_aligned_options(options, points)))
+    keep_missing = as_truth("keep_missing", keep_missing)
+    observed = read_observations(y, as_family(family), counts, keep_missing)
+    points = by_columns("points", points, "y", y)
+    estimator = read_estimator(observed, points, budget.options, mean, null_mass, null_weight)
+    with naming_rows(observed.labels):
+        result = run(partial(estimator.estimate, budget), budget, estimator.guess)
+    # The result keeps the constraints for refits, and max_time for the bootstrap.
+    for_refits = read_options().but(
+        rules=estimator.options.rules, upper=budget.options.upper, max_time=budget.options.max_time
+    )
+    known: dict[str, Any] = {
+        "_observed": observed,
+        "_estimator": replace(estimator, options=for_refits),
+        "_keeps_missing": keep_missing,
+    }
+    return Mixture(**fields_of(result), family=observed.family, **known)
+
+
+# ---- From the arguments to an Estimator, with every check on them
+
+LEAST_LOCAL = 200  # with fewer observations, skipping far points saves nothing
+NEAR_ROUNDING = 1e-12  # a relative tolerance
+
+
+def read_estimator(
+    observed: Observations,
+    points: Any,
+    options: Options,
+    mean: Any,
+    null_mass: Any,
+    null_weight: Any,
+) -> Estimator:
+    family, (sample, rows, pins) = observed.family, _informative(observed)
+    has_own_points = points is None and (isinstance(family, Censored) or not len(rows))
+    box, grid = _read_space(observed, sample, pins, points)
+    if grid is None:
+        require_continuous(options)
+    if not as_positive("null_weight", null_weight) >= 1:
+        raise ValueError(f"null_weight must be at least 1, which is no penalty; got {null_weight}")
+    mean = None if mean is None else float(as_finite("mean", mean, 0))
+    pins_zero = bool(options.rules.makers or null_mass)
+    options = options.but(rules=_with_knowledge(options.rules, mean, null_mass, grid is None))
+    if not options.rules.makers and options.upper is None:
+        sample, rows, options = _with_shortcuts(sample, rows, options)
+    elif has_own_points:
+        raise ValueError("with constraints, these observations need points: say where x may lie")
+    return Estimator(
+        given=sample,
+        rows=rows,
+        exact_pins=pins.placed(grid, box, "an exact observation"),
+        options=options,
+        box=box,
+        grid=grid,
+        has_own_points=has_own_points,
+        has_only_labels=isinstance(family, Likelihoods) and points is None,
+        landmarks=(() if mean is None else (mean,)) + (0.0,) * bool(null_mass),
+        has_null_mass=null_mass is not None,
+        pins_zero=pins_zero,
+        null_count=float(null_weight) - 1,
+        has_null_weight=null_weight is not NO_PENALTY,
+    )
+
+
+def _read_space(
+    observed: Observations, sample: Sample, pins: Pins, points: Any
+) -> tuple[Box | None, Array | None]:
+    """Return the box or else the grid on which x lies. Both are None if it may lie anywhere."""
+    family, is_censored = sample.family, isinstance(sample.family, Censored)
+    if isinstance(family, Likelihoods):
+        points = family._label_columns(points, observed.data.shape[1])
+    elif points is None and not len(sample.data):
+        points = pins.places
+    elif points is None:
+        return None, innermost(sample.data)[1] if is_censored else None
+    if box := points if isinstance(points, Box) else None:
+        require_intervals(box)
+        if is_censored or not len(sample.data):
+            raise TypeError("these observations have points of their own; give no Box")
+        _require_inside(sample, np.array([box.low, box.high]))
+        points = as_posed(np.linspace(box.low, box.high, 16))
+    else:
+        points = as_posed(as_rows(as_points("points", points)))
+        _require_inside(sample, points)
+    if family._function is not None and len(sample.data):
+        _require_pointwise(sample, points)
+    if box:
+        return box, None
+    return None, meeting_the_ends(points, sample.data) if is_censored else points
+
+
+def _with_knowledge(rules: Rules, mean: float | None, null_mass: Any, is_off_grid: bool) -> Rules:
+    """Return the user's constraints, followed by a known mean and a least mass at zero."""
+    if mean is not None:
+        rules = rules.adding("mean", Moment(np.positive, mean, mean))
+    if null_mass is None:
+        return rules
+    if as_positive("null_mass", null_mass, or_zero=True) > 1:
+        raise ValueError(f"null_mass is a share, so it is at most 1; got {null_mass}")
+    return rules.adding("null_mass", Moment(partial(is_zero, is_off_grid=is_off_grid), null_mass))
+
+
+def _with_shortcuts(sample: Sample, rows: Index, options: Options) -> tuple[Sample, Index, Options]:
+    """Return the sample, its rows and the options, made faster by what holds when only the mass
+    is constrained. Every observation then keeps a fair density, so far points can be skipped.
+    And no multiplier cancels the gradient, so its rounding error need not be measured."""
+    if options.tolerance.absolute is None and options.tolerance.relative > NEAR_ROUNDING:
+        options = options.but(tolerance=replace(options.tolerance, absolute=0.0))
+    if kind_of(sample.family) is not Normal or len(rows) <= LEAST_LOCAL:
+        return sample, rows, options
+    order = np.argsort(sample.data[:, 0])
+    return replace(sample.part(order), is_local=True), rows[order], options
+
+
+def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
+    """Return the observations that say something, equal ones together; a row of y for each; and
+    apart from those, the ones that give x exactly."""
+    family, data, counts = observed.family, observed.data, observed.counts
+    is_used = (counts > 0) & ~observed.is_missing & family.informative(data)
+    if not is_used.any():
+        raise ValueError(
+            "no observation says anything: each has count 0, no trials or exposure, or sd inf"
+        )
+    is_pin = family._is_pin(data)
+    pins = Pins.of(as_rows(data)[is_pin, :1], counts[is_pin])
+    rows = np.flatnonzero(is_used & ~is_pin)
+    if not family.discrete:
+        return Sample(family, data[rows], counts[rows]), rows, pins
+    kinds, back = distinct(data[rows])
+    totals = np.bincount(back, counts[rows]).astype(float)
+    return Sample(family, kinds, totals), rows[np.unique(back, return_index=True)[1]], pins
+
+
+def _require_pointwise(sample: Sample, points: Any) -> None:
+    """Refuse a family that looks at other rows or points. The densities are computed in blocks, of
+    the observations and of the points."""
+    y, x = sample.data[evenly(len(sample.data), 16)], points[evenly(len(points), 16)]
+    function = sample.family.log_density
+    if not (is_pointwise(partial(function, y), x) and is_pointwise(lambda y: function(y, x).T, y)):
+        raise ValueError(
+            "family(y, x) depends on the other observations or points, as y - y.mean() does; write "
+            "it for each pair on its own"
+        )
+
+
+def _require_inside(sample: Sample, points: Array) -> None:
+    (low, high), dimension = sample.family.domain, sample.family.dimension(sample.data)
+    if dimension not in (None, points[0].size):
+        raise ValueError(
+            f"points has dimension {points[0].size}, but this family's x has {dimension}"
+        )
+    refuse(
+        "points", points, (points < low) | (points > high), f"x lies between {low:g} and {high:g}"
+    )

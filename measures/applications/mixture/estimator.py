@@ -1,0 +1,280 @@
+"""How a mixing distribution is found: on which space, from which start, and with what doubts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ...continuum.region import Box
+from ...engine import (
+    MANY_UNKNOWNS,
+    Budget,
+    Continuum,
+    Evidence,
+    Options,
+    Problem,
+    Space,
+    doubting,
+    latest,
+    no_evidence,
+    refine,
+    solve,
+)
+from ...solver.constraints.rows import TRACE, InfeasibleError
+from ...solver.core.measure import Measure
+from ...solver.support.checks import Array, EntryError, Index
+from ...solver.support.declarations import kind_of
+from ...solver.support.positions import as_posed, as_rows, barycentres, evenly
+from .bounds import enclosed_gradient
+from .compression import COARSE, condensed
+from .exact_values import PinnedLikelihood, Pins, pin_likelihood
+from .families.censored import Censored, CensoredLikelihood
+from .families.family import Likelihoods, can_locate
+from .families.shrinkage import ScaleMixture
+from .families.standard import Normal
+from .families.vector_normal import MultivariateNormal
+from .likelihood.of_matrix import MixtureLikelihood
+from .likelihood.of_sample import SampleLikelihood, StreamedDensities
+from .likelihood.sample import Sample
+from .search_grid import search_space
+
+LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
+FEW_POINTS, CLOSE_ENOUGH = 300, -10.0  # a log density this high at one of so few needs no shift
+WIDER = 4, 100, 1e4, 1e6  # the default space grows by so many spans, if nothing in it is feasible
+UNBOUNDED = "errors are correlated and some coordinates unseen, so atoms may lie afar; give a Box"
+MAY_LIE_OUTSIDE = "a constraint binds, so mass far from the observations might help; give a Box"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The observations, where x may lie, and what is known of its distribution.
+
+    With neither a `box` nor a `grid`, x may lie anywhere.
+    """
+
+    given: Sample
+    rows: Index  # a row of the user's y for each of the sample's
+    exact_pins: Pins  # the observations that give x exactly
+    options: Options
+    box: Box | None
+    grid: Array | None
+    has_own_points: bool  # the grid comes from the observations, as it does for censored ones
+    has_only_labels: bool  # the grid only numbers the columns of a matrix
+    landmarks: tuple[float, ...]  # values of x that the space must hold
+    has_null_mass: bool  # the last constraint is a least mass at zero
+    pins_zero: bool  # a constraint may single zero out, so an atom must be able to stay there
+    null_count: float  # imaginary observations of exactly zero
+    has_null_weight: bool  # the user chose that count
+
+    @property
+    def is_off_grid(self) -> bool:
+        return self.grid is None
+
+    @cached_property
+    def pins(self) -> Pins:
+        return self.with_null(self.exact_pins)
+
+    def with_null(self, pins: Pins) -> Pins:
+        """Return these pins, and the one at zero that the penalty adds."""
+        if not self.null_count:
+            return pins
+        given = self.grid if self.box is None else self.box.low[None]
+        d = self.given.family.dimension(self.given.data) if given is None else given[0].size
+        zero = Pins(np.zeros((1, d or 1)), np.array([self.null_count]))
+        zero = zero.placed(self.grid, self.box, "null_weight")
+        places = np.vstack([pins.places.reshape(-1, d or 1), zero.places])
+        return Pins.of(places, np.r_[pins.counts, zero.counts])
+
+    def favouring_zero(self, null_weight: float) -> "Estimator | None":
+        """Return the same estimator with a penalty, or None if its space does not hold zero."""
+        other = replace(self, null_count=null_weight - 1.0)
+        try:
+            return other if other.pins.counts.any() else None
+        except ValueError:
+            return None
+
+    def with_noisy_nulls(self, null_chances: Array) -> "Estimator":
+        """Return the estimator without its penalty. The imaginary zeros are then seen through the
+        noise: they are shared among the rows, in proportion to each one's chance of being null."""
+        nulls = self.given.counts * null_chances
+        counts = self.given.counts + self.null_count * nulls / (nulls.sum() or 1)
+        return replace(self, given=replace(self.given, counts=counts), null_count=0.0)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Return the sample, with each observation's densities scaled by their largest. The user's
+        points may be far from an observation, whose densities would then underflow."""
+        if self.box is not None:
+            return self._shifted_to_peaks(as_posed(self._space(self.given, []).points))
+        if self.grid is None or self.has_own_points or not len(self.rows):
+            return self.given
+        return self._shifted_to_peaks(self.grid)
+
+    def estimate(self, budget: Budget) -> Evidence:
+        if self.grid is not None:
+            return solve(self._pose(self.sample, self.grid), self.options, budget)
+        try:
+            return latest(self._off_the_grid(budget, []))
+        except InfeasibleError:
+            if self.box is not None:
+                raise
+        return self._further_out(budget)
+
+    def guess(self) -> Array:
+        """Return some points of the space, which take no work to find."""
+        if self.grid is not None:
+            return self.grid
+        if self.box is not None:
+            return as_posed(np.array([self.box.low, self.box.high]))
+        estimates, _ = self.given.family.locate(self.given.data)
+        return as_posed(as_rows(estimates[:: len(estimates) // 100 + 1]))
+
+    def _further_out(self, budget: Budget) -> Evidence:
+        """Solve on ever wider spaces. The default space is our own choice, and some mass beyond it
+        may meet a constraint."""
+        family, landmarks = self.given.family, []
+        estimates, widths = family.locate(self.given.data)
+        ends = np.array([estimates.min(), estimates.max()])
+        for times in WIDER:
+            far = ends + times * (np.ptp(ends) + widths.min()) * np.array([-1, 1])
+            landmarks += far.clip(*family.domain).tolist()
+            try:
+                return latest(self._off_the_grid(budget, landmarks))
+            except InfeasibleError as error:
+                failure = error
+        low, high = landmarks[-2:]
+        raise InfeasibleError(f"for x between {low:.3g} and {high:.3g}, {failure}") from None
+
+    def _off_the_grid(self, budget: Budget, landmarks: list[float]) -> Iterator[Evidence]:
+        """Yield the fit to each condensed sample, in case time runs out, and then the evidence."""
+        sample, options = self.sample, self.options
+        smaller, is_exact = self._condensed()
+        if smaller:  # its nodes serve the whole sample, once they reach the outermost observations
+            estimates = sample.family.locate(sample.data)[0]
+            landmarks = [*landmarks, estimates.min(), estimates.max()]
+        space = self._space(smaller[-1] if smaller else sample, landmarks)
+        is_free = not (self.box or options.start or options.rules.makers or len(self.pins.counts))
+        if is_free and (start := many_first_atoms(sample, len(space.points))) is not None:
+            options, smaller, is_exact = options.but(start=start), [], False
+        for small in smaller:
+            search = options.but(prove=False, tolerance=options.tolerance.times(0.25))
+            fit = refine(self._continuum(small, space), search, budget).measure
+            yield no_evidence(fit, None)
+            options = options.but(start=fit)
+        evidence = refine(self._continuum(sample, space), options, budget, is_exact)
+        yield evidence if self.box else doubting(evidence, *self._doubts_beyond(space, evidence))
+
+    def _space(self, sample: Sample, landmarks: list[float]) -> Space:
+        pins = self.pins.places
+        landmarks = [*self.landmarks, *landmarks, *pins[:, 0]]
+        if self.pins_zero and pins.any(axis=1).all():
+            pins = np.vstack([pins, np.zeros((1, pins.shape[1]))])
+        return search_space(sample, self.box, landmarks, pins)
+
+    def _doubts_beyond(self, space: Space, evidence: Evidence) -> list[str]:
+        """Return the reasons why mass outside the default space might do better."""
+        family = self.given.family
+        if isinstance(family, MultivariateNormal) and family._may_reach_anywhere(self.given.data):
+            return [UNBOUNDED]
+        # Mass at zero is in the default space. Any other constraint may be met from afar.
+        prices = evidence.multipliers[1 : len(evidence.multipliers) - self.has_null_mass]
+        is_whole = np.array_equal([space.low, space.high], np.array(family.domain)[:, None])
+        return [MAY_LIE_OUTSIDE] if prices.any() and not is_whole else []
+
+    def _continuum(self, sample: Sample, space: Space) -> Continuum:
+        pose, gradient = partial(self._pose, sample), partial(enclosed_gradient, sample, space)
+        is_plain = not self.options.rules.given
+        has_derivatives = is_plain and sample.is_normal and not len(self.pins.counts)
+        return Continuum(space, pose, gradient, is_plain, has_derivatives)
+
+    def _pose(self, sample: Sample, points: Array) -> Problem:
+        return self.options.pose(likelihood_of(sample, self.pins, points))
+
+    def _shifted_to_peaks(self, points: Array) -> Sample:
+        sample, peaks = self.given, np.zeros(len(self.rows))
+        far = np.arange(len(peaks))
+        if len(points) > 4 * FEW_POINTS and not sample.is_local and can_locate(sample.family):
+            far = np.flatnonzero(
+                sample.peaks(points[evenly(len(points), FEW_POINTS)])[0] < CLOSE_ENOUGH
+            )
+        if len(far):
+            peaks[far] = sample.part(far).peaks(points)[0]
+        for row in np.sort(self.rows[peaks == -np.inf])[:1]:
+            raise EntryError("y", (int(row),), "has density zero at every point; widen the points")
+        return replace(sample, shift=peaks)
+
+    def _condensed(self) -> tuple[list[Sample], bool]:
+        """Return smaller samples to fit first, and whether the last should leave nothing to do."""
+        sample, is_cold = self.sample, self.box is None and self.options.start is None
+        is_normal = kind_of(sample.family) in (Normal, ScaleMixture) and sample.data.shape[1] == 2
+        if not (is_cold and is_normal and len(sample.data) > LARGE):
+            return [], False
+        data, counts, is_fine = condensed(sample.data, sample.counts)
+        versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
+        versions.append((data, counts))
+        kept = [(data, counts) for data, counts in versions if len(counts) < len(sample.data) / 2]
+        return [replace(sample, data=d, counts=c) for d, c in kept], is_fine and len(kept) == 2
+
+
+def likelihood_of(sample: Sample, pins: Pins, points: Array) -> Any:
+    family = sample.family
+    if not len(sample.data):
+        return pin_likelihood(pins, points)
+    if isinstance(family, Likelihoods):
+        f: Any = MixtureLikelihood(sample.data, points, sample.counts, family.log)
+    elif kind_of(family) is Censored and np.all(np.diff(points) > 0):
+        f = CensoredLikelihood(sample.data, sample.counts, points)
+    else:
+        f = SampleLikelihood(sample, points)
+    return PinnedLikelihood(f, pins) if len(pins.counts) else f
+
+
+# ---- A start for normal observations so precise that they call for hundreds of atoms
+#
+# Newton's method would take long to find so many among the nodes. They start at the observations,
+# and all move from there at once.
+
+MANY_NODES = 2000  # on a line
+TRIED = 200  # observations whose crowds are counted first
+PER_CROWD, CANDIDATES = 1.5, 6  # atoms to begin with, and observations that they are drawn from
+
+
+def many_first_atoms(sample: Sample, nodes: int) -> Measure | None:
+    """Return a start with many atoms, or None if a few may do."""
+    if sample.is_local and nodes > MANY_NODES:
+        return _on_a_line(sample)
+    return _among_vectors(sample) if kind_of(sample.family) is MultivariateNormal else None
+
+
+def _on_a_line(sample: Sample) -> Measure:
+    """Return about one atom for every two standard errors that the observations fill."""
+    order = np.argsort(sample.data[:, 0])
+    (y, sd), counts = sample.data[order].T, sample.counts[order]
+    spans = np.diff(y) / np.minimum(sd[1:], sd[:-1])
+    labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
+    precisions = counts * (sd.min() / sd) ** 2 + TRACE
+    centres = barycentres(y[:, None], precisions, labels)[0][labels, 0]
+    places, back = np.unique(np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True)
+    return Measure(places, np.bincount(back, counts / counts.sum()))
+
+
+def _among_vectors(sample: Sample) -> Measure | None:
+    """Return a start on some of the observations. An observation's *crowd* is the sum of all the
+    densities there, each with a peak of 1. A crowd needs about one atom, so its members share the
+    chance of being one."""
+    y = sample.normal_parts[0].T
+    n, d = y.shape
+
+    def crowds(places: Array) -> Array:
+        return StreamedDensities(sample, places).gather(np.ones(n))
+
+    expected = n * np.mean(1 / crowds(y[evenly(n, TRIED)]))
+    if expected * (d + 1) < 2 * MANY_UNKNOWNS:
+        return None
+    rows = evenly(n, int(CANDIDATES * expected))
+    chances = np.minimum(PER_CROWD * n / len(rows) / crowds(y[rows]), 1)
+    is_atom = np.random.default_rng(0).random(len(rows)) < chances
+    weights = np.bincount(rows, is_atom * sample.counts[rows] / chances, n)
+    return Measure(y, SampleLikelihood(sample, y).with_strays(weights / weights.sum())).support()

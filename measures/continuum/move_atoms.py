@@ -1,0 +1,190 @@
+"""Putting atoms in their best places: merge, step in the weights and places, and repeat.
+
+The steps are kept within a trust region. Only the linear solve behind them varies. For a few atoms
+it is dense, and their weights are then solved for anew: see `dense_step`. For very many it is
+banded, or that of L-BFGS: see `sparse_steps`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..solver.constraints.linear_program import ProgramError
+from ..solver.constraints.rows import InfeasibleError
+from ..solver.constraints.start import NoStartError
+from ..solver.core.measure import Measure
+from ..solver.core.options import Tolerance
+from ..solver.core.verdict import Evidence
+from ..solver.support.backtracking import value_noise
+from ..solver.support.checks import Array, Index, Mask
+from .atoms import Atoms
+from .dense_step import DenseModel
+from .sparse_steps import SparseModel, in_order
+from .stage import Stage
+
+MOST_UNKNOWNS = 1500  # weights and coordinates in a dense step
+MANY_UNKNOWNS = 600  # beyond this, sparse steps are quicker, if the functional knows its own slopes
+MOST_MOVES = 100
+TOGETHER = 0.02  # atoms this share of the spacing apart are one
+MET = 0.1  # and so are these, for sparse steps, which would bring them together slowly
+NEIGHBOURS = 1.5  # atoms this many spacings apart may be one
+DUST = 1e-8  # of the mass
+DEEP, SEED = 10.0, 0.03  # a valley this many gradients deep gets this share of the mean weight
+LEAST_RADIUS = 1e-9
+REWEIGHING = Tolerance(1e-10)  # places are compared by value, which needs the best weights
+ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no better
+NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
+
+
+def moved(stage: Stage, atoms: Atoms, groups: Index, goal: float | None = None) -> Atoms | None:
+    """Make one atom of each group, and return all where they come to rest, or None if that fails.
+
+    With a `goal` the steps are sparse, and end once the atoms are that close to rest.
+    """
+    if goal is None and (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
+        return None
+
+    def readied(atoms: Atoms) -> Atoms | None:
+        return _reweighed(stage, atoms) if goal is None else in_order(atoms)
+
+    def value(atoms: Atoms) -> float:
+        return atoms.evidence.value if goal is None else atoms.value
+
+    now, radius, previous_gain = readied(stage.merged(atoms, groups)), 1.0, 0.0
+    model: DenseModel | SparseModel | None = None
+    for _ in range(MOST_MOVES):
+        if now is None or stage.budget.limit_reached or radius < LEAST_RADIUS:
+            break
+        model = model or _model(stage, now, goal)
+        if (step := model.step(radius)) is None:
+            break
+        trial, scale = readied(step.atoms), now.evidence.scale
+        is_last = goal is None and _is_last_gain(step.gain, previous_gain, scale)
+        highest = value(now) + value_noise(value(now), scale)
+        if trial is not None and value(trial) <= highest:
+            is_as_promised = value(trial) <= highest - step.gain / 4
+            radius = max(radius, 2 * step.length) if is_as_promised else step.length / 2
+            groups = stage.groups(trial, trial.x, TOGETHER if goal is None else MET)
+            have_met = groups.max() + 1 < len(groups)
+            now = (readied(stage.merged(trial, groups)) if have_met else None) or trial
+            model, previous_gain = None, step.gain
+        else:
+            radius, previous_gain = step.length / 4, 0.0
+        if is_last:
+            break
+    return _tidied(stage, now) if now and goal is None else now
+
+
+def _model(stage: Stage, atoms: Atoms, goal: float | None) -> DenseModel | SparseModel:
+    if goal is not None:
+        return SparseModel(atoms, stage.space, goal)
+    if stage.guide is not None and stage.are_too_few(atoms):
+        atoms = replace(atoms, evidence=replace(atoms.evidence, multipliers=stage.guide[1]))
+    return DenseModel(atoms, stage.space)
+
+
+def _reweighed(stage: Stage, atoms: Atoms) -> Atoms | None:
+    """Return the atoms with the best weights for their places, or None if none are feasible."""
+    if stage.guide is not None and stage.are_too_few(atoms):
+        atoms = stage.guide[0].restored(atoms, stage.space)
+    try:
+        solved = stage.solve_on_atoms(Measure(atoms.x, atoms.weights), REWEIGHING)
+    except (InfeasibleError, NoStartError, ProgramError):
+        return None
+    allowed = max(solved.allowed, ROUGH_WEIGHTS * solved.scale)
+    is_useful = replace(solved, allowed=allowed).suffices and solved.measure.mass > 0
+    return stage.atoms(solved) if is_useful else None
+
+
+def _is_last_gain(gain: float, previous: float, scale: float) -> bool:
+    """Tell whether to stop after this gain: it is rounding or NaN, or else so far below the one
+    before that convergence is quadratic, and the next would be rounding."""
+    return not gain > NO_GAIN * scale or gain <= min(previous / 1000, SMALL_GAIN * scale)
+
+
+def _tidied(stage: Stage, atoms: Atoms) -> Atoms:
+    """Drop atoms of negligible weight, and put those beside a face on it, if that is no worse."""
+    solved, low, high = atoms.evidence, stage.space.low, stage.space.high
+    near, kept = TOGETHER * stage.space.spacing(atoms.x), atoms.weights > DUST * solved.measure.mass
+    x = np.where(atoms.x - low < near, low, np.where(high - atoms.x < near, high, atoms.x))
+    if kept.all() and np.array_equal(x, atoms.x):
+        return atoms
+    tidy = _reweighed(stage, replace(atoms, x=x[kept], weights=atoms.weights[kept]))
+    highest = solved.value + value_noise(solved.value, solved.scale) + solved.gap + solved.allowed
+    return tidy if tidy and tidy.evidence.value <= highest else atoms
+
+
+# ---- Which atoms set out, after a search has found the minima of the gradient
+
+
+def are_many(stage: Stage, atoms: Atoms) -> bool:
+    """Tell whether sparse steps can move these atoms, and would beat dense ones."""
+    count, d = atoms.x.shape
+    is_costly = count * (d + 1) > MANY_UNKNOWNS
+    is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
+    is_whole_box = not (stage.space.cuts or stage.space.lattice.axes or len(stage.space.fixed))
+    is_possible = stage.continuum.is_plain and is_whole_box and stage.options.mass is not None
+    return is_possible and (is_needed or (is_costly and atoms.has_derivatives))
+
+
+def many_moved(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_first: bool) -> Measure:
+    """Give each new valley an atom, and return the measure once all are as close to rest as the
+    depths make useful."""
+    count, size = len(atoms.x), atoms.gradient_size
+    goal = max(stage.options.tolerance.relative * size / 8, min(-np.nanmin(depths), size) / 100)
+    x = np.vstack([atoms.x, minima[depths < -goal]])
+    # A valley may be 1e24 deep, and then no step of the others' size could give it its first mass.
+    seeds = SEED * atoms.weights.mean() * (depths[depths < -goal] < -DEEP * size)
+    weights = np.append(atoms.weights, seeds)
+    atoms = replace(atoms, x=x, weights=weights * (atoms.weights.sum() / weights.sum()))
+    # Atoms on nodes are not yet at rest, so they are grouped by the minima beneath them.
+    groups = stage.groups(atoms, np.vstack([minima[:count], x[count:]]) if is_first else x, MET)
+    atoms = moved(stage, atoms, groups, goal) or atoms
+    return Measure(atoms.x, atoms.weights).support()
+
+
+def few_moved(
+    stage: Stage, atoms: Atoms, minima: Array, searched: Evidence, is_wary: bool
+) -> Measure:
+    """Return the measure with its atoms in their best places. Atoms whose `minima` coincide are
+    merged. So are those on neighbouring nodes, which Newton's method would be slow to bring
+    together, unless we are `is_wary` of that."""
+    sure = stage.groups(atoms, minima, TOGETHER)
+    likely = stage.groups(atoms, stage.merged(atoms, sure).x[sure], NEIGHBOURS)
+    is_plain = stage.continuum.is_plain
+    is_rough = np.zeros(len(minima), bool) if is_plain else _are_rough(stage, atoms, minima)
+    for groups in [likely, sure] if likely.max() < sure.max() and not is_wary else [sure]:
+        if is_rough.any():
+            better = _moved_around(stage, atoms, groups, minima, is_rough)
+        else:
+            better = moved(stage, atoms, groups)
+        if better and better.evidence.value <= searched.value + searched.allowed / 10:
+            return better.evidence.measure
+    return atoms.evidence.measure
+
+
+def _are_rough(stage: Stage, atoms: Atoms, x: Array) -> Mask:
+    """Tell whether the excess has a jump or a kink at each place, where derivatives would mislead.
+
+    A step eight times as long gives a second difference 64 times as large, but only 8 at a kink.
+    """
+    (k, d), space = x.shape, stage.space
+    steps = 1e-6 * space.spacing(x)[:, None] * np.eye(d) * ~space.has_levels
+    probes = x[:, None] + np.array([0, -1, 1, -8, 8])[:, None, None, None] * steps
+    is_inside = ((space.low <= probes) & (probes <= space.high)).all(axis=(0, 3))
+    values = atoms.excess(probes.reshape(-1, d).clip(space.low, space.high)).reshape(5, k, d)
+    with np.errstate(all="ignore"):
+        short, long = (values[1::2] + values[2::2] - 2 * values[0]) / atoms.gradient_size
+        is_kink = (short > 1e-11) & (6 * short < long) & (long < 12 * short)
+        return (is_inside & (is_kink | ((short > 1e-6) & (long < 2 * short)))).any(axis=1)
+
+
+def _moved_around(
+    stage: Stage, atoms: Atoms, groups: Index, minima: Array, is_rough: Mask
+) -> Atoms | None:
+    """Move the groups as `moved` does, but hold those that slide to a jump or a kink."""
+    merged, space = stage.merged(atoms, groups), stage.space
+    merged.x[groups[is_rough]] = minima[is_rough]
+    held = merged.x[np.unique(groups[is_rough])]
+    space = replace(space, fixed=np.vstack([space.fixed.reshape(-1, held.shape[1]), held]))
+    return moved(replace(stage, space=space), merged, np.arange(len(merged.x)))

@@ -1,0 +1,277 @@
+"""The proof on a continuous space.
+
+The gap of a convex problem needs one thing that finitely many points cannot give: a lower bound,
+over the whole space, on the gradient less its level. Branch and bound gives that, or else finds
+places that want mass.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..solver.constraints.reading import Moment, Rules, listed
+from ..solver.constraints.rows import typical_size
+from ..solver.core.measure import Measure
+from ..solver.core.options import Options
+from ..solver.core.verdict import Evidence, Obstacle, doubting
+from ..solver.steps.rounding import MOST_EXCUSED
+from ..solver.support.checks import Array, is_complex
+from ..solver.support.positions import as_posed, as_rows, evenly
+from .atoms import Atoms, Pose
+from .branch_and_bound import Finding, Function, branch_and_bound, left_out
+from .enclosures.tape import Cells, Enclosed, Unsupported, total
+from .enclosures.taylor import ERROR, HIGH, LOW
+from .enclosures.tracer import Tracer
+from .enclosures.tracing import as_array, followed
+from .search_grid import Space
+
+EFFORT = 1e9  # numbers computed, unless prove=True: a few seconds
+CHECKED_POINTS = 8  # of the search points, and of the final cells
+AGREEMENT = 1e-10  # between a tape and its function, as a share of the terms' sizes
+MOST_ROUNDING = 1e-10  # of the gradient's usual size. A gap may be excused by no more than this
+
+NO_EFFORT = "the proof did not finish within its usual effort (prove=True goes on)"
+TOO_HARD = "the proof could not bound the gradient closely enough; raise tol"
+DISAGREES = "its value at a point depends on the other points; write a function of each point alone"
+
+
+class Continuum(NamedTuple):
+    """A problem on a continuous space.
+
+    pose(points)
+        The problem on any points of it.
+    gradient(atoms, multipliers)
+        Encloses the gradient at that measure, less the terms of any constraints that the problem
+        adds after the user's rules. If the space has phases, it is the least over those.
+    is_plain, has_derivatives
+        Whether only the mass is constrained; and whether, besides, the functional has its own
+        `place_derivatives`.
+    present(point)
+        A traced point, as those rules take their points.
+    room
+        A bound on a free mass, if the problem's own constraints are known to give one.
+    """
+
+    space: Space
+    pose: Pose
+    gradient: Callable[[Atoms, Array], Enclosed]
+    is_plain: bool
+    has_derivatives: bool = False
+    present: Callable[[Any], Any] = as_posed
+    room: float = np.inf
+
+    def combination(self, rules: Rules, factors: Array) -> Enclosed:
+        """Enclose a combination of the rules' rows. Further factors are ignored."""
+        if self.space.has_phase:
+            raise Unsupported("its constraints are on signed weights")
+        return self.space.trace(lambda x: np.real(traced_rows(self.present(x), rules, factors)))
+
+
+class Outcome(NamedTuple):
+    """The evidence after an attempt at a proof. If that found places which want mass instead, they
+    are given too, with the radii of their cells."""
+
+    evidence: Evidence
+    places: Array | None = None
+    radii: Array | None = None
+
+
+def deepened(solved: Evidence, lowest: float) -> Evidence:
+    """Return the evidence on some points, extended to a space on which the excess falls to
+    `lowest`."""
+    depth = max(solved.least_excess - lowest, 0.0)
+    return replace(solved, gap=float(solved.gap + solved.room * depth))
+
+
+def finite_or_nan(function: Callable[[Array], Array], points: Array) -> Array:
+    """Return the function's values, with NaN at the points that it refuses. A problem refuses all
+    its points if one is at fault, so they are tried in halves."""
+    try:
+        return function(points)
+    except ValueError:
+        if len(points) == 1:
+            return np.array([np.nan])
+        return np.concatenate([finite_or_nan(function, half) for half in np.array_split(points, 2)])
+
+
+def require_agreement(function: Function, points: Array, margin: float) -> None:
+    """Replay a tape at these points, with its rounding, and compare the function itself.
+
+    That was traced on one point, and may behave otherwise on many.
+    """
+    if len(points):
+        (low, high), values = _ends(function.enclosed, points), function.at(points)
+        margins = margin + 4 * (high - low) + AGREEMENT * np.abs(values)
+        if ((values < low - margins) | (values > high + margins)).any():
+            raise Unsupported(DISAGREES)
+
+
+@dataclass
+class Proof:
+    """`atoms.evidence` holds on finitely many points. `searched` adds what a search found."""
+
+    continuum: Continuum
+    options: Options
+    atoms: Atoms
+    searched: Evidence
+
+    def outcome(self) -> Outcome:
+        try:
+            with np.errstate(all="ignore"):
+                return self._attempt()
+        except Unsupported as error:
+            return self._failure(f"a function cannot be enclosed, as {error}")
+
+    def _attempt(self) -> Outcome:
+        solved, space, function = self.atoms.evidence, self.continuum.space, self._function()
+        allowed = max(self.searched.allowed, self._rounding(function))
+        slack, level = (allowed - solved.gap) / solved.room, solved.multipliers[0]
+        least, effort = level + solved.least_excess, np.inf if self.options.prove else EFFORT
+        floor = np.nextafter(least - 0.999 * slack, least)
+        finding = branch_and_bound(function, space, floor, max(least - slack / 2, floor), effort)
+        if (outcome := self._confirmed(finding, solved.least_excess - slack / 4)) is not None:
+            return outcome
+        self._check(function, finding)
+        if finding.pole is not None:
+            return self._beside_a_pole(function, level, finding.pole)
+        if finding.suspects is None:
+            is_hard = self.options.prove or finding.places is not None
+            return self._failure(TOO_HARD if is_hard else NO_EFFORT)
+        proved = replace(deepened(solved, finding.bound - level), allowed=allowed)
+        return Outcome(
+            replace(proved, remarks=_remarks(left_out(function, space, finding.suspects)))
+        )
+
+    def _failure(self, reason: str) -> Outcome:
+        return Outcome(doubting(self.searched, reason))
+
+    def _beside_a_pole(self, function: Function, level: float, pole: Array) -> Outcome:
+        """Return the outcome when a pole was met. If the excess climbs steeply out of it, only the
+        spacing of the floats keeps the value finite, and the problem is unbounded."""
+        space = self.continuum.space
+        steps = np.array([[-1e-6], [1e-6], [-1e-3], [1e-3]]) * space.spacing(pole[None])
+        near, far = function.at(space.inside(pole + steps)).reshape(2, 2) - level
+        if (
+            not ((near > far / 5) & (far > 0)).any()
+            or (np.abs(self.atoms.x - pole) > steps[3]).any(axis=1).all()
+        ):
+            return self._failure(f"a function is not finite, or may have a pole, at {_shown(pole)}")
+        reason = f"the problem seems to be unbounded, since a function has a pole at {_shown(pole)}"
+        return Outcome(replace(self.searched, gap=np.inf, obstacle=Obstacle(reason, is_final=True)))
+
+    def _function(self) -> Function:
+        """Return the gradient less the constraints' terms. Its level is the multiplier of the
+        mass."""
+        u, rules = self.atoms.evidence.multipliers, self.options.rules
+        terms = [self.continuum.gradient(self.atoms, u)]
+        if rules.given and u[1:].any():
+            terms.append(self.continuum.combination(rules, -u[1:]))
+        at = partial(finite_or_nan, lambda x: self.atoms.excess(self._turned(x)) + u[0])
+        return Function(total(*terms), at)
+
+    def _turned(self, x: Array) -> Array:
+        return self.continuum.space.at_best_phase(self.atoms.excess, x)
+
+    def _rounding(self, function: Function) -> float:
+        """Return the least gap that can be proved, where the gradient vanishes at the atoms.
+
+        An atom may sit on a jump, which is no rounding, so the places beside it are asked too.
+        """
+        atoms, space, solved = self.atoms, self.continuum.space, self.atoms.evidence
+        usual, tolerance = typical_size(solved.gradient) * solved.room, self.options.tolerance
+        if tolerance.absolute is not None or not (len(atoms.x) and solved.is_vanishing):
+            return 0.0
+        near = np.vstack(
+            [space.inside(atoms.x + k * space.spacing(atoms.x)) for k in (0, 1e-9, -1e-9)]
+        )
+        last_bits = np.minimum(near + 99 * np.spacing(np.abs(near)) * ~space.has_levels, space.high)
+        models = function.enclosed(Cells(near, last_bits)).reshape(3, len(atoms.x), -1)
+        width = np.average(models[..., ERROR].min(axis=0), weights=atoms.weights)
+        rounding = solved.gap + 16 * solved.room * float(width)
+        is_small = rounding <= max(MOST_ROUNDING * usual, tolerance.relative * abs(solved.value))
+        return min(rounding, MOST_EXCUSED * solved.stake) if is_small else 0.0
+
+    def _check(self, function: Function, finding: Finding) -> None:
+        """Require the tapes to agree with the functions at every atom, and at some search points
+        and final cells."""
+        solved, space = self.atoms.evidence, self.continuum.space
+        parts = as_rows(solved.measure.points), finding.sample, finding.places
+        few = np.vstack([p[evenly(len(p), CHECKED_POINTS)] for p in parts if p is not None])
+        few = space.lattice.rounded(few)
+        points = np.vstack([self.atoms.x, few[space.contains(few)]])
+        points = points[~space.is_fixed(points)]  # a fixed point may have a term of its own
+        size = self.atoms.gradient_size + abs(solved.multipliers[0])
+        require_agreement(function, points, AGREEMENT * size + self.searched.allowed / solved.room)
+        if (cuts := space.cuts) is not None and not cuts.are_linear:
+            sides = space.trace(lambda point: cuts.excesses_at(point[0]))
+            require_agreement(Function(sides, lambda x: cuts.excesses(x).T.ravel()), points, 0.0)
+
+    def _confirmed(self, finding: Finding, too_low: float) -> Outcome | None:
+        """Return the places that were found, if the function itself is too low at them, or None."""
+        places, radii = finding.places, finding.radii
+        if places is None or radii is None:
+            return None
+        places = self._turned(places)
+        if self.continuum.space.has_phase:  # which needs no finer nodes
+            radii = np.c_[radii[:, :-1], np.full(len(radii), np.inf)]
+        depths = self.atoms.excess(places)
+        if not (is_low := depths < too_low).any():
+            return None
+        evidence = replace(deepened(self.atoms.evidence, depths[is_low].min()), is_complete=False)
+        return Outcome(evidence, places[is_low], radii[is_low])
+
+
+def _ends(function: Enclosed, points: Array) -> Array:
+    models = function(Cells(points, points))
+    return np.array([models[..., LOW].ravel(), models[..., HIGH].ravel()])
+
+
+def _shown(place: Array) -> str:
+    return "(" + ", ".join(f"{x:.10g}" for x in place) + ")"
+
+
+def _remarks(found: tuple[Array, bool] | None) -> tuple[str, ...]:
+    if found is None:
+        return ()
+    place, is_sure = _shown(found[0]), found[1]
+    if is_sure:
+        return (f"part of the box was left out, since a function is NaN at or near {place}",)
+    return (f"a function may be NaN near {place}, and any such part of the box was left out",)
+
+
+def traced_gradient(f: Any, measure: Measure, point: Tracer) -> Any:
+    """Return the gradient of f at that measure, at a point of its Box that is being traced. If it
+    is complex, its conjugate is returned."""
+    terms = (
+        (followed(function, point).ravel() if callable(function) else np.ravel(function)) @ row
+        for function, row in f.gradient_terms(measure)
+    )
+    return reduce(add, terms)
+
+
+def traced_rows(point: Any, rules: Rules, factors: Array, are_complex: bool = False) -> Any:
+    """Return a combination of the rules' rows at a traced point. Its real part, once it is
+    multiplied by a weight, is that weight's term. Against complex weights every row is complex."""
+    rows = np.concatenate([_integrands(point, are_complex, item).ravel() for item in rules.given])
+    used = np.flatnonzero(factors[: len(rows)])
+    return rows[used] @ factors[used]
+
+
+def _integrands(point: Any, are_complex: bool, given: Any) -> Any:
+    """Return the coefficients of one constraint's rows. A complex h makes two rows, which are the
+    real parts of h and of -i h."""
+    if isinstance(given, Moment):
+        h = followed(given.h, point).ravel()
+        is_split = are_complex or is_complex(h) or any(map(np.iscomplexobj, (given.lb, given.ub)))
+    elif callable(given):
+        each = partial(_integrands, point, are_complex)
+        return followed(given, point, read=lambda made: as_array([*map(each, listed(made))]))
+    elif hasattr(given, "A"):
+        h, is_split = as_array(given.A).ravel(), are_complex
+    else:
+        raise Unsupported("it belongs to a nonlinear constraint; write a Moment")
+    return np.stack([h, -1j * h], -1) if is_split else h

@@ -1,0 +1,162 @@
+"""A problem on a continuum, solved on finitely many of its points at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..solver.constraints.rows import TRACE, typical_size
+from ..solver.core.budget import Budget
+from ..solver.core.loop import solve
+from ..solver.core.measure import Measure
+from ..solver.core.options import Options, Problem, Tolerance
+from ..solver.core.verdict import Evidence, Obstacle, no_evidence
+from ..solver.support.checks import Array, EntryError, Index, as_coordinates
+from ..solver.support.positions import as_posed, chains, distinct, totals_by
+from .atoms import Atoms, Binding
+from .central_multipliers import central_multipliers
+from .proof import Continuum
+from .search_grid import STEP, Space
+
+ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
+ANY_GAP = Tolerance(1.0, np.inf)  # with this, a solve only evaluates its start
+UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A problem, and what the rounds of its refinement have learnt so far. A round that learns more
+    makes a new stage."""
+
+    continuum: Continuum
+    options: Options
+    budget: Budget
+    space: Space  # the continuum's, with finer nodes wherever those were needed
+    nodes: Array | None = None  # on which to solve, if not on all the search points
+    found: tuple[Array, ...] = ()  # the places that wanted mass, in each of the last rounds
+    sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
+    stake: float = 0.0  # in the first solve on the nodes
+    least_size: float = 0.0  # of the gradient
+    guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
+    has_many_atoms: bool = False  # so many that they are moved by sparse steps
+
+    def with_found(self, places: Array) -> "Stage":
+        return replace(self, found=(*self.found, places)[-ROUNDS_REMEMBERED:])
+
+    def solve_everywhere(self, start: Measure | None) -> "Solved":
+        """Solve on the search points and on the places found so far, to half of the tolerance. The
+        rest of the space gets the other half."""
+        space, guess, half = self.space, None, self.options.tolerance.times(0.5)
+        nodes = space.points if self.nodes is None else self.nodes
+        parts = [nodes, space.fixed.reshape(-1, len(space.axes)), *self.found]
+        if start is not None and self.are_too_few(atoms := self.atoms(no_evidence(start, None))):
+            # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
+            parts.append(self.beside(atoms.x))
+            guess = self.guide and central_multipliers(
+                atoms, space, self.guide[0], np.vstack(parts)
+            )
+        problem, warm = self._posed(parts, start)
+        tolerance = ANY_GAP if self.has_many_atoms else half
+        guess = None if problem.constraints.nonlinear else guess
+        solved = self._solved(problem, start=warm, tolerance=tolerance, multipliers=guess)
+        if self.has_many_atoms:
+            solved = _level_at_the_atoms(solved, half)
+        stake = self.stake or (solved.stake if solved.stake < np.inf else 0.0)
+        if self.nodes is not None:  # they fill only a part of the space
+            excess = self.atoms(solved).excess(self.continuum.space.points)
+            stake = max(stake, typical_size(excess) * solved.measure.mass)
+        sizes = tuple(row.cancelling for row in problem.constraints.rows)
+        return Solved(
+            replace(self, sizes=sizes, stake=stake),
+            solved if solved.obstacle.is_final else replace(solved, obstacle=UNSETTLED),
+        )
+
+    def solve_on_atoms(self, start: Measure, tolerance: Tolerance) -> Evidence:
+        """Return the evidence for the best weights at the places of these atoms."""
+        problem, warm = self._posed([], start)
+        if self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
+            problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
+        return self._solved(problem, start=warm, tolerance=tolerance, multipliers=None)
+
+    def _solved(self, problem: Problem, **changes: Any) -> Evidence:
+        return solve(problem, self.options.but(stake=self.stake, **changes), self.budget)
+
+    def _posed(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
+        """Return the problem on the atoms of `start` and the points of `parts`, and the start as
+        weights there."""
+        x, weights = (self.space.points[:0], np.empty(0)) if start is None else self.places(start)
+        points, back = distinct(np.vstack([x, *parts]))
+        warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
+        return self.problem(points), warm
+
+    def problem(self, points: Array) -> Problem:
+        """Return the problem on these points. An error in the user's functions names its place."""
+        try:
+            return self.continuum.pose(as_posed(points))
+        except EntryError as error:
+            name, index, fault = error.args
+            if not (name.endswith("(points)") and index):
+                raise
+            # The user knows the place, and not our number for it.
+            value, _, cure = fault.partition(";")
+            own = points[index[0], : -1 if self.space.has_phase else None]
+            place = ", ".join(f"{x:.10g}" for x in own)
+            pole = ". The problem may be unbounded there" if "inf" in value else ""
+            raise ValueError(f"{name} {value} at ({place});{cure}{pole}") from None
+
+    def places(self, measure: Measure) -> tuple[Array, Array]:
+        """Return where the atoms of a measure are within the space, and their weights."""
+        atoms = measure.support()
+        if atoms.mass == 0:
+            return self.space.points[:0], atoms.weights
+        x = as_coordinates("start", atoms.points, self.space.points)
+        return self.space.inside(x), atoms.weights
+
+    def atoms(self, evidence: Evidence) -> Atoms:
+        x, weights = self.places(evidence.measure)
+        size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
+        has_derivatives = self.continuum.has_derivatives
+        return Atoms(self.problem, evidence, x, weights, float(size) or 1.0, has_derivatives)
+
+    def are_too_few(self, atoms: Atoms) -> bool:
+        """Tell whether the constraints that bind are more than these atoms' weights can meet."""
+        return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
+
+    def beside(self, x: Array) -> Array:
+        """Return points all round each place, a short step away."""
+        beside = self.space.stencils(x, STEP * self.space.spacing(x))
+        return self.space.inside(beside.reshape(-1, x.shape[1]))
+
+    def groups(self, atoms: Atoms, places: Array, spacings: float) -> Index:
+        """Return a label for each atom, shared by those whose `places` are so many spacings apart.
+        An atom that may not move is a group of its own."""
+        is_fixed = self.space.is_fixed(atoms.x)
+        units = np.where(self.space.has_levels, 0.5, spacings)  # different levels are never one
+        apart = np.column_stack(
+            [self.space.ranks(places) / units, 2 * np.cumsum(is_fixed) * is_fixed]
+        )
+        return chains(apart, 1.0)
+
+    def merged(self, atoms: Atoms, groups: Index) -> Atoms:
+        """Return one atom for each group, at its barycentre. A group may have no weight."""
+        x = self.space.barycentres(atoms.x, atoms.weights + TRACE * (atoms.weights == 0), groups)
+        return replace(atoms, x=x, weights=totals_by(groups, atoms.weights, len(x)))
+
+
+class Solved(NamedTuple):
+    """The evidence of a solve on finitely many points, and the stage after it."""
+
+    stage: Stage
+    evidence: Evidence
+
+
+def _level_at_the_atoms(evaluated: Evidence, tolerance: Tolerance) -> Evidence:
+    """Return the evidence of a measure that was only evaluated, with the level where its atoms are,
+    and not at the lowest point."""
+    level = evaluated.gradient @ evaluated.measure.weights / evaluated.measure.mass
+    return replace(
+        evaluated,
+        allowed=tolerance.allows(min(evaluated.scale, evaluated.stake)),
+        multipliers=np.array([level]),
+        level=np.full(len(evaluated.level), level),
+    )

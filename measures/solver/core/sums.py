@@ -1,0 +1,223 @@
+"""Sums and multiples of functionals, and the penalty on the mass.
+
+Values, gradients and Hessians all add.
+
+>>> from measures import Composite
+>>> f = Composite([0, 1], linear=[1, 2]) + 3 * Composite([0, 1], linear=[0, 1])
+>>> f.gradient([0.5, 0.5])
+array([1., 5.])
+"""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..constraints.reading import Rules
+from ..support.checks import Array, Index, as_finite, as_floats, as_points, as_truth
+from ..support.declarations import declared, is_ours, is_simulated, least_value
+from ..support.positions import as_rows
+from .composite import Composite
+from .functional import Objective, Summable
+from .measure import ContinuousSpace, Measure
+
+Term = tuple[float, Any]  # a factor, and a functional
+
+
+class Sum(Summable):
+    """The sum of each factor times its functional. It offers what all its terms offer."""
+
+    def __init__(self, terms: list[Term]) -> None:
+        space = terms[0][1].points
+        self.points = space if isinstance(space, ContinuousSpace) else as_points("f.points", space)
+        self.terms = [(c, f) for c, f in terms if c] or terms[:1]
+        for member in ("hessian", "restrict", "on", "random_gradients"):
+            if not all(callable(declared(f, member)) for _, f in self.terms):
+                setattr(self, member, None)
+        simulated = [f for _, f in self.terms if is_simulated(f)]
+        self.draw: Any = self._draw if simulated else None
+        self.seed = simulated[0].seed if simulated else None
+
+    @cached_property
+    def _parts(self) -> list[tuple[float, Objective]]:
+        if isinstance(self.points, ContinuousSpace):
+            raise TypeError("a Box has no weights; give value a Measure, or give f to minimize")
+        return [(c, Objective(f)) for c, f in self.terms]
+
+    @property
+    def convex(self) -> bool:
+        return bool(self.convex_along([]))
+
+    def convex_along(self, rows: list[Array]) -> bool | None:
+        """A term that is not convex says nothing of the sum, but no claim would mend it."""
+        verdicts = [_convexity(c, f, rows) for c, f in self.terms]
+        return False if False in verdicts else None if None in verdicts else True
+
+    def tested(self, rules: Rules, mass: float | None) -> "Sum":
+        return self._like([(c, tested(f, rules, mass)) for c, f in self.terms])
+
+    @property
+    def is_known_convex(self) -> bool:
+        return all(f.is_known_convex for _, f in self._parts)
+
+    @property
+    def takes_signs(self) -> bool:
+        return all(getattr(f, "takes_signs", True) for _, f in self.terms)
+
+    @property
+    def least(self) -> float:
+        return sum(c * least_value(f) if c > 0 else -np.inf for c, f in self.terms)
+
+    @property
+    def pass_work(self) -> float | None:
+        works = [declared(f, "pass_work") for _, f in self.terms]
+        return None if None in works else sum(works)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(_is_linear(f) for _, f in self.terms)
+
+    @property
+    def is_stiff(self) -> bool:
+        return any(declared(f, "is_stiff") for _, f in self.terms)
+
+    def value(self, weights: ArrayLike | Measure) -> float:
+        if isinstance(self.points, ContinuousSpace) and isinstance(weights, Measure):
+            return sum(c * f.value(weights) for c, f in self.terms)
+        numbers = _private(weights)
+        return sum(c * f.value(numbers) for c, f in self._parts)
+
+    def gradient(self, weights: ArrayLike) -> Array:
+        numbers = _private(weights)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(sum(c * f.gradient_anew(numbers) for c, f in self._parts))
+
+    def hessian(self, weights: ArrayLike, index: Index) -> Array:
+        numbers = _private(weights)
+        return np.asarray(sum(c * f.hessian(numbers, index) for c, f in self._parts))
+
+    def start(self) -> Array | None:
+        """Return the sum of the terms' own starts, so that each finds the atoms that it needs."""
+        starts = [s / s.sum() for _, f in self._parts if (s := f.start()) is not None and s.any()]
+        return np.sum(starts, axis=0) if starts else None
+
+    def max_step(self, weights: Array, target: Array) -> float:
+        return min(f.max_step(weights, target) for _, f in self._parts)
+
+    def random_gradients(self, rng: np.random.Generator) -> list[Array]:
+        return [term for _, f in self.terms for term in f.random_gradients(rng)]
+
+    def restrict(self, index: Index) -> "Sum":
+        return self._like([(c, f.restrict(index).f) for c, f in self._parts])
+
+    def on(self, points: Array) -> "Sum":
+        return self._like([(c, f.on(points)) for c, f in self.terms])
+
+    def gradient_terms(self, measure: Measure) -> list[tuple[Any, Array]]:
+        return [(h, c * row) for c, f in self.terms for h, row in f.gradient_terms(measure)]
+
+    def _like(self, terms: list[Term]) -> "Sum":
+        return Sum(terms)
+
+    def _draw(self, weights: Array, rng: np.random.Generator) -> tuple[float, Array]:
+        value, gradient = 0.0, np.zeros(len(weights))
+        for c, f in self._parts:
+            own = f.draw(weights, rng) if f.draw else (f.value(weights), f.gradient_anew(weights))
+            value, gradient = value + c * own[0], gradient + c * own[1]
+        return value, gradient
+
+
+def added(f: Summable, other: Any) -> Any:
+    """Return f + other, as an operator does."""
+    if isinstance(other, int) and other == 0:  # as Python's sum begins
+        return f
+    if not all(hasattr(other, member) for member in ("points", "value", "gradient")):
+        return NotImplemented
+    _require_same_space(f, other)
+    return Sum([*_terms(f), *_terms(other)])
+
+
+def multiplied(f: Summable, factor: Any) -> Any:
+    """Return factor * f, as an operator does."""
+    if not isinstance(factor, Real):
+        return NotImplemented
+    times = float(as_finite("the factor of a functional", factor, 0))
+    return Sum([(times * c, term) for c, term in _terms(f)])
+
+
+def _terms(f: Any) -> list[Term]:
+    return f.terms if type(f) is Sum else [(1.0, f)]
+
+
+def _private(weights: Any) -> Array:
+    """Return a copy, which the terms may remember."""
+    return as_floats("weights", weights, 1, or_complex=True).copy()
+
+
+def _is_linear(f: Any) -> bool:
+    return is_ours(type(f)) and getattr(f, "is_linear", False)
+
+
+def _convexity(factor: float, f: Any, rows: list[Array]) -> bool | None:
+    """Tell whether the factor times f is convex. A linear functional may have either sign."""
+    if factor < 0:
+        return _is_linear(f) or None
+    along = declared(f, "convex_along")
+    return along(rows) if along else as_truth("f.convex", declared(f, "convex")) or None
+
+
+def tested(f: Any, rules: Rules, mass: float | None) -> Any:
+    """Return a functional on a Box, once any claim that can be tested there has been."""
+    return f.tested(rules, mass) if declared(f, "tested") else f
+
+
+def _require_same_space(f: Any, g: Any) -> None:
+    a, b = (
+        h.points
+        if isinstance(h.points, ContinuousSpace)
+        else as_rows(as_points("points", h.points))
+        for h in (f, g)
+    )
+    if isinstance(a, ContinuousSpace) or isinstance(b, ContinuousSpace):
+        if isinstance(a, ContinuousSpace) and a.is_same_as(b):
+            return
+        shown = [
+            repr(s) if isinstance(s, ContinuousSpace) else "finitely many points" for s in (a, b)
+        ]
+    elif a.shape != b.shape:
+        shown = [f"{len(s)} points of dimension {s.shape[1]}" for s in (a, b)]
+    elif (differs := (np.abs(a - b) > 1e-15 * np.abs(a).max(axis=0)).any(axis=1)).any():
+        k = differs.argmax()
+        shown = [f"points whose entry {k} is {s[k].squeeze()}" for s in (a, b)]
+    else:
+        return
+    raise ValueError(
+        f"the terms of a sum need the same space, but {type(f).__name__} is on {shown[0]} and "
+        f"{type(g).__name__} is on {shown[1]}"
+    )
+
+
+class Penalised(Sum):
+    """f plus `penalty` times the mass.
+
+    With a free mass the two gradients cancel at the optimum, so the tolerance is taken from their
+    own sizes. And if f has a least value, the penalty bounds the mass of any better measure.
+    """
+
+    def __init__(self, f: Any, penalty: float) -> None:
+        super().__init__([(1.0, f), (1.0, Composite(f.points, linear=penalty))])
+        self.penalty = penalty
+
+    @property
+    def least(self) -> float:
+        """Return a bound on the value without its penalty."""
+        return least_value(self.terms[0][1])
+
+    def _like(self, terms: list[Term]) -> "Penalised":
+        return Penalised(terms[0][1], self.penalty)
+
+
+def penalised(f: Any, penalty: float) -> Any:
+    return Penalised(f, penalty) if penalty else f
