@@ -68,7 +68,10 @@ def extremes(family: str, prior: str, seed: int) -> float:
         x = np.c_[x, SPARSE[prior](rng)]
         y, noise = rng.normal(x), ms.MultivariateNormal(np.eye(2))
     elif family == "own":
-        noise, options = lambda y, x: -((y - x) ** 2) / 2, {"points": ms.Box((min(y), max(y)))}
+        noise, options = (
+            lambda y, x: -((y - x) ** 2) / 2,
+            {"points": ms.Box((min(y) - 4, max(y) + 4))},
+        )
     ends = ms.npmle(y, noise, prove=False, **options).posterior_quantile([0.025, 0.975])
     rows = np.argsort(np.linalg.norm(y.reshape(300, -1), axis=1))[-5:]
     return np.mean(((ends[..., 0] <= x) & (x <= ends[..., 1]))[rows])

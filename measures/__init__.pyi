@@ -1,80 +1,48 @@
 """The public names. `__init__.py` imports each from here when it is first used."""
 
-from . import losses
-from .applications.clustering.clusters import p_means
-from .applications.clustering.functional import PMeans
-from .applications.coverage.functional import UncoveredVolume
-from .applications.coverage.placement import optimal_coverage
-from .applications.design.candidates import factorial, simplex_lattice
-from .applications.design.information import DOptimality
-from .applications.design.optimal import optimal_design
-from .applications.design.rating import rate_design
-from .applications.mixture.estimate import npmle
-from .applications.mixture.families.censored import Censored
-from .applications.mixture.families.family import Family, Likelihoods
-from .applications.mixture.families.shrinkage import ScaleMixture
-from .applications.mixture.families.standard import Binomial, Normal, Poisson
-from .applications.mixture.families.vector_normal import MultivariateNormal
-from .applications.mixture.likelihood.of_matrix import MixtureLikelihood
-from .continuum.region import Box
-from .modelling.energy import Energy
-from .modelling.poisson import PoissonFunctional
-from .runner.tables.reading import read_table
-from .solve import minimize
-from .solver.constraints.reading import Moment
-from .solver.constraints.rows import InfeasibleError
-from .solver.core.composite import Composite
-from .solver.core.functional import Functional
-from .solver.core.measure import Measure, grid
-from .solver.core.paper.renorm import is_optim_renorm, take_step_renorm
-from .solver.core.paper.steepest import is_optim, steepest_direction, take_step
-from .solver.core.result import ConvergenceWarning, Result, Status
-from .solver.procedures import go_renorm, go_steep
-from .solver.steps.safeguards import check_gradient
+from . import losses as losses
+from .applications.clustering.clusters import p_means as p_means
+from .applications.clustering.functional import PMeans as PMeans
+from .applications.coverage.functional import UncoveredVolume as UncoveredVolume
+from .applications.coverage.placement import optimal_coverage as optimal_coverage
+from .applications.design.candidates import factorial as factorial
+from .applications.design.candidates import simplex_lattice as simplex_lattice
+from .applications.design.information import DOptimality as DOptimality
+from .applications.design.optimal import optimal_design as optimal_design
+from .applications.design.rating import rate_design as rate_design
+from .applications.mixture.estimate import npmle as npmle
+from .applications.mixture.families.censored import Censored as Censored
+from .applications.mixture.families.family import Family as Family
+from .applications.mixture.families.family import Likelihoods as Likelihoods
+from .applications.mixture.families.shrinkage import ScaleMixture as ScaleMixture
+from .applications.mixture.families.standard import Binomial as Binomial
+from .applications.mixture.families.standard import Normal as Normal
+from .applications.mixture.families.standard import Poisson as Poisson
+from .applications.mixture.families.vector_normal import MultivariateNormal as MultivariateNormal
+from .applications.mixture.likelihood.of_matrix import MixtureLikelihood as MixtureLikelihood
+from .continuum.region import Box as Box
+from .modelling.energy import Energy as Energy
+from .modelling.poisson import PoissonFunctional as PoissonFunctional
+from .runner.tables.reading import read_table as read_table
+from .solve import minimize as minimize
+from .solver.constraints.reading import Moment as Moment
+from .solver.constraints.rows import InfeasibleError as InfeasibleError
+from .solver.core.composite import Composite as Composite
+from .solver.core.functional import Functional as Functional
+from .solver.core.measure import Measure as Measure
+from .solver.core.measure import grid as grid
+from .solver.core.paper.renorm import is_optim_renorm as is_optim_renorm
+from .solver.core.paper.renorm import take_step_renorm as take_step_renorm
+from .solver.core.paper.steepest import is_optim as is_optim
+from .solver.core.paper.steepest import steepest_direction as steepest_direction
+from .solver.core.paper.steepest import take_step as take_step
+from .solver.core.result import Result as Result
+from .solver.core.result import Status as Status
+from .solver.procedures import go_renorm as go_renorm
+from .solver.procedures import go_steep as go_steep
+from .solver.steps.safeguards import check_gradient as check_gradient
+from .solver.support.checks import ConvergenceWarning as ConvergenceWarning
+from .solver.support.features import Features as Features
 
 __version__: str
-
-__all__ = [
-    "Binomial",
-    "Box",
-    "Censored",
-    "Composite",
-    "ConvergenceWarning",
-    "DOptimality",
-    "Energy",
-    "Family",
-    "Functional",
-    "InfeasibleError",
-    "Likelihoods",
-    "Measure",
-    "MixtureLikelihood",
-    "Moment",
-    "MultivariateNormal",
-    "Normal",
-    "PMeans",
-    "Poisson",
-    "PoissonFunctional",
-    "Result",
-    "ScaleMixture",
-    "Status",
-    "UncoveredVolume",
-    "check_gradient",
-    "factorial",
-    "go_renorm",
-    "go_steep",
-    "grid",
-    "is_optim",
-    "is_optim_renorm",
-    "losses",
-    "minimize",
-    "npmle",
-    "optimal_coverage",
-    "optimal_design",
-    "p_means",
-    "rate_design",
-    "read_table",
-    "simplex_lattice",
-    "steepest_direction",
-    "take_step",
-    "take_step_renorm",
-]
+__all__: list[str]

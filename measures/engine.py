@@ -1,53 +1,114 @@
-"""All that a field of application may ask of the solvers.
+"""All that an application may ask of the solver, beside the helpers in `solver/support`.
 
-A front door reads its options, starts a `Budget`, and hands its work to `run`, which gives the
-verdict. The work calls `solve` on finitely many points, or `refine` on a `Continuum`, as often as
-it likes, and returns `Evidence`.
+An entry point makes a `Call`, and hands its work to `Call.run`, which gives the verdict. The work
+solves on finitely many points, or refines on a `Continuum`, as often as it likes, and returns
+`Evidence`.
 """
 
-from .continuum.atoms import Atoms, Places
-from .continuum.feasibility import not_found
-from .continuum.local_search import MANY_DIMENSIONS
-from .continuum.mass_bound import solve_with_room as solve
-from .continuum.move_atoms import MANY_UNKNOWNS
-from .continuum.proof import Continuum
-from .continuum.refinement import is_continuous, refine, require_continuous
-from .continuum.search_grid import MOST_NODES, Space
-from .solve import read_options
-from .solver.constraints.start import NoStartError
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from .solver.arguments import read_options
+from .solver.constraints.facial_reduction import reduced
+from .solver.constraints.reading import Moment
+from .solver.constraints.rows import Constraints, InfeasibleError, Nonlinear, Row
+from .solver.constraints.scaling import polytope_of
+from .solver.core import loop
 from .solver.core.budget import Budget
-from .solver.core.loop import latest, run
-from .solver.core.options import Options, Problem, Tolerance
-from .solver.core.verdict import NO_TIME, ONLY_SEARCHED, Evidence, Obstacle, doubting, no_evidence
+from .solver.core.composite import Composite
+from .solver.core.functional import Coarse
+from .solver.core.functionals import (
+    ExpectedCost,
+    LogDeterminant,
+    MinusLogLikelihood,
+    UncoveredDemand,
+)
+from .solver.core.measure import Measure
+from .solver.core.options import Options, Problem
+from .solver.core.result import Result
+from .solver.core.verdict import Evidence
 from .solver.steps.finer_grids import ON_A_GRID, until_settled
+from .solver.steps.mass_bound import solve_with_room
+
+if TYPE_CHECKING:  # __getattr__ loads these when they are first used
+    from .continuum import (
+        Atoms,
+        Box,
+        Continuum,
+        Cuts,
+        Space,
+        Tracer,
+        Unsupported,
+        as_array,
+        followed,
+        taylor,
+        trace,
+        with_slopes,
+    )
 
 __all__ = [
-    "MANY_DIMENSIONS",
-    "MANY_UNKNOWNS",
-    "MOST_NODES",
-    "NO_TIME",
-    "ONLY_SEARCHED",
-    "ON_A_GRID",
     "Atoms",
-    "Budget",
+    "Box",
+    "Call",
+    "Coarse",
+    "Composite",
+    "Constraints",
     "Continuum",
+    "Cuts",
     "Evidence",
-    "NoStartError",
-    "Obstacle",
+    "ExpectedCost",
+    "InfeasibleError",
+    "LogDeterminant",
+    "Measure",
+    "MinusLogLikelihood",
+    "Moment",
+    "Nonlinear",
     "Options",
-    "Places",
-    "Problem",
+    "Result",
+    "Row",
     "Space",
-    "Tolerance",
-    "doubting",
-    "is_continuous",
-    "latest",
-    "no_evidence",
-    "not_found",
-    "read_options",
-    "refine",
-    "require_continuous",
-    "run",
-    "solve",
-    "until_settled",
+    "Tracer",
+    "UncoveredDemand",
+    "Unsupported",
+    "as_array",
+    "followed",
+    "polytope_of",
+    "reduced",
+    "taylor",
+    "trace",
+    "with_slopes",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(name)
+    from . import continuum
+
+    return getattr(continuum, name)
+
+
+class Call(Budget):
+    """The options of one call, and the budget that all its solves share."""
+
+    ON_A_GRID = ON_A_GRID
+
+    @classmethod
+    def read(cls, **options: Any) -> "Call":
+        return cls(read_options(**options))
+
+    def run(self, work: Callable[[], Evidence], guess: Callable[[], Any]) -> Result:
+        return loop.run(work, self, guess)
+
+    def solve(self, problem: Problem, options: Options | None = None) -> Evidence:
+        return solve_with_room(problem, options or self.options, self)
+
+    def refine(self, problem: "Continuum", options: Options, is_settled: bool = False) -> Evidence:
+        from .continuum.refinement import refine
+
+        return refine(problem, options, self, is_settled)
+
+    def until_settled(
+        self, solves: Iterator[Evidence], settled: float, *gain: Any
+    ) -> Iterator[Evidence]:
+        return until_settled(solves, settled, self, *gain)

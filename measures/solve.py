@@ -1,6 +1,6 @@
 """The door: problem (2.1), and the options that every front door shares."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,53 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .continuum.atoms import Atoms
-from .continuum.enclosures.tape import Enclosed
-from .continuum.mass_bound import solve_with_room
-from .continuum.proof import Continuum, traced_gradient
-from .continuum.refinement import refine, require_continuous
-from .continuum.region import Box
-from .continuum.search_grid import Space
-from .modelling.lifting import natural_units
-from .modelling.signed import Signed, minimize_lifted
-from .solver.constraints.reading import read_cap, read_rules
-from .solver.constraints.rows import TOLERANCE
+from .modelling.penalty import penalised
+from .modelling.units import natural_units
+from .solver.arguments import default_method, read_options
 from .solver.core.budget import Budget
 from .solver.core.functional import Functional
-from .solver.core.gap import Iterate
 from .solver.core.loop import run
-from .solver.core.measure import Measure
-from .solver.core.options import Options, Problem, Tolerance, read_start
+from .solver.core.measure import ContinuousSpace, Measure
+from .solver.core.options import Options
 from .solver.core.result import Result
-from .solver.core.sums import penalised, tested
-from .solver.procedures import by_renorm, by_steepest
-from .solver.steps.augmented_lagrangian import with_nonlinear
-from .solver.steps.choose import best_vertex, rescaling_descent
-from .solver.steps.safeguards import CarefulJudge
-from .solver.steps.stochastic import stochastic_descent
-from .solver.support.checks import Array, as_count, as_positive, as_truth, suggestion
-from .solver.support.declarations import declared, is_simulated
-from .solver.support.positions import as_posed
+from .solver.core.sums import tested
+from .solver.steps.mass_bound import solve_with_room
+from .solver.support.checks import TOLERANCE, as_positive, as_truth
+from .solver.support.declarations import declared
 
-
-def default_method(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:
-    """Yield the iterates. Nonlinear constraints are first folded into the functional."""
-    if problem.f.draw:
-        yield from stochastic_descent(problem, start, tol)
-    elif problem.constraints.nonlinear:
-        yield from with_nonlinear(problem, start, tol)
-    else:
-        for vertex in best_vertex(problem) if start is None else ():
-            yield vertex
-            start = vertex.weights
-        yield from rescaling_descent(problem, start, tol)
-
-
-METHODS = {
-    "newton": (default_method, 500),
-    "steepest": (by_steepest, 20_000),
-    "renorm": (by_renorm, 20_000),
-}
 SIMULATED_TOL, SIMULATED_ITERATIONS = 0.2, 25  # so many iterations take about 400,000 steps
 
 
@@ -142,7 +109,7 @@ def minimize(
         constraints=constraints,
         upper=upper,
         method=method,
-        tol=SIMULATED_TOL if tol is USUAL_TOL and is_simulated(f) else tol,
+        tol=SIMULATED_TOL if tol is USUAL_TOL and declared(f, "is_simulated") else tol,
         atol=atol,
         start=None if is_signed else start,
         max_iter=max_iter,
@@ -152,15 +119,15 @@ def minimize(
         convex_constraints=convex_constraints,
         prove=prove,
     )
-    if is_simulated(f):
+    if declared(f, "is_simulated"):
         options = options.but(most_iterations=SIMULATED_ITERATIONS)
-    if is_on_a_box := isinstance(getattr(f, "points", None), Box):
+    if is_on_a_box := isinstance(getattr(f, "points", None), ContinuousSpace):
         if declared(f, "on") is None or not hasattr(f, "gradient_terms"):
             raise TypeError(
                 "on a Box, f must be a Composite, an Energy or a sum of those, with its own value "
                 "and gradient; or give finitely many points, such as grid(...)"
             )
-        require_continuous(options)
+        options.require_continuous()
         f = tested(f, options.rules, None if is_signed else options.mass)
     result = _solved(f, options, start, penalty, 4 if are_complex else 1 + is_signed)
     if is_on_a_box and result.converged:
@@ -172,15 +139,18 @@ def minimize(
 
 
 def _solved(f: Any, options: Options, start: Any, penalty: float, phases: int) -> Result:
-    is_on_a_box = isinstance(getattr(f, "points", None), Box)
+    is_on_a_box = isinstance(getattr(f, "points", None), ContinuousSpace)
     has_one_unit = options.mass or penalty or is_on_a_box or options.method is not default_method
     units = None if has_one_unit else natural_units(f, options.rules)
     if phases > 1 or units is not None:
+        from .modelling.signed import Signed, minimize_lifted
+
         return minimize_lifted(Signed(f, options, penalty, phases, units), start)
-    budget = Budget(options)
     if is_on_a_box:
-        return _on_a_box(penalised(f, penalty), budget)
-    problem = options.pose(penalised(f, penalty))
+        from .modelling.on_a_box import minimize_on_a_box
+
+        return minimize_on_a_box(penalised(f, penalty), options)
+    budget, problem = Budget(options), options.pose(penalised(f, penalty))
     return run(partial(solve_with_room, problem, options, budget), budget, lambda: problem.f.points)
 
 
@@ -192,60 +162,3 @@ def _require_own_value(f: Any, answer: Measure) -> None:
             f"f.value is {own:.10g} at the answer, but the functional that f is built on gives "
             f"{solved:.10g}; write f as a Composite, or give finitely many points"
         )
-
-
-def _on_a_box(f: Any, budget: Budget) -> Result:
-    options, space = budget.options, Space.of(f.points)
-
-    def gradient(atoms: Atoms, multipliers: Any) -> Enclosed:
-        problem, weights, _ = atoms.with_probes(space.points[:1])  # there may be no atom
-        measure = Measure(problem.f.points, weights)
-        return space.trace(lambda point: np.real(traced_gradient(f, measure, as_posed(point))))
-
-    is_plain = not options.rules.given
-    continuum = Continuum(space, lambda points: options.pose(f.on(points)), gradient, is_plain)
-    return run(lambda: refine(continuum, options, budget), budget, lambda: as_posed(space.points))
-
-
-def read_options(
-    *,
-    mass: Any = 1.0,
-    constraints: Any = (),
-    upper: Any = None,
-    method: Any = "newton",
-    tol: Any = 1e-8,
-    atol: Any = None,
-    start: Any = None,
-    max_iter: Any = None,
-    max_time: Any = None,
-    callback: Any = None,
-    progress: Any = None,
-    convex_constraints: Any = False,
-    prove: Any = None,
-    **unknown: Any,
-) -> Options:
-    for name in unknown:
-        known = read_options.__kwdefaults__ or ()
-        raise TypeError(f"there is no option {name!r}; {suggestion(name, known)}")
-    if method not in list(METHODS):
-        raise ValueError(f"method must be 'newton', 'steepest' or 'renorm', not {method!r}")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one Result, not {callback!r}")
-    return Options(
-        method=METHODS[method][0],
-        judge=CarefulJudge,
-        most_iterations=METHODS[method][1],
-        tolerance=Tolerance(
-            as_positive("tol", tol, or_zero=atol is not None),
-            None if atol is None else as_positive("atol", atol, or_zero=True),
-        ),
-        mass=None if mass is None else as_positive("mass", mass),
-        rules=read_rules(constraints, as_truth("convex_constraints", convex_constraints)),
-        upper=read_cap(upper),
-        start=read_start(start),
-        max_iter=None if max_iter is None else as_count("max_iter", max_iter),
-        max_time=None if max_time is None else as_positive("max_time", max_time, or_zero=True),
-        callback=callback,
-        progress=progress,
-        prove=None if prove is None else as_truth("prove", prove),
-    )

@@ -28,9 +28,17 @@ from sklearn.cluster import KMeans
 
 import measures as ms
 from measures import plots
-from measures.applications.clustering.plots import plot_partition
-from measures.runner import Table, at_most, names_in, record, save, say, say_warnings, show
-from measures.runner.tables.places import Places
+from measures.runner import (
+    Locations,
+    Table,
+    at_most,
+    names_in,
+    record,
+    save,
+    say,
+    say_warnings,
+    show,
+)
 
 plots.use_style()
 say_warnings()
@@ -48,7 +56,7 @@ if standardise not in (True, False):
 table = Table(
     data, [*names_in(columns), weights], decimal, delimiter, header, sheet, keep_total, encoding
 )
-places = Places([table], table.coordinates(names_in(columns), besides=[weights]), geographic)
+places = Locations([table], table.coordinates(names_in(columns), besides=[weights]), geographic)
 names, (rows,) = places.names, places.points
 counts = None if weights is None else table.numbers(weights)
 say(table.description)
@@ -84,7 +92,7 @@ save(table.as_typed(), {"cluster": labels, "distance": k_means.transform(rows / 
 
 _, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2))
 p_mean.plot(left).set_title("the P-mean", loc="left")
-plot_partition(rows / units, labels, k_means.cluster_centers_[order], right)
+plots.plot_partition(rows / units, labels, k_means.cluster_centers_[order], right)
 right.set_title("the clusters", loc="left")
 if len(names) <= 2:
     plots.name_axes([left, right], [f"{n} (scaled)" if standardise else n for n in places.labels])

@@ -31,8 +31,17 @@ from scipy.spatial import KDTree
 
 import measures as ms
 from measures import plots
-from measures.runner import at_most, names_in, read_tables, record, save, say, say_warnings, show
-from measures.runner.tables.places import Places
+from measures.runner import (
+    Locations,
+    at_most,
+    names_in,
+    read_tables,
+    record,
+    save,
+    say,
+    say_warnings,
+    show,
+)
 
 plots.use_style()
 say_warnings()
@@ -53,7 +62,7 @@ names = table.coordinates(names_in(columns), besides=[demand, cost if sites is N
 if len(names) > 3:
     raise ValueError(f"name one to three coordinates with columns=, from {', '.join(names)}")
 options = options or table
-located = Places([table, options], names, geographic)
+located = Locations([table, options], names, geographic)
 names, (places, points) = located.names, located.points
 needs = None if demand is None else table.numbers(demand)
 prices = None if cost is None else options.numbers(cost)

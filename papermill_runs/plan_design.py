@@ -44,9 +44,19 @@ import pandas as pd
 
 import measures as ms
 from measures import plots
-from measures.applications.design.sheets import block_column, earlier_blocks
-from measures.runner import names_in, read_tables, record, save, say, say_warnings, show
-from measures.runner.tables.factors import is_factor_sheet, read_factors
+from measures.runner import (
+    block_column,
+    earlier_blocks,
+    is_factor_sheet,
+    names_in,
+    read_factors,
+    read_tables,
+    record,
+    save,
+    say,
+    say_warnings,
+    show,
+)
 
 MOST_RUNS = 2000  # that a wanted power may call for
 plots.use_style()

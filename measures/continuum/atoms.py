@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..solver.constraints.rows import TOLERANCE
 from ..solver.core.options import Problem
 from ..solver.core.verdict import Evidence
-from ..solver.support.checks import EPSILON, Array, Index, Mask
+from ..solver.support.checks import EPSILON, TOLERANCE, Array, Index, Mask
+from ..solver.support.declarations import declared
 from ..solver.support.differences import Expansion, slopes_by_position
 from ..solver.support.limits import check_time
 from ..solver.support.positions import distinct
@@ -78,7 +78,7 @@ class Atoms:
         if not self.has_derivatives or len(self.x) == 0:
             return None
         problem, weights, _ = self.posed
-        return problem.f.place_derivatives(weights)
+        return declared(problem.f.f, "place_derivatives")(weights)
 
     @cached_property
     def value(self) -> float:

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solver.constraints.linear_program import ProgramError
 from ..solver.constraints.rows import Constraints, InfeasibleError, typical_size
 from ..solver.constraints.start import NoStartError
 from ..solver.core.budget import Budget
@@ -23,6 +22,7 @@ from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem
 from ..solver.core.verdict import Evidence
 from ..solver.support.checks import Array
+from ..solver.support.highs import ProgramError
 from ..solver.support.limits import OutOfTime
 from ..solver.support.positions import as_posed, distinct
 from .atoms import Atoms
@@ -87,7 +87,7 @@ def _between_the_nodes(
     """Solve near the places where the constraints are missed least, when no measure on the search
     points meets them."""
     if (miss := least_miss(stage.continuum, stage.options)) is None:
-        raise not_found(error) from None
+        raise error._as_not_found() from None
     quiet = stage.options.for_a_helper(tolerance=REWEIGHING)
     on_nodes = solve(miss.pose(as_posed(distinct(stage.space.points)[0])), quiet, Budget(quiet))
     if (solved := _feasible_near(stage, on_nodes.measure)) is not None:
@@ -104,7 +104,7 @@ def _between_the_nodes(
         return solved
     if stage.budget.limit_reached:
         raise OutOfTime
-    raise not_found(error) from None
+    raise error._as_not_found() from None
 
 
 def _feasible_near(stage: Stage, measure: Measure) -> Solved | None:
@@ -122,7 +122,7 @@ def _feasible_near(stage: Stage, measure: Measure) -> Solved | None:
 class Miss:
     """A loss: the squared distance of the integrals from their bounds."""
 
-    convex = True
+    convex = is_known_convex = is_pure = True
 
     def __init__(self, low: Array, high: Array) -> None:
         self.low, self.high = low, high
@@ -141,16 +141,6 @@ def miss_of(constraints: Constraints) -> tuple[Miss, Array]:
     """Return the miss of the rows, each divided by its size; and those sizes."""
     sizes = np.array([typical_size(row.coefficients) or 1.0 for row in constraints.rows])
     return Miss(*(bounds[1:] / sizes for bounds in constraints.bounds())), sizes
-
-
-def not_found(error: InfeasibleError) -> InfeasibleError:
-    """Return an error that says only that the search failed. A conflict on the points that were
-    tried proves nothing of a box."""
-    conflict = str(error).removeprefix("infeasible: ").partition(";")[0]
-    return InfeasibleError(
-        f"no measure was found that meets the constraints, though one may exist: {conflict}, as "
-        "far as a search of the space shows. Give a start, or a smaller Box"
-    )
 
 
 def least_miss(continuum: Continuum, options: Options) -> Continuum | None:

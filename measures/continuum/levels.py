@@ -5,15 +5,14 @@ array([[0.3, 0. ],
        [0.7, 5. ]])
 """
 
-import re
 from collections.abc import Set
-from datetime import date
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solver.support.checks import Array, Index, Mask, as_finite
+from ..solver.support.checks import Array, Mask, as_finite
+from ..solver.support.labels import are_labels, as_label, nearest_level
 
 
 def are_levels(given: Any) -> bool:
@@ -24,15 +23,6 @@ def are_levels(given: Any) -> bool:
     if isinstance(given, str) or not np.iterable(given):
         return False
     return are_labels(list(given)) or (len(list(given)) > 2 and not isinstance(given, tuple))
-
-
-def are_labels(levels: Any) -> bool:
-    return any(isinstance(level, str | date | np.datetime64) for level in levels)
-
-
-def as_label(level: Any) -> str:
-    """Return the level as text. A date has no time of day, unless that is not midnight."""
-    return level if type(level) is str else re.sub(r"[ T]00:00:00(\.0+)?$", "", str(level))
 
 
 def read_levels(name: str, given: Any) -> tuple[Any, ...]:
@@ -49,14 +39,6 @@ def read_levels(name: str, given: Any) -> tuple[Any, ...]:
     return tuple(levels)
 
 
-def coordinates_of(levels: tuple[Any, ...]) -> Array:
-    return np.arange(len(levels), dtype=float) if are_labels(levels) else np.array(levels)
-
-
-def nearest(levels: Array, x: Array) -> Index:
-    return np.searchsorted((levels[:-1] + levels[1:]) / 2, x)
-
-
 class Lattice(NamedTuple):
     """The sorted levels of each such axis. The other axes are continuous."""
 
@@ -68,7 +50,7 @@ class Lattice(NamedTuple):
     def rounded(self, x: Array) -> Array:
         x = x.copy() if self.axes else x
         for axis, levels in self.axes.items():
-            x[:, axis] = levels[nearest(levels, x[:, axis])]
+            x[:, axis] = levels[nearest_level(levels, x[:, axis])]
         return x
 
     def steps_from(self, x: Array) -> Array:
@@ -76,7 +58,7 @@ class Lattice(NamedTuple):
         coordinate)."""
         steps = np.repeat(x[:, None], 2 * len(self.axes), axis=1)
         for k, (axis, levels) in enumerate(self.axes.items()):
-            ranks = nearest(levels, x[:, axis])[:, None] + [-1, 1]
+            ranks = nearest_level(levels, x[:, axis])[:, None] + [-1, 1]
             steps[:, 2 * k : 2 * k + 2, axis] = levels[ranks.clip(0, len(levels) - 1)]
         return steps
 

@@ -18,16 +18,15 @@ MOST_THOROUGH_STARTS = 5000
 MOST_STEPS = 40
 PEAKED = 1e-3  # of the gradient's size: a fall within one spacing that is no rounding
 TRIED, MOST_ZOOMS = 33, 12  # places in one call of a line search, and its calls
-MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
 LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
 
 
 def starts(space: Space, atoms: Atoms, at_points: Array, is_thorough: bool) -> Array:
     """Return low places, in different valleys. `at_points` has the excess on the space's points."""
     count = max(MOST_STARTS, 2 * len(atoms.x))
-    if len(space.axes) >= MANY_DIMENSIONS and atoms.has_derivatives:
+    if len(space.axes) >= Space.MANY_DIMENSIONS and atoms.has_derivatives:
         return space.points[lowest(at_points, MOST_THOROUGH_STARTS if is_thorough else count)]
-    if len(space.axes) >= MANY_DIMENSIONS or (space.cuts and space.lattice.axes):
+    if len(space.axes) >= Space.MANY_DIMENSIONS or (space.cuts and space.lattice.axes):
         best = space.points[lowest(at_points, MOST_STARTS // 2)]
         rng = np.random.default_rng(0)
         anywhere = space.inside(rng.uniform(space.low, space.high, best.shape))

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..solver.constraints.linear_program import ProgramError
 from ..solver.constraints.rows import InfeasibleError
 from ..solver.constraints.start import NoStartError
 from ..solver.core.measure import Measure
@@ -17,13 +16,14 @@ from ..solver.core.options import Tolerance
 from ..solver.core.verdict import Evidence
 from ..solver.support.backtracking import value_noise
 from ..solver.support.checks import Array, Index, Mask
+from ..solver.support.highs import ProgramError
 from .atoms import Atoms
 from .dense_step import DenseModel
+from .search_grid import Space
 from .sparse_steps import SparseModel, in_order
 from .stage import Stage
 
 MOST_UNKNOWNS = 1500  # weights and coordinates in a dense step
-MANY_UNKNOWNS = 600  # beyond this, sparse steps are quicker, if the functional knows its own slopes
 MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
 MET = 0.1  # and so are these, for sparse steps, which would bring them together slowly
@@ -120,7 +120,7 @@ def _tidied(stage: Stage, atoms: Atoms) -> Atoms:
 def are_many(stage: Stage, atoms: Atoms) -> bool:
     """Tell whether sparse steps can move these atoms, and would beat dense ones."""
     count, d = atoms.x.shape
-    is_costly = count * (d + 1) > MANY_UNKNOWNS
+    is_costly = count * (d + 1) > Space.MANY_UNKNOWNS
     is_needed = count * (d + 1) > MOST_UNKNOWNS and d <= 2
     is_whole_box = not (stage.space.cuts or stage.space.lattice.axes or len(stage.space.fixed))
     is_possible = stage.continuum.is_plain and is_whole_box and stage.options.mass is not None

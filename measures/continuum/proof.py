@@ -17,14 +17,14 @@ from ..solver.constraints.reading import Moment, Rules, listed
 from ..solver.constraints.rows import typical_size
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options
-from ..solver.core.verdict import Evidence, Obstacle, doubting
+from ..solver.core.verdict import Evidence, Obstacle
 from ..solver.steps.rounding import MOST_EXCUSED
 from ..solver.support.checks import Array, is_complex
 from ..solver.support.positions import as_posed, as_rows, evenly
 from .atoms import Atoms, Pose
 from .branch_and_bound import Finding, Function, branch_and_bound, left_out
-from .enclosures.tape import Cells, Enclosed, Unsupported, total
-from .enclosures.taylor import ERROR, HIGH, LOW
+from .enclosures.tape import Cells, Enclosed, Unsupported
+from .enclosures.taylor import ERROR, HIGH, LOW, total
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import as_array, followed
 from .search_grid import Space
@@ -147,7 +147,7 @@ class Proof:
         )
 
     def _failure(self, reason: str) -> Outcome:
-        return Outcome(doubting(self.searched, reason))
+        return Outcome(self.searched.with_assumptions(reason))
 
     def _beside_a_pole(self, function: Function, level: float, pole: Array) -> Outcome:
         """Return the outcome when a pole was met. If the excess climbs steeply out of it, only the

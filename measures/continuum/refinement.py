@@ -20,50 +20,26 @@ import numpy as np
 from ..solver.constraints.rows import typical_size
 from ..solver.core.budget import Budget
 from ..solver.core.functional import Objective
-from ..solver.core.loop import latest
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem
-from ..solver.core.verdict import (
-    FREE_MASS,
-    NO_TIME,
-    ONLY_SEARCHED,
-    Evidence,
-    doubting,
-    no_evidence,
-    result_of,
-)
+from ..solver.core.verdict import FREE_MASS, NO_TIME, ONLY_SEARCHED, Evidence, result_of
+from ..solver.steps.mass_bound import least_room, room_by_value, with_mass, with_room
 from ..solver.steps.rounding import MOST_EXCUSED
 from ..solver.support.checks import Array
+from ..solver.support.limits import latest
 from ..solver.support.positions import as_rows, distinct
 from .atoms import Atoms, Binding
 from .feasibility import first_solve
-from .local_search import MANY_DIMENSIONS, descend, starts
-from .mass_bound import least_room, room_by_constraints, room_by_value, with_mass, with_room
+from .local_search import descend, starts
+from .mass_bound import room_by_constraints
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
 from .proof import Continuum, Proof, deepened
+from .search_grid import Space
 from .stage import Stage
 
 MOST_ROUNDS = 40
 MOST_TIDYINGS = 5  # rounds that only merge atoms, once the gap is small enough
 CLOSE = 1e-3  # of the tolerance: a search need come no closer to a minimum
-
-
-def is_continuous(options: Options) -> bool:
-    """Tell whether the options make sense on any points."""
-    is_measure = isinstance(options.start, Measure | None)
-    return options.rules.suit_any_points and options.upper is None and is_measure
-
-
-def require_continuous(options: Options) -> None:
-    if not options.rules.suit_any_points:
-        raise TypeError(
-            "on a continuous space, constraints must be Moments, or a function of the points such "
-            "as lambda x: LinearConstraint(x, 0.7, 0.7); or give a finite set of points"
-        )
-    if options.upper is not None:
-        raise ValueError("upper caps the weight of each point, so it needs a finite set of points")
-    if not isinstance(options.start, Measure | None):
-        raise TypeError("on a continuous space, start must be a Measure")
 
 
 def refine(
@@ -100,7 +76,7 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
         stage, solved = (
             stage.solve_everywhere(start) if count else first_solve(stage, start, refine)
         )
-        unfinished = replace(doubting(solved, unproved), is_complete=False)
+        unfinished = replace(solved.with_assumptions(unproved), is_complete=False)
         if count and stage.has_many_atoms:  # one move of all the atoms counts as an iteration
             budget.spend(solved.value, solved.gap, partial(result_of, unfinished, budget, False))
         yield unfinished
@@ -112,7 +88,7 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
             stage = replace(stage, least_size=typical_size(solved.gradient))
         atoms, minima, depths, searched = search = _search(stage, stage.atoms(solved))
         stage = stage.with_found(minima[:0] if stage.has_many_atoms else minima[depths < 0])
-        yield doubting(searched, unproved)
+        yield searched.with_assumptions(unproved)
         if budget.limit_reached:
             return
 
@@ -138,7 +114,7 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
         if places is None or radii is None:
             yield evidence
             return
-        yield doubting(evidence, unproved)
+        yield evidence.with_assumptions(unproved)
         stage = replace(stage, space=stage.space.finer_around(places, radii)).with_found(places)
         start = solved.measure
 
@@ -146,7 +122,7 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
 def _warm_start(stage: Stage, start: Measure) -> tuple[Stage, Measure, bool]:
     """Return the stage, the start, and whether its atoms are now in their best places. A warm start
     may need no more than that."""
-    atoms = stage.atoms(no_evidence(start, None))
+    atoms = stage.atoms(Evidence.unknown(start))
     if are_many(stage, atoms):
         return replace(stage, has_many_atoms=True), start, True
     best = moved(stage, atoms, stage.groups(atoms, atoms.x, TOGETHER))
@@ -172,7 +148,9 @@ def _search(stage: Stage, atoms: Atoms) -> Search:
     for is_thorough in (False, True):
         minima, depths = _minima(stage, atoms, is_thorough)
         searched = _over_the_space(stage, atoms, depths)
-        if not (searched.suffices and atoms.has_derivatives and minima.shape[1] >= MANY_DIMENSIONS):
+        if not (
+            searched.suffices and atoms.has_derivatives and minima.shape[1] >= Space.MANY_DIMENSIONS
+        ):
             break
     return Search(atoms, minima, depths, searched)
 

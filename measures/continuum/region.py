@@ -2,7 +2,7 @@
 
 >>> from scipy.optimize import LinearConstraint
 >>> triangle = Box((0, 1), (0, 1)).where(LinearConstraint([1, 1], ub=1))
->>> cuts_of(triangle).pull_inside(np.array([[0.25, 0.5], [0.9, 0.4]])).round(12)
+>>> Cuts.of(triangle).pull_inside(np.array([[0.25, 0.5], [0.9, 0.4]])).round(12)
 array([[0.25, 0.5 ],
        [0.75, 0.25]])
 """
@@ -29,9 +29,10 @@ from ..solver.support.checks import (
     read_interval,
 )
 from ..solver.support.differences import STEP, slopes_by_position
+from ..solver.support.labels import coordinates_of
 from ..solver.support.limits import check_time
 from .enclosures.tracing import followed
-from .levels import Lattice, are_levels, coordinates_of, read_levels
+from .levels import Lattice, are_levels, read_levels
 
 ON_CUT = 1e-12  # of the box's size: a point this near to a cut is on it
 TOUCHING = 1e-9  # and one this near may be pressed against it
@@ -167,10 +168,6 @@ def lattice_of(box: Box) -> Lattice:
     return Lattice({box.names.index(name): coordinates_of(v) for name, v in box.levels.items()})
 
 
-def cuts_of(box: Box) -> "Cuts | None":
-    return Cuts(box._cuts, box.low, box.high, lattice_of(box)) if box._cuts else None
-
-
 @dataclass(frozen=True)
 class Cuts:
     """All that cuts a box, as functions of a point that must be at most zero, or else zero."""
@@ -179,6 +176,10 @@ class Cuts:
     low: Array
     high: Array
     lattice: Lattice
+
+    @classmethod
+    def of(cls, box: Box) -> "Cuts | None":
+        return cls(box._cuts, box.low, box.high, lattice_of(box)) if box._cuts else None
 
     @cached_property
     def _sides(self) -> tuple[np.ndarray, Array, Array, Mask]:

@@ -16,9 +16,8 @@ from .enclosures.tape import Tape
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import trace
 from .levels import Lattice
-from .region import TOUCHING, Box, Cuts, cuts_of, lattice_of, with_one_more_axis
+from .region import TOUCHING, Box, Cuts, lattice_of, with_one_more_axis
 
-MOST_NODES = 20_000
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
 TOO_COARSE, FINE = 3e-3, 3e-4
@@ -60,6 +59,10 @@ class Space:
     signed weight, in turns: see modelling/lifting.py.
     """
 
+    MOST_NODES = 20_000
+    MANY_DIMENSIONS = 5  # from here on a grid has few levels, and a node's neighbours say little
+    MANY_UNKNOWNS = 600  # weights and coordinates: beyond this, sparse steps may be quicker
+
     axes: list[Array]
     points: Array
     fixed: Array = field(default_factory=lambda: np.empty((0, 1)))
@@ -72,18 +75,20 @@ class Space:
         """Return the box with a grid. In many dimensions that is a sample of its nodes, of which
         half are corners."""
         d, lattice = len(box.low), lattice_of(box)
-        room = MOST_NODES / math.prod(map(len, lattice.axes.values()))
+        room = Space.MOST_NODES / math.prod(map(len, lattice.axes.values()))
         count = int(np.clip(room ** (1 / max(d - len(lattice.axes), 1)), 3, 401) - 1) // 2 * 2 + 1
         axes = [
             lattice.axes.get(i, a) for i, a in enumerate(crowded_levels(box.low, box.high, count))
         ]
         counts = list(map(len, axes))
-        if math.prod(counts) <= MOST_NODES:
+        if math.prod(counts) <= Space.MOST_NODES:
             ranks = product_grid(map(np.arange, counts)).T
         else:
             tops = np.array(counts)[:, None] - 1
-            ranks = np.random.default_rng(0).integers(tops + 1, size=(d, MOST_NODES))
-            ranks[:, ::2] = tops * np.random.default_rng(1).integers(2, size=(d, MOST_NODES // 2))
+            ranks = np.random.default_rng(0).integers(tops + 1, size=(d, Space.MOST_NODES))
+            ranks[:, ::2] = tops * np.random.default_rng(1).integers(
+                2, size=(d, Space.MOST_NODES // 2)
+            )
         nodes = np.column_stack([axis[rank] for axis, rank in zip(axes, ranks, strict=True)])
         return cls(axes, nodes, lattice=lattice).cut_as(box)
 
@@ -96,12 +101,12 @@ class Space:
         base, turns = cls.of(box), QUARTERS if is_circle else axis
         points = np.c_[np.repeat(base.points, len(turns), axis=0), np.tile(turns, len(base.points))]
         fixed, lattice = points[:0], lattice_of(whole)
-        return cls([*base.axes, axis], points, fixed, cuts_of(whole), lattice, has_phase=True)
+        return cls([*base.axes, axis], points, fixed, Cuts.of(whole), lattice, has_phase=True)
 
     def cut_as(self, box: Box) -> "Space":
         """Return the space with the box's cuts. Points outside are pulled in, which puts some on
         every edge and corner."""
-        if (cuts := cuts_of(box)) is None:
+        if (cuts := Cuts.of(box)) is None:
             return self
         pulled = cuts.pull_inside(self.points)
         points = pulled[cuts.contain(pulled)]

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solver.constraints.rows import TRACE, typical_size
+from ..solver.constraints.rows import typical_size
 from ..solver.core.budget import Budget
 from ..solver.core.loop import solve
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem, Tolerance
-from ..solver.core.verdict import Evidence, Obstacle, no_evidence
-from ..solver.support.checks import Array, EntryError, Index, as_coordinates
+from ..solver.core.verdict import Evidence, Obstacle
+from ..solver.support.checks import TRACE, Array, EntryError, Index, as_coordinates
 from ..solver.support.positions import as_posed, chains, distinct, totals_by
 from .atoms import Atoms, Binding
 from .central_multipliers import central_multipliers
@@ -49,7 +49,7 @@ class Stage:
         space, guess, half = self.space, None, self.options.tolerance.times(0.5)
         nodes = space.points if self.nodes is None else self.nodes
         parts = [nodes, space.fixed.reshape(-1, len(space.axes)), *self.found]
-        if start is not None and self.are_too_few(atoms := self.atoms(no_evidence(start, None))):
+        if start is not None and self.are_too_few(atoms := self.atoms(Evidence.unknown(start))):
             # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
             parts.append(self.beside(atoms.x))
             guess = self.guide and central_multipliers(

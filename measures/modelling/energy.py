@@ -19,17 +19,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
-from ..continuum.search_grid import Space
 from ..solver.constraints.quadratic_program import cholesky, orthonormal
 from ..solver.constraints.reading import Rules
 from ..solver.constraints.rows import typical_size
 from ..solver.core.composite import Composite
-from ..solver.core.functional import Objective, Summable, atoms_of
+from ..solver.core.functional import Objective
 from ..solver.core.measure import ContinuousSpace, Measure
+from ..solver.core.sums import Summable
 from ..solver.support.checks import EPSILON, Array, Index, as_floats, as_truth, refuse
 from ..solver.support.labels import by_index
 from ..solver.support.limits import require_memory
-from ..solver.support.positions import as_posed, evenly
+from ..solver.support.positions import as_posed, atoms_of, evenly
 from ..solver.support.threads import blocks_of
 
 BLOCK = 2**20  # values of the kernel at a time
@@ -49,6 +49,8 @@ class Energy(Summable):
     On points, convexity is checked. On a Box, set `convex = True` to vouch for it; that word is
     tested on the search grid.
     """
+
+    is_pure = True
 
     def __init__(self, space: ArrayLike | ContinuousSpace, kernel: Any, linear: Any = None) -> None:
         self._linear = Composite(space, linear=0.0 if linear is None else linear)
@@ -96,6 +98,8 @@ class Energy(Summable):
     def tested(self, rules: Rules, mass: float | None) -> "Energy":
         """Return a copy that has been tested on the search grid of its Box. That can refute the
         user's word, but not replace it."""
+        from ..continuum.search_grid import Space
+
         nodes, tested = Space.of(self.points).points, copy(self)
         on_grid = Energy(as_posed(nodes[evenly(len(nodes), MOST_TESTED)]), self._kernel)
         feasible = Objective(on_grid).under(rules.as_given(on_grid.points), mass)

@@ -13,16 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.constraints.reading import Rules, real_parts
-from ..solver.constraints.rows import TRACE, Constraint, Nonlinear, Row, typical_size
+from ..solver.constraints.reading import real_parts
+from ..solver.constraints.rows import Constraint, Nonlinear, Row
 from ..solver.core.functional import Objective
-from ..solver.support.checks import Array, Index, is_complex
-from ..solver.support.declarations import declared, least_value
+from ..solver.support.checks import TRACE, Array, Index, is_complex
+from ..solver.support.declarations import least_value
 from ..solver.support.limits import check_time
 from ..solver.support.positions import support_of, totals_by
 from ..solver.support.recent import Recent
-
-UNEVEN, ROUNDED, UNDERFLOWED = 20, 40, 100  # binary digits, from the usual size of a point
 
 
 def phase_factors(turns: Array, are_complex: bool) -> Any:
@@ -72,28 +70,10 @@ class Lifting:
         )
 
 
-def natural_units(f: Any, rules: Rules) -> Array | None:
-    """Return a unit for each weight of a free mass, or None if 1 suits them all.
-
-    A point is in other units if its features, its linear term and its coefficients are all far
-    above the usual ones, or all far below. A power of two undoes that, and changes no digit.
-    On a grid the smallest are rounded zeros, as of a sine at its ends. That is unlikely if the
-    points only number the columns of a regression.
-    """
-    if not callable(declared(f, "random_gradients")):
-        return None
-    terms = f.random_gradients(np.random.default_rng(0))
-    terms += [part.coefficients for part in rules.as_given(f.points) if isinstance(part, Row)]
-    with np.errstate(all="ignore"):
-        powers = np.log2([typical_size(term) / np.where(term, abs(term), np.nan) for term in terms])
-    powers = np.clip(0, np.fmin.reduce(powers), np.fmax.reduce(powers)).round()
-    are_numbered = f.points.ndim == 1 and (np.diff(f.points) == 1).all()
-    is_uneven = (np.abs(powers) > UNEVEN) & (powers < (UNDERFLOWED if are_numbered else ROUNDED))
-    return 2.0 ** np.where(is_uneven, powers, 0) if is_uneven.any() else None
-
-
 class Lifted:
     """The functional f of the signed weights, as one of the masses at the lifted `points`."""
+
+    is_pure = True
 
     def __init__(self, f: Objective, lifting: Lifting, points: Array) -> None:
         self.f, self.lifting, self.points = f, lifting, points
@@ -101,7 +81,7 @@ class Lifted:
         self.takes_signs = getattr(f.f, "takes_signs", True)
         self.least, self.pass_work, self.is_stiff = least_value(f.f), f.pass_work, f.is_stiff
         self.is_linear, self._signed = f.is_linear, Recent(lifting.signed)
-        # By complex weights, only our own functionals are known to have a Hermitian Hessian.
+        # By complex weights, only the built-in functionals are known to have a Hermitian Hessian.
         has_hessian = f.has_hessian and (f.is_known_convex or not is_complex(lifting.factors))
         self.hessian = self._hessian if has_hessian else None
 

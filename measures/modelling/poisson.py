@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..solver.core.functional import Summable
 from ..solver.core.measure import ContinuousSpace
+from ..solver.core.sums import Summable
 from ..solver.support.checks import Array, Index, as_count, as_points, as_weights
 from ..solver.support.limits import OutOfTime, check_time, require_memory
 from ..solver.support.positions import evenly
@@ -49,6 +49,8 @@ class PoissonFunctional(Summable):
     seed
         The same seed gives the same answers.
     """
+
+    is_simulated = is_pure = True
 
     def __init__(
         self,

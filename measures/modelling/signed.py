@@ -14,28 +14,36 @@ import numpy as np
 
 from ..continuum.atoms import Atoms
 from ..continuum.enclosures.tape import Enclosed
-from ..continuum.feasibility import miss_of, not_found
-from ..continuum.mass_bound import solve_with_room
+from ..continuum.feasibility import miss_of
 from ..continuum.move_atoms import REWEIGHING
 from ..continuum.proof import Continuum, deepened, traced_gradient, traced_rows
 from ..continuum.refinement import refine
 from ..continuum.region import Box
 from ..continuum.search_grid import QUARTERS, Space, best_phases
 from ..solver.constraints.reading import Rules
-from ..solver.constraints.rows import TOLERANCE, Constraint, Constraints, InfeasibleError, Row
+from ..solver.constraints.rows import Constraint, Constraints, InfeasibleError, Row
 from ..solver.core.budget import Budget
 from ..solver.core.composite import Composite
 from ..solver.core.functional import Objective
-from ..solver.core.loop import latest, run, solve
+from ..solver.core.loop import run, solve
 from ..solver.core.measure import Measure, trusted_measure
 from ..solver.core.options import Options, Problem, weights_on
-from ..solver.core.result import Result, fields_of
-from ..solver.core.sums import penalised
+from ..solver.core.result import Result
 from ..solver.core.verdict import Evidence, Obstacle
-from ..solver.support.checks import Array, EntryError, Index, as_finite, frozen, is_complex
-from ..solver.support.limits import check_time, require_memory
+from ..solver.steps.mass_bound import solve_with_room
+from ..solver.support.checks import (
+    TOLERANCE,
+    Array,
+    EntryError,
+    Index,
+    as_finite,
+    frozen,
+    is_complex,
+)
+from ..solver.support.limits import check_time, latest, require_memory
 from ..solver.support.positions import as_posed, as_rows, distinct, lowest
 from .lifting import Lifted, Lifting, phase_factors
+from .penalty import penalised
 
 MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
@@ -226,7 +234,7 @@ class Signed:
                 solved = solve(problem, options, budget)
             except InfeasibleError as error:
                 if not rounds_left:
-                    raise not_found(error) from None
+                    raise error._as_not_found() from None
                 if (better := self._missing_less(problem, options)) is None:
                     raise
                 fans.append(better)
@@ -306,7 +314,7 @@ class Signed:
         }
         if self.phases == 1:
             return replace(result, **changed)
-        return SignedResult(**fields_of(result) | changed, certificate=certificate, bound=bound)
+        return SignedResult(**result._fields() | changed, certificate=certificate, bound=bound)
 
 
 def _fans(weights: Array, turns: Array, least: Array) -> Array:

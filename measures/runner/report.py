@@ -7,11 +7,11 @@ from typing import Any
 
 import nbformat
 
-from ..solver.constraints.linear_program import ProgramError
 from ..solver.constraints.rows import InfeasibleError
 from ..solver.constraints.start import NoStartError
 from ..solver.support.checks import EntryError
 from ..solver.support.files import write_atomically
+from ..solver.support.highs import ProgramError
 from .catalogue import (
     TEMPLATES,
     find_notebook,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.region import Box, cuts_of
+from ...engine import Box, Cuts
 from ...solver.support.checks import Array, as_positive
 from ...solver.support.positions import as_rows, evenly, product_grid
 from ...solver.support.threads import blocks_of
@@ -53,7 +53,7 @@ def around(box: Box, x: Array, mesh: Array) -> Array:
 
 def inside(box: Box, x: Array) -> Array:
     x = x.clip(box.low, box.high)
-    if (cuts := cuts_of(box)) is not None:
+    if (cuts := Cuts.of(box)) is not None:
         x = cuts.pull_inside(x)
         x = x[cuts.contain(x)]
     return x

@@ -8,27 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...continuum.region import Box
-from ...engine import (
-    ON_A_GRID,
-    Budget,
-    Evidence,
-    Options,
-    doubting,
-    is_continuous,
-    latest,
-    not_found,
-    read_options,
-    run,
-    solve,
-    until_settled,
-)
-from ...solver.constraints.rows import InfeasibleError
-from ...solver.core.measure import Measure, require_intervals
-from ...solver.core.result import Result, fields_of
+from ...engine import Box, Call, Evidence, InfeasibleError, Measure, Options, Result
 from ...solver.support.checks import Array, as_count, as_finite, as_points, as_positive
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
-from ...solver.support.on_demand import on_demand
+from ...solver.support.limits import latest
 from ...solver.support.positions import as_posed, as_rows, distinct, lowest
 from .candidates import around, box_grid, candidates, in_box, inside
 from .functional import PMeans, read_counts
@@ -69,12 +52,12 @@ def p_means(
     observed = as_points("data", data)
     counts = read_counts(weights, len(observed))
     if box := points if isinstance(points, Box) else None:
-        require_intervals(box)
+        box._require_intervals()
     if box is not None:
         points = as_posed(inside(box, box_grid(box.low, box.high)))
     grid = None if points is None else as_points("points", points)
     data, distance = observed[counts > 0], (beta, cap, norm)
-    asked = read_options(mass=mass, **options)
+    asked = Call.read(mass=mass, **options).options
     return _clusters(Setting(data, counts[counts > 0], grid, distance, box, asked.mass), asked)
 
 
@@ -102,20 +85,20 @@ class Setting:
 
 
 def _clusters(setting: Setting, options: Options) -> "Clusters":
-    budget = Budget(options)
+    call = Call(options)
 
     def work() -> Evidence:
-        if setting.box is not None and is_continuous(options):
-            solves = _finer_solves(setting, options, budget)
-            return latest(until_settled(solves, SETTLED[len(setting.box.low)], budget))
-        evidence = solve(options.pose(setting.functional), options, budget)
-        return evidence if setting.box is None else doubting(evidence, ON_A_GRID)
+        if setting.box is not None and options.is_continuous:
+            solves = _finer_solves(setting, options, call)
+            return latest(call.until_settled(solves, SETTLED[len(setting.box.low)]))
+        evidence = call.solve(options.pose(setting.functional), options)
+        return evidence if setting.box is None else evidence.with_assumptions(Call.ON_A_GRID)
 
-    result = run(work, budget, lambda: setting.data if setting.points is None else setting.points)
-    return Clusters(**fields_of(result), _setting=setting, _options=options)
+    result = call.run(work, lambda: setting.data if setting.points is None else setting.points)
+    return Clusters(**result._fields(), _setting=setting, _options=options)
 
 
-def _finer_solves(setting: Setting, options: Options, budget: Budget) -> Iterator[Evidence]:
+def _finer_solves(setting: Setting, options: Options, call: Call) -> Iterator[Evidence]:
     """Yield a solve on each grid. Only the places that have mass, or come nearest to wanting some,
     get a finer grid."""
     box, (beta, _, norm) = setting.box, setting.distance
@@ -129,9 +112,9 @@ def _finer_solves(setting: Setting, options: Options, budget: Budget) -> Iterato
         points = points[np.unique(distinct(ranks)[1], return_index=True)[1]]
         f = PMeans(setting.data, as_posed(points), beta, cap, norm, weights=setting.counts)
         try:
-            evidence = solve(options.pose(f), options, budget)
+            evidence = call.solve(options.pose(f), options)
         except InfeasibleError as error:
-            raise not_found(error) from None
+            raise error._as_not_found() from None
         yield evidence
         atoms = np.flatnonzero(evidence.measure.weights)
         if len(atoms) > MOST_ATOMS:
@@ -173,9 +156,9 @@ class Clusters(Result):
 
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """Draw the data, the atoms, and their contours after Gaussian smoothing by `bandwidth`."""
-        return on_demand("applications.clustering.plots").plot_clusters(
-            self.measure, self._setting.rows, bandwidth, ax
-        )
+        from .plots import plot_clusters
+
+        return plot_clusters(self.measure, self._setting.rows, bandwidth, ax)
 
 
 class Path(list[Clusters]):
@@ -184,9 +167,9 @@ class Path(list[Clusters]):
     def plot(self, ax: Any = None, bandwidth: float | None = None) -> Any:
         """Draw a panel per mass, three to a row."""
         measures = [result.measure for result in self]
-        return on_demand("applications.clustering.plots").plot_path(
-            measures, self[0]._setting.rows, bandwidth, ax
-        )
+        from .plots import plot_path
+
+        return plot_path(measures, self[0]._setting.rows, bandwidth, ax)
 
 
 # ---- From a P-mean to k centres

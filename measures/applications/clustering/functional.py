@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...solver.core.functional import Coarse, atoms_of
-from ...solver.core.functionals import ExpectedCost
+from ...engine import Coarse, ExpectedCost
 from ...solver.support.checks import (
     Array,
     Index,
@@ -26,7 +25,7 @@ from ...solver.support.checks import (
 )
 from ...solver.support.labels import by_columns, by_index
 from ...solver.support.limits import check_time
-from ...solver.support.positions import as_rows, barycentres, is_pointwise
+from ...solver.support.positions import as_rows, atoms_of, barycentres, is_pointwise
 from ...solver.support.threads import blocks_of, map_blocks, sum_blocks
 from .kernels import add_block, completed, squared_distances, sum_of_minima, sweep
 
@@ -45,6 +44,8 @@ class PMeans(ExpectedCost):
     inf, or a function that gives the lengths of an array of vectors along its last axis. `weights`
     says how much each observation counts.
     """
+
+    is_pure = True
 
     def __init__(
         self,

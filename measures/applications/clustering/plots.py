@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...solver.core.measure import Measure
+from ...engine import Measure
 from ...solver.plots.measure import discs, stems
 from ...solver.plots.style import BLUE, COLOURS, ORANGE, axes
 from ...solver.support.checks import Array, as_positive

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...solver.core.functionals import UncoveredDemand
+from ...engine import UncoveredDemand
 from ...solver.support.checks import Array, Index, Mask, as_coordinates, as_points, as_weights
 from ...solver.support.labels import by_columns, by_index
 from ...solver.support.positions import as_rows, closed
@@ -59,7 +59,7 @@ class RegionLeft(UncoveredDemand):
         )
         self._is_noisy = isinstance(reach, Convolution)
         if region.grain.is_ball and np.array_equal(sites, region.targets):
-            self.neighbourhood_sums = reach.gather
+            self.neighbourhood_sums = reach.adjoint
         reach = reach if region.nodes is None else SomeSites(reach, region.nodes)
         super().__init__(region.points, reach, region.demand)
 

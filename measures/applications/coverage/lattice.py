@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.region import Box, cuts_of
+from ...engine import Box, Cuts
 from ...solver.support.checks import Array, Index, as_coordinates, as_finite, as_weights
 from ...solver.support.labels import by_index
 from ...solver.support.limits import require_memory
@@ -33,7 +33,7 @@ class Lattices:
     reach: Any
 
     def __post_init__(self) -> None:
-        self.d, self.cuts = len(self.box.low), cuts_of(self.box)
+        self.d, self.cuts = len(self.box.low), Cuts.of(self.box)
         if self.d > 3 or (self.cuts and self.cuts.is_equality.any()):
             raise ValueError("coverage takes a solid Box of up to three dimensions; or give points")
         if self.demand_points is None and not (self.demand is None or callable(self.demand)):

@@ -8,24 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...continuum.region import Box
 from ...engine import (
-    Budget,
+    Box,
+    Call,
+    Composite,
     Evidence,
-    Obstacle,
+    InfeasibleError,
+    Nonlinear,
     Options,
-    latest,
-    read_options,
-    require_continuous,
-    run,
-    solve,
-    until_settled,
+    Result,
+    Row,
 )
-from ...solver.constraints.rows import TOLERANCE, Constraint, InfeasibleError, Row
-from ...solver.core.composite import Composite
-from ...solver.core.measure import require_intervals
-from ...solver.core.result import Result, fields_of
 from ...solver.support.checks import (
+    TOLERANCE,
     Array,
     Index,
     Mask,
@@ -35,7 +30,7 @@ from ...solver.support.checks import (
     require_length,
 )
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
-from ...solver.support.on_demand import on_demand
+from ...solver.support.limits import latest
 from .functional import Region, RegionLeft, read_region
 from .lattice import Lattices
 
@@ -43,7 +38,7 @@ MOST_ROUNDS = 50
 SETTLED = {1: 1e-3, 2: 5e-3, 3: 2e-2}  # of the value, by dimension
 OVERSHOOT = 1e-14  # each step goes this share further at least, so that the target is truly met
 SATURATED = 1e6  # this many grains on a site cover all that it reaches
-SHORT_OF_TARGET = Obstacle("the target was not reached; it may be at the limit of what is possible")
+SHORT_OF_TARGET = "the target was not reached; it may be at the limit of what is possible"
 
 
 class Placement(NamedTuple):
@@ -99,7 +94,9 @@ class Coverage(Result):
         """Draw maps of the intensity, of the chance of being covered and of one drop: three
         axes."""
         targets, drop = self._region.targets, self.simulate(seed)
-        return on_demand("applications.coverage.plots").plot_coverage(self, targets, drop, ax)
+        from .plots import plot_coverage
+
+        return plot_coverage(self, targets, drop, ax)
 
     def _summary(self) -> dict[str, str]:
         return super()._summary() | {"covered": f"{self.covered_fraction:.4%} of the demand"}
@@ -140,12 +137,12 @@ def optimal_coverage(
     >>> best.measure.weights.round(3)  # log 20 at the site that reaches everything
     array([0.   , 2.996, 0.   ])
     """
-    allowed = Budget(read_options(mass=mass, **with_aligned_options(options, points)))
+    call = Call.read(mass=mass, **with_aligned_options(options, points))
     cost = by_index("cost", cost, "points", points)
     demand_points = by_columns("demand_points", demand_points, "points", points)
     given = radius, demand_points, demand, reach
     if isinstance(points, Box):
-        require_intervals(points)
+        points._require_intervals()
     lattices = Lattices(points, *given) if isinstance(points, Box) else None
     regions = lattices.regions() if lattices else [read_region(points, *given)]
     if (cost is None) != (budget is None) and (target is None or cost is None):
@@ -153,17 +150,17 @@ def optimal_coverage(
     if target is not None and mass is not None:
         raise ValueError("with a target the mass is what is sought, so give mass=None")
     if lattices:
-        require_continuous(allowed.options)
+        call.options.require_continuous()
         if not (cost is None or callable(cost) or np.ndim(cost) == 0):
             raise TypeError("on a Box, cost is a function of the points, or one number")
-    planners = [Planner(region, allowed.options, cost, budget, target) for region in regions]
+    planners = [Planner(region, call.options, cost, budget, target) for region in regions]
 
     def work() -> Evidence:
         if lattices:
-            return latest(_on_lattices(lattices, planners, allowed))
-        return planners[0].plan(allowed, allowed.options.start)
+            return latest(_on_lattices(lattices, planners, call))
+        return planners[0].plan(call, call.options.start)
 
-    result = run(work, allowed, lambda: regions[0].points)
+    result = call.run(work, lambda: regions[0].points)
     planner = next(p for p in planners if len(p.region.points) == len(result.measure.points))
     region = planner.region
     is_known = not np.isnan(result.value)  # or else time ran out before the functional was made
@@ -176,21 +173,19 @@ def optimal_coverage(
         )
         result = replace(result, message=result.message + note)
     chances = planner.f._chance_covered(result.measure.weights) if is_known else None
-    return Coverage(**fields_of(result), unreachable=unreachable, _region=region, _chances=chances)
+    return Coverage(**result._fields(), unreachable=unreachable, _region=region, _chances=chances)
 
 
-def _on_lattices(
-    lattices: Lattices, planners: list["Planner"], budget: Budget
-) -> Iterator[Evidence]:
+def _on_lattices(lattices: Lattices, planners: list["Planner"], call: Call) -> Iterator[Evidence]:
     """Yield the evidence on ever finer lattices. The error has two parts: that of the sites, and
     that of the quadrature."""
     spent: list[float] = []
 
     def solves() -> Iterator[Evidence]:
-        start = budget.options.start
+        start = call.options.start
         for planner in planners:
             try:
-                evidence = planner.plan(budget, start)
+                evidence = planner.plan(call, start)
             except InfeasibleError:  # closer sites may yet do
                 if planner is planners[-1]:
                     raise
@@ -207,7 +202,7 @@ def _on_lattices(
         saved = 0.0 if planners[0].target is None else spent[-2] - spent[-1]
         return old.value - new.value - saved * new.multipliers[-1]
 
-    for evidence in until_settled(solves(), SETTLED[lattices.d], budget, gain):
+    for evidence in call.until_settled(solves(), SETTLED[lattices.d], gain):
         yield evidence
     region = next(p.region for p in planners if len(p.region.points) == len(evidence.level))
     if region.nodes is not None and evidence.discretisation_error is not None:
@@ -226,7 +221,7 @@ class Planner:
         self.region, self.options, size = region, options, len(region.points)
         self.prices = None if cost is None else _read_prices(cost, region.points)
         self.target = None if target is None else as_positive("target", target)
-        self.parts: list[Constraint] = options.rules.on(region.points)
+        self.parts: list[Row | Nonlinear] = options.rules.on(region.points)
         if self.prices is not None and budget is not None:
             self.parts.append(Row("budget", self.prices, -np.inf, as_positive("budget", budget)))
         self.cap = options.cap_on(size)
@@ -246,13 +241,13 @@ class Planner:
         is_open = np.ones(len(self.f.points), bool) if self.cap is None else self.cap > 0
         return self.f._reached(is_open)
 
-    def plan(self, budget: Budget, start: Any) -> Evidence:
+    def plan(self, call: Call, start: Any) -> Evidence:
         options = self.options.but(start=start)
         if self.target is None:
-            return solve(options.pose(self.f, self.parts), options, budget)
-        return latest(self._towards(self.target, options, budget))
+            return call.solve(options.pose(self.f, self.parts), options)
+        return latest(self._towards(self.target, options, call))
 
-    def _towards(self, target: float, options: Options, budget: Budget) -> Iterator[Evidence]:
+    def _towards(self, target: float, options: Options, call: Call) -> Iterator[Evidence]:
         """Yield the evidence at each step of Newton's method on the allowance. The log of what is
         left to cover is convex in it, and the multiplier gives its slope, so the steps approach the
         least allowance from below."""
@@ -263,14 +258,14 @@ class Planner:
         prices = np.ones(len(self.f.points)) if self.prices is None else self.prices
         steepest = np.min(self.f.gradient(0 * prices) / prices)
         allowance = _newton_step(total - lost, goal - lost, steepest)
-        forced = self._least_spending(prices, budget) if self.parts else 0.0
+        forced = self._least_spending(prices, call) if self.parts else 0.0
         for _ in range(MOST_ROUNDS):
             allowance = max(allowance, forced)
-            found = self._best_within(allowance, prices, options, budget)
+            found = self._best_within(allowance, prices, options, call)
             judged = _as_least_cost(found, goal, allowance == forced)
             is_done = judged.suffices or not found.suffices
             yield judged if found.suffices else found
-            if is_done or budget.limit_reached:
+            if is_done or call.limit_reached:
                 return
             if not found.multipliers[-1] < 0:
                 raise InfeasibleError(
@@ -290,18 +285,18 @@ class Planner:
                 "the demand, whatever the mass"
             )
 
-    def _least_spending(self, prices: Array, budget: Budget) -> float:
+    def _least_spending(self, prices: Array, call: Call) -> float:
         spending, options = Composite(self.f.points, linear=prices), self.options.but(start=None)
-        return solve(options.pose(spending, self.parts), options, budget).value * (1 + TOLERANCE)
+        return call.solve(options.pose(spending, self.parts), options).value * (1 + TOLERANCE)
 
     def _best_within(
-        self, allowance: float, prices: Array, options: Options, budget: Budget
+        self, allowance: float, prices: Array, options: Options, call: Call
     ) -> Evidence:
         """Return the best placement within an allowance, whose multiplier comes last."""
         if self.prices is None and not self.parts:
-            return solve(options.but(mass=allowance).pose(self.f, []), options, budget)
+            return call.solve(options.but(mass=allowance).pose(self.f, []), options)
         limit = Row("the allowance", prices, -np.inf, allowance)
-        return solve(options.pose(self.f, [*self.parts, limit]), options, budget)
+        return call.solve(options.pose(self.f, [*self.parts, limit]), options)
 
 
 def _as_least_cost(found: Evidence, goal: float, is_forced: bool) -> Evidence:
@@ -317,8 +312,7 @@ def _as_least_cost(found: Evidence, goal: float, is_forced: bool) -> Evidence:
         gap=found.gap + max(surplus, 0),
         allowed=4 * found.allowed + 4 * OVERSHOOT * (found.scale + goal),
         is_complete=found.value <= goal,
-        obstacle=SHORT_OF_TARGET,
-    )
+    ).failing_as(SHORT_OF_TARGET)
 
 
 def _newton_step(left: float, goal: float, slope: float) -> float:

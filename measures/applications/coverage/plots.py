@@ -1,6 +1,6 @@
 """Maps of a coverage: the intensity, the chance of being covered, and one random drop."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.patches import Circle
@@ -9,13 +9,10 @@ from ...solver.plots.measure import discs, field, plot_measure
 from ...solver.plots.style import BLUE, GREY, RED, axes
 from ...solver.support.checks import Array
 
-if TYPE_CHECKING:
-    from .placement import Coverage, Placement
-
 MOST_UNUSED = 500  # more rings than this would hide the map
 
 
-def plot_coverage(result: "Coverage", targets: Array, drop: "Placement", ax: Any = None) -> Any:
+def plot_coverage(result: Any, targets: Array, drop: Any, ax: Any = None) -> Any:
     """Draw the three maps. Rings mark the sites that are not used. Three dimensions are seen from
     above."""
     chances = result.chance_covered

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...solver.support.checks import Array, Index
 from ...solver.support.compiling import kernel, vector_kernel
-from ...solver.support.features import Dense, Features, Sparse, scattered
+from ...solver.support.features import Dense, Features, PureFeatures, Sparse, scattered
 from ...solver.support.limits import require_memory
 from ...solver.support.positions import closed, evenly, grid_axes, product_grid
 from ...solver.support.threads import blocks_of, sum_blocks
@@ -36,7 +36,7 @@ def make_reach(sites: Array, targets: Array, grain: Grain) -> Features:
     return Stencil(table) if is_ball else Convolution(table)
 
 
-class Stencil(Features):
+class Stencil(PureFeatures):
     """A ball on a grid of up to three dimensions, summed row by row from running totals."""
 
     def __init__(self, table: Array) -> None:
@@ -55,10 +55,10 @@ class Stencil(Features):
         middles = ((i - margins[0]) * rows + j - margins[1]) * length
         self._offsets = np.c_[middles - self.half[i, j], middles + self.half[i, j] + 1]
 
-    def spread(self, support: Index, masses: Array) -> Array:
-        return self.gather(scattered(support, masses, self.size))  # a ball is symmetric
+    def forward(self, support: Index, masses: Array) -> Array:
+        return self.adjoint(scattered(support, masses, self.size))  # a ball is symmetric
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         totals, sums = self._totals(slope), np.empty(self.shape)
         rows, cost = self.shape[0] * self.shape[1], self.half.size * self.shape[2]
         sum_blocks(
@@ -144,7 +144,7 @@ def lens_sums(
             gram[a, b] = gram[b, a] = total
 
 
-class Convolution(Features):
+class Convolution(PureFeatures):
     """Any grain on a grid, by FFT. `table` holds the chance at every possible offset."""
 
     def __init__(self, table: Array) -> None:
@@ -155,7 +155,7 @@ class Convolution(Features):
         self.padded = [fft.next_fast_len(length, real=True) for length in table.shape]
         self.spectrum, self.work = fft.rfftn(table, self.padded), 50 * table.size
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         return self._convolved(scattered(support, masses, math.prod(self.shape)))
 
     def _convolved(self, weights: Array) -> Array:
@@ -165,7 +165,7 @@ class Convolution(Features):
         valid = tuple(slice(length - 1, 2 * length - 1) for length in self.shape)
         return fft.irfftn(product, self.padded)[valid].ravel()
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         return self._convolved(slope[::-1])[::-1].copy()  # reversing a grid negates its offsets
 
     def gram(self, curvature: Array, index: Index) -> Array:
@@ -179,17 +179,17 @@ class Convolution(Features):
         return sum_blocks(part, len(curvature), BLOCK // len(index))
 
 
-class SomeSites(Features):
+class SomeSites(PureFeatures):
     """The reach from these `nodes` of a `whole`, in their order."""
 
     def __init__(self, whole: Features, nodes: Index) -> None:
         self.whole, self.nodes, self.work = whole, nodes, whole.work
 
-    def spread(self, support: Index, masses: Array) -> Array:
-        return self.whole.spread(self.nodes[support], masses)
+    def forward(self, support: Index, masses: Array) -> Array:
+        return self.whole.forward(self.nodes[support], masses)
 
-    def gather(self, slope: Array) -> Array:
-        return self.whole.gather(slope)[self.nodes]
+    def adjoint(self, slope: Array) -> Array:
+        return self.whole.adjoint(slope)[self.nodes]
 
     def gram(self, curvature: Array, index: Index) -> Array:
         return self.whole.gram(curvature, self.nodes[index])

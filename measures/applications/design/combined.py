@@ -19,7 +19,7 @@ FIRST_WIDTH = 0.1  # the range of losses over which the worst is smoothed
 class Average:
     """The sum of `shares` times each guess's criterion. Often there is just one guess."""
 
-    convex = True
+    convex = is_known_convex = is_pure = True
 
     def __init__(self, parts: list[Criterion], points: Array, shares: Array) -> None:
         self.parts, self.points, self.shares = parts, points, shares
@@ -132,7 +132,8 @@ class Worst(Average):
     That is a maximum over mixtures of the guesses, and is smoothed as criteria.py explains.
     """
 
-    convex = True
+    convex = is_known_convex = is_pure = True
+    restrict = Average.restrict  # which still holds for this value
 
     def __init__(self, mean: Average, optima: Array, logarithmic: bool) -> None:
         """Take the criteria of the guesses, and `optima`, the best value that each allows. For a

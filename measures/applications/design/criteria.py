@@ -18,9 +18,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...solver.core.functional import atoms_of
-from ...solver.core.functionals import inverse
 from ...solver.support.checks import Array, Index
+from ...solver.support.features import triangular_inverse
+from ...solver.support.positions import atoms_of
 from .information import Regressors
 
 ESTIMABLE = 1e-9  # the share of K that may lie outside the range of M, as rounding
@@ -206,7 +206,7 @@ class Covariance(Criterion):
         root = self._root(weights, self._ridge)
         if root is None:
             raise np.linalg.LinAlgError("the design is singular")
-        whiten = inverse(root)
+        whiten = triangular_inverse(root)
         return whiten, whiten.T @ (self._K + self._ridge * self._centre if self._ridge else self._K)
 
     def _measure(self, Z: Array) -> tuple[float, Array]:
@@ -218,7 +218,7 @@ class Covariance(Criterion):
             root: np.ndarray = np.linalg.cholesky(C).T
         else:
             root = np.asarray(np.linalg.qr(Z, "r"))
-        return 2 * float(np.log(np.abs(root.diagonal())).sum()), inverse(root)
+        return 2 * float(np.log(np.abs(root.diagonal())).sum()), triangular_inverse(root)
 
 
 class MeanVariance(Covariance):

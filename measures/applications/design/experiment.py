@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.levels import coordinates_of, nearest
-from ...continuum.region import Box
-from ...engine import Space
-from ...solver.core.measure import Measure
+from ...engine import Box, Measure, Space
 from ...solver.support.checks import Array, Index, Mask, as_labels, as_points, as_weights, warn
+from ...solver.support.labels import coordinates_of, nearest_level
 from ...solver.support.positions import as_posed, as_rows, coordinate_names, evenly
 from .blocks import BlockEffects
 from .models.formula import require_columns
@@ -147,7 +145,7 @@ class Experiment:
             return DataFrame(x, columns=self.names or coordinate_names(points))
         columns = dict(zip(self.names, x.T, strict=True))
         for name, levels in self.box.levels.items():
-            columns[name] = np.array(levels)[nearest(coordinates_of(levels), columns[name])]
+            columns[name] = np.array(levels)[nearest_level(coordinates_of(levels), columns[name])]
         return DataFrame(columns)
 
     def rows_of(self, runs: Any, name: str) -> tuple[list[Array], Array]:

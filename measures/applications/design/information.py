@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
-from ...solver.core.functionals import LogDeterminant, inverse
+from ...engine import LogDeterminant
 from ...solver.support.checks import Array, Index, as_finite, as_floats, as_labels
+from ...solver.support.features import triangular_inverse
 from ...solver.support.limits import require_memory
 from ...solver.support.threads import blocks_of, serial_blas, sum_blocks
 
@@ -113,7 +114,7 @@ def _orthonormaliser(F: Array, terms: Sequence[str] | None) -> tuple[Array, floa
             triangle = np.linalg.qr(np.vstack([triangle, F[block] / lengths]), "r")
         _require_independent(triangle, terms)
     offset = -2 * (np.log(np.abs(triangle.diagonal())).sum() + np.log(lengths).sum())
-    return inverse(triangle) / lengths[:, None], float(offset)
+    return triangular_inverse(triangle) / lengths[:, None], float(offset)
 
 
 def _gram(rows: Array) -> Array:

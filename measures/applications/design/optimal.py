@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...engine import Budget, Evidence, read_options, require_continuous, run
-from ...solver.core.result import ConvergenceWarning, Result, fields_of
+from ...engine import Call, Evidence, Result
 from ...solver.support.checks import (
     Array,
+    ConvergenceWarning,
     Index,
     as_count,
     as_finite,
@@ -21,7 +21,6 @@ from ...solver.support.checks import (
     warn,
 )
 from ...solver.support.labels import COUNTS, with_aligned_options
-from ...solver.support.on_demand import on_demand
 from .blocks import Layout
 from .exact.runs import best_runs
 from .exact.settings import warn_of_held_factors
@@ -103,21 +102,19 @@ def optimal_design(
         )
     if n_runs is not None and as_count("n_runs", n_runs) == 0:
         raise ValueError("n_runs must be at least 1")
-    budget = Budget(
-        read_options(**with_aligned_options(options, model if points is None else points))
-    )
+    call = Call.read(**with_aligned_options(options, model if points is None else points))
     noise = {"covariance": covariance, "information": as_truth("information", information)}
     guesses = Guesses(model, theta, prior, prior_weights, family=family, **noise)
     if as_truth("worst_case", worst_case) and (len(guesses) < 2 or prior_weights is not None):
         raise ValueError("worst_case needs several guesses in prior, and takes no prior_weights")
     existing = with_counts(existing, existing_counts, "existing_counts")
-    experiment, asked = Experiment(guesses, points, existing), budget.options
+    experiment, asked = Experiment(guesses, points, existing), call.options
     aim = Aim(experiment, c, subset, as_truth("coded", coded))
     if experiment.box:
-        require_continuous(asked)
-        return _design(BoxSolver(aim, criterion, limits, n_runs, asked, worst_case, []), budget)
+        asked.require_continuous()
+        return _design(BoxSolver(aim, criterion, limits, n_runs, asked, worst_case, []), call)
     on_list = asked.rules.on(experiment.present(experiment.points))
-    return _design(Solver(aim, criterion, limits, n_runs, asked, worst_case, on_list), budget)
+    return _design(Solver(aim, criterion, limits, n_runs, asked, worst_case, on_list), call)
 
 
 def _read_limits(at_most: Any) -> dict[str, float]:
@@ -129,17 +126,17 @@ def _read_limits(at_most: Any) -> dict[str, float]:
     return limits
 
 
-def _design(solver: Solver, budget: Budget) -> "Design":
+def _design(solver: Solver, call: Call) -> "Design":
     is_bound = False
 
     def work() -> Evidence:
         nonlocal solver, is_bound
-        solver, evidence = solver.optimum(budget)
+        solver, evidence = solver.optimum(call)
         is_bound = not evidence.doubts
         return evidence
 
-    result = run(work, budget, lambda: solver.experiment.points)
-    return Design(**fields_of(result), criterion=solver.name, _solver=solver, _is_bound=is_bound)
+    result = call.run(work, lambda: solver.experiment.points)
+    return Design(**result._fields(), criterion=solver.name, _solver=solver, _is_bound=is_bound)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -247,7 +244,7 @@ class Design(Result):
         aim = solver.aim.in_blocks(layout)
         if solver.n_runs not in (None, n_runs) or aim is not solver.aim:
             # The earlier runs weigh differently beside this many, or within their blocks.
-            design = _design(solver.anew(aim=aim, n_runs=n_runs, options=options), Budget(options))
+            design = _design(solver.anew(aim=aim, n_runs=n_runs, options=options), Call(options))
             if np.isnan(design.value):
                 raise ValueError(NO_DESIGN)
         tasks = Tasks(design, design._solver, layout, bool(replicates), end)
@@ -287,9 +284,9 @@ class Design(Result):
             gradient, level = f.gradient(masses), np.pad(level, (0, added), "edge")
         table = solver.experiment.sheet(points)
         factors = table[solver.experiment.names or table.columns]
-        return on_demand("applications.design.plots").plot_design(
-            factors, weights, -gradient, -level, ax
-        )
+        from .plots import plot_design
+
+        return plot_design(factors, weights, -gradient, -level, ax)
 
     def _in_words(self, bound: float) -> str:
         percent = f"{np.floor(1e4 * bound + 1e-3) / 100:.2f}%"  # down, but not for rounding error
@@ -337,9 +334,9 @@ class ExactDesign:
         ax, table = self._design._draw(self.points, self.counts, ax), experiment.sheet(self.points)
         factors, earlier = table[experiment.names or table.columns], experiment.earlier_runs()
         if self._block is not None or earlier is not None:
-            on_demand("applications.design.plots").mark_runs(
-                ax, factors, table.iloc[self._order], self._block, earlier
-            )
+            from .plots import mark_runs
+
+            mark_runs(ax, factors, table.iloc[self._order], self._block, earlier)
         return ax
 
     def __repr__(self) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.levels import as_label
 from ...solver.plots.measure import discs, stems
 from ...solver.plots.style import BLUE, GREY, ORANGE, axes, legend_above, literal
 from ...solver.support.checks import Array
+from ...solver.support.labels import as_label
 from .sheets import coded
 
 LEVEL = 1e-6  # a variance function whose range is a smaller share of it is constant

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.region import Cuts
-from ...engine import Space
+from ...engine import Cuts, Space
 from ...solver.support.checks import Array
 from ...solver.support.positions import product_grid
 

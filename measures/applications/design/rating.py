@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...continuum.region import Box
+from ...engine import Box
 from ...solver.support.checks import Array, Index, as_finite, as_positive, suggestion, warn
 from ...solver.support.limits import require_memory
-from ...solver.support.on_demand import on_demand
 from ...solver.support.positions import as_posed
 from .blocks import BlockEffects, has_intercept, read_ratio
 from .experiment import RELATIVE, Experiment, is_rowwise
@@ -151,9 +150,9 @@ class Rating:
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw the prediction variance, against the fraction of the region that does at least as
         well. Draw several ratings on one `ax` to compare them."""
-        return on_demand("applications.design.plots").plot_fraction_of_space(
-            self.prediction_variance(), label, ax
-        )
+        from .plots import plot_fraction_of_space
+
+        return plot_fraction_of_space(self.prediction_variance(), label, ax)
 
     def __repr__(self) -> str:
         kept = "".join(f"; {name} keeps its own" for name in self._coded.uncoded)

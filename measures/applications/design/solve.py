@@ -1,6 +1,6 @@
 """The optimal measure for an experiment: solve, move the criteria's centres, and repeat."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,28 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...continuum.enclosures.tape import Enclosed
-from ...continuum.enclosures.tracer import Tracer
 from ...engine import (
-    MANY_DIMENSIONS,
-    NO_TIME,
-    ONLY_SEARCHED,
     Atoms,
-    Budget,
+    Call,
     Continuum,
     Evidence,
-    Obstacle,
+    Measure,
+    Nonlinear,
     Options,
-    Problem,
-    doubting,
-    latest,
-    refine,
-    solve,
+    Row,
+    Space,
+    Tracer,
 )
-from ...solver.constraints.rows import TOLERANCE, Constraint, Nonlinear
-from ...solver.core.measure import Measure
-from ...solver.support.checks import Array
-from ...solver.support.limits import OutOfTime
+from ...solver.support.checks import TOLERANCE, Array
+from ...solver.support.limits import OutOfTime, latest
 from ...solver.support.positions import as_posed
 from .combined import Average, Worst
 from .criteria import Largest
@@ -44,7 +36,7 @@ MOST_BASES, FAR_LARGER = 5, 1e3
 SPARE_ROUNDS = 2  # the value settles before the weights do, and these clear the last traces of bias
 SMOOTH_SHARE = 0.25  # of the tolerance, for each smoothed problem; the rest is for the smoothing
 EXACT_QUADRATURE = 1e-11  # two rules that differ by less do so by rounding
-NOT_SMOOTH = Obstacle("the criterion is not smooth here; raise tol")
+NOT_SMOOTH = "the criterion is not smooth here; raise tol"
 
 
 class Solved(NamedTuple):
@@ -68,7 +60,7 @@ class Solver:
     n_runs: int | None
     options: Options
     is_worst_case: bool
-    on_list: list[Constraint]  # the user's constraints on the candidates
+    on_list: list[Row | Nonlinear]  # the user's constraints on the candidates
     local: tuple[Evidence, ...] = ()  # for the worst case: the optimum of each guess alone
     recentred: list[Average] | None = None
 
@@ -100,28 +92,28 @@ class Solver:
         """Return a solver with these changes, and with nothing that this one has found."""
         return replace(self, local=(), recentred=None, **changes)
 
-    def optimum(self, budget: Budget) -> Solved:
-        first = replace(self, local=self.local_optima(budget)) if self.is_worst_case else self
-        solver, evidence = latest(_attempts(first, budget))
+    def optimum(self, call: Call) -> Solved:
+        first = replace(self, local=self.local_optima(call)) if self.is_worst_case else self
+        solver, evidence = latest(_attempts(first, call))
         if not all(best.suffices and not best.doubts for best in solver.local):
-            evidence = doubting(evidence, "the best design for some guess was not proved")
+            evidence = evidence.with_assumptions("the best design for some guess was not proved")
         return Solved(solver, solver._with_own_doubts(evidence))
 
-    def local_optima(self, budget: Budget | None) -> tuple[Evidence, ...]:
+    def local_optima(self, call: Call | None) -> tuple[Evidence, ...]:
         """Return the best that each guess would allow, under the same constraints.
 
-        After the user's call there is no `budget` to share, and each solve gets one of its own.
+        After the user's call there is no `call` to share, and each solve gets one of its own.
         """
         if self.local and all(best.suffices for best in self.local):
             return self.local
-        options = self.options if budget else self.options.for_a_helper()
+        options = self.options if call else self.options.for_a_helper()
         solvers = (
             self.anew(aim=self.aim.only(guess), limits={}, options=options, is_worst_case=False)
             for guess in range(len(self.experiment.model))
         )
-        return tuple(solver.optimum(budget or Budget(options)).evidence for solver in solvers)
+        return tuple(solver.optimum(call or Call(options)).evidence for solver in solvers)
 
-    def given(self, points: Array) -> list[Constraint]:
+    def given(self, points: Array) -> list[Row | Nonlinear]:
         """Return the user's constraints on these points, which on a list are the candidates."""
         return self.on_list
 
@@ -129,13 +121,13 @@ class Solver:
         """Return the criteria on these points, which on a list are the candidates."""
         return self.criteria
 
-    def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
-        return solve(self._pose(self.experiment.points), options, budget)
+    def _smooth_optimum(self, options: Options, call: Call) -> Evidence:
+        return call.solve(self._pose(self.experiment.points), options)
 
     def _with_own_doubts(self, evidence: Evidence) -> Evidence:
         return evidence
 
-    def _pose(self, points: Array) -> Problem:
+    def _pose(self, points: Array) -> Any:
         f, *others = self.on(points)
         limits = map(_at_most, self.limits, others, self.limits.values())
         return self.options.pose(f, [*self.given(points), *limits])
@@ -166,27 +158,26 @@ class Solver:
             scale=factor * smooth.scale,
             stake=factor * smooth.stake,
             broken=tuple(sorted(broken)),
-            obstacle=NOT_SMOOTH,
-        )
+        ).failing_as(NOT_SMOOTH)
 
 
 class BoxSolver(Solver):
     """The same in a box, where the criteria and the constraints are made anew for any points."""
 
-    def given(self, points: Array) -> list[Constraint]:
+    def given(self, points: Array) -> list[Row | Nonlinear]:
         return self.options.rules.on(self.experiment.present(points))
 
     def on(self, points: Array) -> list[Average]:
         F = self.experiment.model(self.experiment.present(points))
         return [f.on(F, points) for f in self.criteria]
 
-    def _smooth_optimum(self, options: Options, budget: Budget) -> Evidence:
+    def _smooth_optimum(self, options: Options, call: Call) -> Evidence:
         space, gradient = self.experiment.space, self._enclosed_gradient
         is_plain = not (options.rules.given or self.limits)
         continuum = Continuum(space, self._pose, gradient, is_plain, present=self._stand_in)
         if options.start is None and (array := self._orthogonal_array()) is not None:
-            return refine(continuum, options.but(start=array), budget, is_settled=True)
-        return refine(continuum, options, budget)
+            return call.refine(continuum, options.but(start=array), is_settled=True)
+        return call.refine(continuum, options)
 
     def _with_own_doubts(self, evidence: Evidence) -> Evidence:
         """Return the evidence, doubted if the I-criterion's quadrature is not exact enough."""
@@ -197,13 +188,15 @@ class BoxSolver(Solver):
             error = self.aim.quadrature_error()
         if error <= max(self.options.tolerance.relative, EXACT_QUADRATURE):
             return evidence
-        return doubting(evidence, f"the mean over the region may be out by a share of {error:.0e}")
+        return evidence.with_assumptions(
+            f"the mean over the region may be out by a share of {error:.0e}"
+        )
 
     def _orthogonal_array(self) -> Measure | None:
         """Return an orthogonal array as a start, if it estimates the model. For main effects it is
         optimal, and has far fewer atoms than a solver would find."""
         d, mass = len(self.experiment.space.axes), self.options.mass or 1.0
-        if d < MANY_DIMENSIONS:
+        if d < Space.MANY_DIMENSIONS:
             return None
         x = corners_in_box(self.experiment, 4 * (d // 4 + 1), np.random.default_rng(0))
         weights = np.full(len(x), mass / max(len(x), 1))
@@ -213,7 +206,7 @@ class BoxSolver(Solver):
         names, box = self.experiment.names, self.experiment.box
         return Factors(point, names, box.levels) if names and box else as_posed(point)
 
-    def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Enclosed:
+    def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Callable[[Any], Array]:
         """Enclose -|F[x] G|^2 for each guess, where G has columns for the criterion and for each
         limit."""
         criteria = self.on(as_posed(atoms.x))
@@ -230,41 +223,40 @@ class BoxSolver(Solver):
         return self.experiment.space.trace(gradient)
 
 
-def _attempts(solver: Solver, budget: Budget) -> Iterator[Solved]:
+def _attempts(solver: Solver, call: Call) -> Iterator[Solved]:
     """Yield each attempt at the optimum. The regressors' basis is chosen on the first points. In a
     box that is far too wide, those may miss all that matters, and then it must be chosen again."""
     for _ in range(MOST_BASES):
         if solver.is_smoothed:
-            solved = latest(_search_then_prove(solver, budget))
+            solved = latest(_search_then_prove(solver, call))
         else:
-            solved = Solved(solver, solver._smooth_optimum(solver.options, budget))
+            solved = Solved(solver, solver._smooth_optimum(solver.options, call))
         yield solved
         evidence, experiment = solved.evidence, solver.experiment
         is_missed = evidence.gradient < -FAR_LARGER * evidence.scale / evidence.measure.mass
-        if evidence.suffices or budget.limit_reached or not (experiment.box and is_missed.any()):
+        if evidence.suffices or call.limit_reached or not (experiment.box and is_missed.any()):
             return
         wider = experiment.including(evidence.measure.points[is_missed])
         solver = replace(solver, aim=solver.aim.on(wider))
 
 
-def _search_then_prove(solver: Solver, budget: Budget) -> Iterator[Solved]:
+def _search_then_prove(solver: Solver, call: Call) -> Iterator[Solved]:
     """Yield the rounds for smoothed criteria. On a box, the proof waits until a search has found
     their centres."""
     options = solver.options.but(tolerance=solver.options.tolerance.times(SMOOTH_SHARE))
     is_proof_due = solver.experiment.box is not None and options.prove is not False
-    for last, evidence in _recentring(solver, options.but(prove=False), SPARE_ROUNDS, budget):
-        doubts = [NO_TIME if is_proof_due and d == ONLY_SEARCHED else d for d in evidence.doubts]
-        yield Solved(last, replace(evidence, doubts=tuple(doubts)))
-    if is_proof_due and evidence.suffices and not budget.limit_reached:
-        yield from _recentring(last, options.but(start=evidence.measure), 0, budget)
+    for last, evidence in _recentring(solver, options.but(prove=False), SPARE_ROUNDS, call):
+        yield Solved(last, evidence.with_proof_due() if is_proof_due else evidence)
+    if is_proof_due and evidence.suffices and not call.limit_reached:
+        yield from _recentring(last, options.but(start=evidence.measure), 0, call)
 
 
-def _recentring(solver: Solver, options: Options, spare: int, budget: Budget) -> Iterator[Solved]:
+def _recentring(solver: Solver, options: Options, spare: int, call: Call) -> Iterator[Solved]:
     """Solve, move the criteria's centres to the answer, and repeat. Yield each round that is the
     best so far, and go on for `spare` rounds after the first success."""
     least_shortfall, successes = np.inf, 0
     for _ in range(MOST_ROUNDS):
-        smooth = solver._smooth_optimum(options, budget)
+        smooth = solver._smooth_optimum(options, call)
         criteria = solver.on(smooth.measure.points)
         true = solver._in_true_terms(smooth, criteria)
         if successes and not true.suffices:  # a spare round did no good
@@ -273,7 +265,7 @@ def _recentring(solver: Solver, options: Options, spare: int, budget: Budget) ->
         if true.suffices or shortfall <= least_shortfall:
             least_shortfall, successes = shortfall, successes + true.suffices
             yield Solved(solver, true)
-        if budget.limit_reached or successes > spare:
+        if call.limit_reached or successes > spare:
             return
         solver = replace(solver, recentred=[f.recentred(smooth.measure.weights) for f in criteria])
         options = options.but(start=smooth.measure)
@@ -286,5 +278,12 @@ def _smooth_limit(f: Average, limit: float) -> float:
 def _at_most(criterion: str, f: Average, limit: float) -> Nonlinear:
     name, high = f"at_most[{criterion!r}]", np.array([_smooth_limit(f, limit)])
     return Nonlinear(
-        name, [name], f.value, f.gradient, np.array([-np.inf]), high, convex=True, is_ours=True
+        name,
+        [name],
+        f.value,
+        f.gradient,
+        np.array([-np.inf]),
+        high,
+        convex=True,
+        is_known_convex=True,
     )

@@ -4,27 +4,18 @@ It is minus a sum of densities, each with the weight counts[i] / p[i]. Any famil
 term by term. The built-in families have known derivatives, which is far cheaper.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...continuum.enclosures import taylor
-from ...continuum.enclosures.primitives import composed
-from ...continuum.enclosures.tape import Cells, Enclosed, total
-from ...continuum.enclosures.tracer import Tracer
-from ...continuum.enclosures.tracing import followed, trace
-from ...engine import Atoms, Space
+from ...engine import Atoms, Space, Tracer, followed, taylor, trace
 from ...solver.support.checks import EPSILON, Array
 from ...solver.support.compiling import kernel, vector_kernel
-from ...solver.support.declarations import kind_of
 from ...solver.support.exponential import floored_exp
 from ...solver.support.positions import as_posed
 from ...solver.support.threads import blocks_of, sum_blocks
-from .families.shrinkage import ScaleMixture
-from .families.standard import Binomial, Normal, Poisson
-from .families.vector_normal import MultivariateNormal
-from .likelihood.of_sample import StreamedDensities
 from .likelihood.sample import Sample
 from .normal_bounds import PAIRS, NormalSum, vector_normal_sum
 
@@ -32,28 +23,28 @@ ROWS = 4096  # observations in one block
 EXACT = 1e-13  # of the number of observations: a series this good serves all cells within its own
 
 
-def enclosed_gradient(sample: Sample, space: Space, atoms: Atoms, _: Array) -> Enclosed:
-    densities = StreamedDensities(sample, as_posed(atoms.x))
-    marginals = densities.spread(np.arange(len(atoms.x)), atoms.weights)
+def enclosed_gradient(
+    sample: Sample, space: Space, atoms: Atoms, _: Array
+) -> Callable[[Any], Array]:
+    densities = sample.streamed(as_posed(atoms.x))
+    marginals = densities.forward(np.arange(len(atoms.x)), atoms.weights)
     logs = np.log(sample.counts / marginals) - (0.0 if sample.shift is None else sample.shift)
     return minus_sum(sample, logs, space.low, space.high)
 
 
-def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Enclosed:
+def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Callable[[Any], Array]:
     """Enclose the sum within a box. `logs` has the logarithm of each density's weight."""
     family: Any = sample.family
-    if kind_of(family) is Normal:
+    if family._form == "normal":
         y, sd = sample.data.T.copy()
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
-    if kind_of(family) is MultivariateNormal:
+    if sample.is_normal:
         y, whiten = family.unpack(sample.data)
         return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
-    if kind_of(family) in (Poisson, Binomial) or (
-        kind_of(family) is ScaleMixture and family.shape == "normal"
-    ):
-        return PeakedSum(sample, logs)
+    if form := family._peak_form(sample.data):
+        return PeakedSum(sample, logs, *form)
     parts = [partial(_any_sum, sample, logs, rows) for rows in blocks_of(len(logs), ROWS)]
-    return total(*(trace(part, low, high) for part in parts))
+    return taylor.total(*(trace(part, low, high) for part in parts))
 
 
 def _any_sum(sample: Sample, logs: Array, rows: slice, point: Tracer) -> Tracer:
@@ -80,20 +71,12 @@ class PeakedSum:
     ends of a cell. `forms` has a row for each of a to e, and then one for the place of the peak.
     """
 
-    def __init__(self, sample: Sample, logs: Array) -> None:
-        self.sample, self.logs = sample, logs
-        self.power = 2 if isinstance(sample.family, ScaleMixture) else 1
-        y, known = sample.data.T
-        forms: dict[type, tuple[Array | float, ...]] = {
-            Poisson: (y, 0.0, known, 0.0, 0.0),
-            Binomial: (y, known - y, 0.0, 0.0, 0.0),
-            ScaleMixture: (-0.5, 0.0, 0.0, y**2 / 2, known**2),
-        }
-        peaks = kind_of(sample.family).locate(sample.family, sample.data)[0] ** self.power
-        self.forms = np.array(np.broadcast_arrays(*forms[kind_of(sample.family)], peaks))
+    def __init__(self, sample: Sample, logs: Array, *form: Any) -> None:
+        self.sample, self.logs, self.power = sample, logs, form[-1]
+        self.forms = np.array(np.broadcast_arrays(*form[:-1]))
 
     @np.errstate(all="ignore")
-    def __call__(self, cells: Cells) -> Array:
+    def __call__(self, cells: Any) -> Array:
         cells.work, cells.calls = cells.work + 3 * len(self.logs) * len(cells), cells.calls + 6
         x, rounding = cells.coordinates(), np.empty((1, len(cells)))
 
@@ -103,7 +86,7 @@ class PeakedSum:
 
         u = x if self.power == 1 else taylor.products(x, x, 1)
         u[..., taylor.LOW] = u[..., taylor.LOW].clip(min=0)
-        return taylor.widened(composed(1, u, around, (0.0, np.inf), EPSILON), rounding)[0]
+        return taylor.widened(taylor.composed(1, u, around, (0.0, np.inf), EPSILON), rounding)[0]
 
     def _around(self, centre: Array, low: Array, high: Array) -> Array:
         family, u = self.sample.family, np.array([low, centre, high])

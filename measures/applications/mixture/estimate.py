@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...continuum.region import Box
-from ...engine import Budget, Options, read_options, require_continuous, run
-from ...solver.constraints.reading import Moment, Rules
-from ...solver.core.measure import require_intervals
-from ...solver.core.result import fields_of
+from ...engine import Box, Call, Moment, Options
 from ...solver.support.checks import (
     Array,
     Index,
@@ -22,14 +18,12 @@ from ...solver.support.checks import (
     naming_rows,
     refuse,
 )
-from ...solver.support.declarations import kind_of
 from ...solver.support.labels import by_columns, with_aligned_options
 from ...solver.support.positions import as_posed, as_rows, distinct, evenly, is_pointwise
 from .estimator import Estimator
 from .exact_values import Pins, is_zero
 from .families.censored import Censored, innermost, meeting_the_ends
 from .families.family import Likelihoods, as_family
-from .families.standard import Normal
 from .likelihood.sample import Sample
 from .observations import Observations, read_observations
 from .posterior.fit import Mixture
@@ -79,23 +73,23 @@ def npmle(
     """
     if options.get("mass", 1) != 1:
         raise ValueError("a mixing distribution has mass 1; for another, use MixtureLikelihood")
-    budget = Budget(read_options(**with_aligned_options(options, points)))
+    call = Call.read(**with_aligned_options(options, points))
     keep_missing = as_truth("keep_missing", keep_missing)
     observed = read_observations(y, as_family(family), counts, keep_missing)
     points = by_columns("points", points, "y", y)
-    estimator = read_estimator(observed, points, budget.options, mean, null_mass, null_weight)
+    estimator = read_estimator(observed, points, call.options, mean, null_mass, null_weight)
     with naming_rows(observed.labels):
-        result = run(partial(estimator.estimate, budget), budget, estimator.guess)
+        result = call.run(partial(estimator.estimate, call), estimator.guess)
     # The result keeps the constraints for refits, and max_time for the bootstrap.
-    for_refits = read_options().but(
-        rules=estimator.options.rules, upper=budget.options.upper, max_time=budget.options.max_time
+    for_refits = Call.read().options.but(
+        rules=estimator.options.rules, upper=call.options.upper, max_time=call.options.max_time
     )
     known: dict[str, Any] = {
         "_observed": observed,
         "_estimator": replace(estimator, options=for_refits),
         "_keeps_missing": keep_missing,
     }
-    return Mixture(**fields_of(result), family=observed.family, **known)
+    return Mixture(**result._fields(), family=observed.family, **known)
 
 
 # ---- From the arguments to an Estimator, with every check on them
@@ -116,7 +110,7 @@ def read_estimator(
     has_own_points = points is None and (isinstance(family, Censored) or not len(rows))
     box, grid = _read_space(observed, sample, pins, points)
     if grid is None:
-        require_continuous(options)
+        options.require_continuous()
     if not as_positive("null_weight", null_weight) >= 1:
         raise ValueError(f"null_weight must be at least 1, which is no penalty; got {null_weight}")
     mean = None if mean is None else float(as_finite("mean", mean, 0))
@@ -155,7 +149,7 @@ def _read_space(
     elif points is None:
         return None, innermost(sample.data)[1] if is_censored else None
     if box := points if isinstance(points, Box) else None:
-        require_intervals(box)
+        box._require_intervals()
         if is_censored or not len(sample.data):
             raise TypeError("these observations have points of their own; give no Box")
         _require_inside(sample, np.array([box.low, box.high]))
@@ -170,7 +164,7 @@ def _read_space(
     return None, meeting_the_ends(points, sample.data) if is_censored else points
 
 
-def _with_knowledge(rules: Rules, mean: float | None, null_mass: Any, is_off_grid: bool) -> Rules:
+def _with_knowledge(rules: Any, mean: float | None, null_mass: Any, is_off_grid: bool) -> Any:
     """Return the user's constraints, followed by a known mean and a least mass at zero."""
     if mean is not None:
         rules = rules.adding("mean", Moment(np.positive, mean, mean))
@@ -187,7 +181,7 @@ def _with_shortcuts(sample: Sample, rows: Index, options: Options) -> tuple[Samp
     And no multiplier cancels the gradient, so its rounding error need not be measured."""
     if options.tolerance.absolute is None and options.tolerance.relative > NEAR_ROUNDING:
         options = options.but(tolerance=replace(options.tolerance, absolute=0.0))
-    if kind_of(sample.family) is not Normal or len(rows) <= LEAST_LOCAL:
+    if sample.family._form != "normal" or len(rows) <= LEAST_LOCAL:
         return sample, rows, options
     order = np.argsort(sample.data[:, 0])
     return replace(sample.part(order), is_local=True), rows[order], options

@@ -7,36 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ...continuum.region import Box
-from ...engine import (
-    MANY_UNKNOWNS,
-    Budget,
-    Continuum,
-    Evidence,
-    Options,
-    Problem,
-    Space,
-    doubting,
-    latest,
-    no_evidence,
-    refine,
-    solve,
-)
-from ...solver.constraints.rows import TRACE, InfeasibleError
-from ...solver.core.measure import Measure
-from ...solver.support.checks import Array, EntryError, Index
-from ...solver.support.declarations import kind_of
+from ...engine import Box, Call, Continuum, Evidence, InfeasibleError, Measure, Options, Space
+from ...solver.support.checks import TRACE, Array, EntryError, Index
+from ...solver.support.limits import latest
 from ...solver.support.positions import as_posed, as_rows, barycentres, evenly
 from .bounds import enclosed_gradient
 from .compression import COARSE, condensed
 from .exact_values import PinnedLikelihood, Pins, pin_likelihood
 from .families.censored import Censored, CensoredLikelihood
 from .families.family import Likelihoods, can_locate
-from .families.shrinkage import ScaleMixture
-from .families.standard import Normal
 from .families.vector_normal import MultivariateNormal
 from .likelihood.of_matrix import MixtureLikelihood
-from .likelihood.of_sample import SampleLikelihood, StreamedDensities
+from .likelihood.of_sample import SampleLikelihood
 from .likelihood.sample import Sample
 from .search_grid import search_space
 
@@ -112,15 +94,15 @@ class Estimator:
             return self.given
         return self._shifted_to_peaks(self.grid)
 
-    def estimate(self, budget: Budget) -> Evidence:
+    def estimate(self, call: Call) -> Evidence:
         if self.grid is not None:
-            return solve(self._pose(self.sample, self.grid), self.options, budget)
+            return call.solve(self._pose(self.sample, self.grid), self.options)
         try:
-            return latest(self._off_the_grid(budget, []))
+            return latest(self._off_the_grid(call, []))
         except InfeasibleError:
             if self.box is not None:
                 raise
-        return self._further_out(budget)
+        return self._further_out(call)
 
     def guess(self) -> Array:
         """Return some points of the space, which take no work to find."""
@@ -131,7 +113,7 @@ class Estimator:
         estimates, _ = self.given.family.locate(self.given.data)
         return as_posed(as_rows(estimates[:: len(estimates) // 100 + 1]))
 
-    def _further_out(self, budget: Budget) -> Evidence:
+    def _further_out(self, call: Call) -> Evidence:
         """Solve on ever wider spaces. The default space is our own choice, and some mass beyond it
         may meet a constraint."""
         family, landmarks = self.given.family, []
@@ -141,13 +123,13 @@ class Estimator:
             far = ends + times * (np.ptp(ends) + widths.min()) * np.array([-1, 1])
             landmarks += far.clip(*family.domain).tolist()
             try:
-                return latest(self._off_the_grid(budget, landmarks))
+                return latest(self._off_the_grid(call, landmarks))
             except InfeasibleError as error:
                 failure = error
         low, high = landmarks[-2:]
         raise InfeasibleError(f"for x between {low:.3g} and {high:.3g}, {failure}") from None
 
-    def _off_the_grid(self, budget: Budget, landmarks: list[float]) -> Iterator[Evidence]:
+    def _off_the_grid(self, call: Call, landmarks: list[float]) -> Iterator[Evidence]:
         """Yield the fit to each condensed sample, in case time runs out, and then the evidence."""
         sample, options = self.sample, self.options
         smaller, is_exact = self._condensed()
@@ -160,11 +142,15 @@ class Estimator:
             options, smaller, is_exact = options.but(start=start), [], False
         for small in smaller:
             search = options.but(prove=False, tolerance=options.tolerance.times(0.25))
-            fit = refine(self._continuum(small, space), search, budget).measure
-            yield no_evidence(fit, None)
+            fit = call.refine(self._continuum(small, space), search).measure
+            yield Evidence.unknown(fit)
             options = options.but(start=fit)
-        evidence = refine(self._continuum(sample, space), options, budget, is_exact)
-        yield evidence if self.box else doubting(evidence, *self._doubts_beyond(space, evidence))
+        evidence = call.refine(self._continuum(sample, space), options, is_exact)
+        yield (
+            evidence
+            if self.box
+            else evidence.with_assumptions(*self._doubts_beyond(space, evidence))
+        )
 
     def _space(self, sample: Sample, landmarks: list[float]) -> Space:
         pins = self.pins.places
@@ -176,7 +162,7 @@ class Estimator:
     def _doubts_beyond(self, space: Space, evidence: Evidence) -> list[str]:
         """Return the reasons why mass outside the default space might do better."""
         family = self.given.family
-        if isinstance(family, MultivariateNormal) and family._may_reach_anywhere(self.given.data):
+        if family._may_reach_anywhere(self.given.data):
             return [UNBOUNDED]
         # Mass at zero is in the default space. Any other constraint may be met from afar.
         prices = evidence.multipliers[1 : len(evidence.multipliers) - self.has_null_mass]
@@ -189,7 +175,7 @@ class Estimator:
         has_derivatives = is_plain and sample.is_normal and not len(self.pins.counts)
         return Continuum(space, pose, gradient, is_plain, has_derivatives)
 
-    def _pose(self, sample: Sample, points: Array) -> Problem:
+    def _pose(self, sample: Sample, points: Array) -> Any:
         return self.options.pose(likelihood_of(sample, self.pins, points))
 
     def _shifted_to_peaks(self, points: Array) -> Sample:
@@ -208,8 +194,9 @@ class Estimator:
     def _condensed(self) -> tuple[list[Sample], bool]:
         """Return smaller samples to fit first, and whether the last should leave nothing to do."""
         sample, is_cold = self.sample, self.box is None and self.options.start is None
-        is_normal = kind_of(sample.family) in (Normal, ScaleMixture) and sample.data.shape[1] == 2
-        if not (is_cold and is_normal and len(sample.data) > LARGE):
+        if not (
+            is_cold and len(sample.data) > LARGE and sample.family._can_be_condensed(sample.data)
+        ):
             return [], False
         data, counts, is_fine = condensed(sample.data, sample.counts)
         versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
@@ -224,7 +211,7 @@ def likelihood_of(sample: Sample, pins: Pins, points: Array) -> Any:
         return pin_likelihood(pins, points)
     if isinstance(family, Likelihoods):
         f: Any = MixtureLikelihood(sample.data, points, sample.counts, family.log)
-    elif kind_of(family) is Censored and np.all(np.diff(points) > 0):
+    elif isinstance(family, Censored) and np.all(np.diff(points) > 0):
         f = CensoredLikelihood(sample.data, sample.counts, points)
     else:
         f = SampleLikelihood(sample, points)
@@ -245,7 +232,7 @@ def many_first_atoms(sample: Sample, nodes: int) -> Measure | None:
     """Return a start with many atoms, or None if a few may do."""
     if sample.is_local and nodes > MANY_NODES:
         return _on_a_line(sample)
-    return _among_vectors(sample) if kind_of(sample.family) is MultivariateNormal else None
+    return _among_vectors(sample) if isinstance(sample.family, MultivariateNormal) else None
 
 
 def _on_a_line(sample: Sample) -> Measure:
@@ -268,10 +255,10 @@ def _among_vectors(sample: Sample) -> Measure | None:
     n, d = y.shape
 
     def crowds(places: Array) -> Array:
-        return StreamedDensities(sample, places).gather(np.ones(n))
+        return sample.streamed(places).adjoint(np.ones(n))
 
     expected = n * np.mean(1 / crowds(y[evenly(n, TRIED)]))
-    if expected * (d + 1) < 2 * MANY_UNKNOWNS:
+    if expected * (d + 1) < 2 * Space.MANY_UNKNOWNS:
         return None
     rows = evenly(n, int(CANDIDATES * expected))
     chances = np.minimum(PER_CROWD * n / len(rows) / crowds(y[rows]), 1)

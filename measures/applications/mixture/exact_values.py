@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...continuum.region import Box
-from ...solver.core.functionals import MinusLogLikelihood
+from ...engine import Box, MinusLogLikelihood
 from ...solver.support.checks import Array
 from ...solver.support.features import SideBySide
 from ...solver.support.positions import distinct
@@ -89,4 +88,4 @@ class PinnedLikelihood(MinusLogLikelihood):
 
     def start(self) -> Array:
         weights, shares = self._others.start(), self._pins._counts / self._others._counts.sum()
-        return weights / weights.sum() + self._pins._features.gather(shares + 0.1 / len(shares))
+        return weights / weights.sum() + self._pins._features.adjoint(shares + 0.1 / len(shares))

@@ -6,11 +6,11 @@ error. Distances are measured from a cell's corner, since its centre may not be 
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...continuum.enclosures import taylor
-from ...continuum.enclosures.tape import Cells
+from ...engine import taylor
 from ...solver.support.checks import EPSILON, Array, Index
 from ...solver.support.compiling import kernel, vector_kernel
 from ...solver.support.exponential import floored_exp
@@ -36,7 +36,7 @@ class NormalSum:
         self.left = np.minimum.accumulate((self.y - reach)[::-1])[::-1]
         self.panels = np.array([[-np.inf, -np.inf, *np.zeros(ORDER + 3)]])  # ends, then _series
 
-    def __call__(self, cells: Cells) -> Array:
+    def __call__(self, cells: Any) -> Array:
         low, high = cells.low[:, 0], cells.high[:, 0]
         panels = self.panels[np.searchsorted(self.panels[:, 0], low, "right") - 1]
         if (is_new := high > panels[:, 1]).any():
@@ -135,7 +135,7 @@ def _within(panels: Array, low: Array, high: Array) -> Array:
     return out
 
 
-def vector_normal_sum(y: Array, precisions: Array, logs: Array, cells: Cells) -> Array:
+def vector_normal_sum(y: Array, precisions: Array, logs: Array, cells: Any) -> Array:
     """Enclose the sum on each cell. The last axis of `y` and of `precisions` is for the
     observations."""
     low, radii, d = cells.low, cells.radii, cells.d

@@ -1,6 +1,6 @@
 """A fitted mixture in four pictures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,10 @@ from .families.family import can_locate
 from .families.standard import Normal
 from .posterior.summaries import Posterior, summarise
 
-if TYPE_CHECKING:
-    from .posterior.fit import Mixture
-
 MOST_SHOWN = 2000
 
 
-def plot_mixture(fit: "Mixture", data: Array, counts: Array, ax: Any = None) -> Any:
+def plot_mixture(fit: Any, data: Array, counts: Array, ax: Any = None) -> Any:
     ax = axes(ax, 2, 2, (8.5, 5.8))
     (density, atoms), (shrinkage, gradient) = ax
     kept = fit.family.informative(data) & (counts > 0)
@@ -72,7 +69,7 @@ def plot_survival(steps: Any, ax: Any = None) -> Any:
     return ax
 
 
-def _plot_density(fit: "Mixture", data: Array, counts: Array, ax: Any) -> None:
+def _plot_density(fit: Any, data: Array, counts: Array, ax: Any) -> None:
     """Draw the data and their fitted density. Where observations differ in precision, the curve is
     the mean of their densities."""
     family, y = fit.family, as_rows(data)[:, 0]
@@ -112,7 +109,7 @@ def _plot_density(fit: "Mixture", data: Array, counts: Array, ax: Any) -> None:
     ax.legend(frameon=False)
 
 
-def _plot_vectors(fit: "Mixture", data: Array, means: Array, ax: Any) -> None:
+def _plot_vectors(fit: Any, data: Array, means: Array, ax: Any) -> None:
     """Draw the four pictures by the first two coordinates."""
     (density, atoms), (shrinkage, gradient) = ax
     support, rows = fit.measure.support(), as_rows(data)

@@ -13,8 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...continuum.region import Box
-from ...engine import Space
+from ...engine import Box, Space
 from ...solver.support.checks import Array, Index
 from ...solver.support.positions import as_posed, as_rows, distinct, evenly
 from ...solver.support.threads import blocks_of

@@ -13,7 +13,18 @@ import numpy as np
 from ...solver.support.checks import Array, Mask
 from . import taylor
 from .elementary import ACCURACY, SMOOTH, Smooth, powers_around
-from .taylor import CENTRE, ERROR, EVERYWHERE, HIGH, LOW, NOWHERE, PERHAPS, UNDEFINED
+from .taylor import (
+    CENTRE,
+    ERROR,
+    EVERYWHERE,
+    HIGH,
+    LOW,
+    NOWHERE,
+    PERHAPS,
+    UNDEFINED,
+    composed,
+    mark_undefined,
+)
 
 
 class Primitive(NamedTuple):
@@ -25,25 +36,6 @@ class Primitive(NamedTuple):
     work: int = 3
 
 
-def composed(
-    d: int, inner: Array, around: Callable[..., Array], domain: tuple[Any, Any], accuracy: float
-) -> Array:
-    """Apply a function of one number, which is NaN outside its domain.
-
-    around(centre, low, high) gives what `taylor.compositions` needs to know of it.
-    """
-    low, high, (start, end) = inner[..., LOW], inner[..., HIGH], domain
-    if (is_crossed := (low < start) | (high > end)).any():
-        _mark(inner, PERHAPS * is_crossed + PERHAPS * ((high < start) | (low > end)))
-        low[...], high[...] = low.clip(start, end), high.clip(start, end)
-    outer = around(inner[..., CENTRE].clip(low, high), low + 0.0, high + 0.0)
-    return taylor.compositions(inner, outer, accuracy, d)
-
-
-def _mark(models: Array, undefined: Any) -> None:
-    models[..., UNDEFINED] = np.maximum(models[..., UNDEFINED], undefined)
-
-
 def _forget(models: Array, where: Mask, least: float = -np.inf) -> Array:
     """Let the function have any value in those cells."""
     models[where, CENTRE:] = 0.0
@@ -53,7 +45,7 @@ def _forget(models: Array, where: Mask, least: float = -np.inf) -> Array:
 
 def _smooth(function: Smooth, d: int, x: Array) -> Array:
     if function.period:  # the sine of an infinity is NaN
-        _mark(x, PERHAPS * np.isinf(x[..., [LOW, HIGH]]).any(axis=-1))
+        mark_undefined(x, PERHAPS * np.isinf(x[..., [LOW, HIGH]]).any(axis=-1))
     models = composed(d, x, function.around, function.domain, function.accuracy)
     return taylor.widened(models, function.floor) if function.floor > taylor.UNDERFLOW else models
 

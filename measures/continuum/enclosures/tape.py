@@ -144,14 +144,3 @@ class Tape:
     def __call__(self, cells: Cells) -> Array:
         """Enclose the outputs. The result has their axes, then the cells, then a model."""
         return self.enclose_elements(cells)[self.outputs]
-
-
-def total(*functions: Enclosed) -> Enclosed:
-    """Enclose the sum of several functions with one value each."""
-    inputs, numbers = np.arange(len(functions))[None], np.append(np.ones(len(functions)), 0)[None]
-
-    def enclosed(cells: Cells) -> Array:
-        terms = np.array([function(cells).reshape(len(cells), -1) for function in functions])
-        return taylor.combinations(terms, inputs, numbers, cells.d)[0] if inputs.any() else terms[0]
-
-    return enclosed

@@ -13,7 +13,9 @@ holds both the exact value and the one that NumPy computes. The intervals are wi
 is never lost, and arithmetic on small integers stays exact.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -260,3 +262,33 @@ def choices(truth: Array, first: Array, second: Array, d: int) -> Array:
                 either[ERROR] += abs(f[k] / 2 - g[k] / 2) + EPSILON * abs(either[k])
             _settle(either, d)
     return out
+
+
+def composed(
+    d: int, inner: Array, around: Callable[..., Array], domain: tuple[Any, Any], accuracy: float
+) -> Array:
+    """Apply a function of one number, which is NaN outside its domain.
+
+    around(centre, low, high) gives what `compositions` needs to know of it.
+    """
+    low, high, (start, end) = inner[..., LOW], inner[..., HIGH], domain
+    if (is_crossed := (low < start) | (high > end)).any():
+        mark_undefined(inner, PERHAPS * is_crossed + PERHAPS * ((high < start) | (low > end)))
+        low[...], high[...] = low.clip(start, end), high.clip(start, end)
+    outer = around(inner[..., CENTRE].clip(low, high), low + 0.0, high + 0.0)
+    return compositions(inner, outer, accuracy, d)
+
+
+def mark_undefined(models: Array, undefined: Any) -> None:
+    models[..., UNDEFINED] = np.maximum(models[..., UNDEFINED], undefined)
+
+
+def total(*functions: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """Enclose the sum of several functions with one value each."""
+    inputs, numbers = np.arange(len(functions))[None], np.append(np.ones(len(functions)), 0)[None]
+
+    def enclosed(cells: Any) -> Array:
+        terms = np.array([function(cells).reshape(len(cells), -1) for function in functions])
+        return combinations(terms, inputs, numbers, cells.d)[0] if inputs.any() else terms[0]
+
+    return enclosed

@@ -11,6 +11,7 @@ array([[0.368, 1.   ],
 from collections.abc import Callable
 from functools import partial
 from itertools import count
+from pathlib import Path
 from traceback import walk_tb
 from types import FunctionType
 from typing import Any
@@ -24,6 +25,7 @@ from .tape import Tape, Unsupported
 from .tracer import WRITE_INSTEAD, Tracer, gathered, has_tracer
 
 MOST_RUNS = 256  # of one function, each along other branches
+STAND_INS = [Path(__file__).with_name(name) for name in ("tracer.py", "complex_numbers.py")]
 LIBRARIES = ("numpy", "scipy", "pandas", "numba", "sklearn", "statsmodels")
 
 
@@ -104,9 +106,7 @@ def _reason(error: Exception, recording: Recording) -> str:
     """Name the call that the user wrote, and not what went wrong inside it."""
     for frame, _ in walk_tb(error.__traceback__):
         module, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
-        if module.startswith(
-            ("measures.continuum.enclosures.tracer", "measures.continuum.enclosures.complex")
-        ):
+        if Path(frame.f_code.co_filename) in STAND_INS:
             break
         if module.partition(".")[0] in LIBRARIES and module != "numpy.lib.mixins":
             if recording.refusal is None or not module.startswith("numpy"):

@@ -14,7 +14,7 @@ MOST_KM = 3000.0  # from the centre. There the projection stretches distances ac
 LONGITUDE, LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 
 
-class Places:
+class Locations:
     """The coordinates `names` of one or more tables, as `points`: an array for each table.
 
     With `geographic`, two columns are a longitude and a latitude in degrees. By default their names

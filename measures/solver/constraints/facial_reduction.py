@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.checks import Array, Index, Mask
+from ..support.highs import ProgramError
 from ..support.positions import support_of
-from .linear_program import ProgramError
 from .polytope import Polytope, shortfall_at
 from .rows import Constraints, InfeasibleError
 from .scaling import NEGLIGIBLE, NOTICEABLE, ROUNDING, Draft, finished, polytope_of, with_cut

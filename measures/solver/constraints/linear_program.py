@@ -8,13 +8,12 @@ solution prices the others (column generation). The model is kept from one cost 
 Nothing here is trusted as a proof. Callers check what follows from the dual solution themselves.
 """
 
-from concurrent.futures import ThreadPoolExecutor, wait
-from threading import Event
 from typing import Any
 
 import numpy as np
 
 from ..support.checks import Array, Index
+from ..support.highs import ProgramError, checked, new_highs, run_interruptibly
 from ..support.limits import check_time
 from ..support.positions import evenly, lowest
 
@@ -28,46 +27,8 @@ MANY_ROWS = 16
 PIVOTS_PER_COLUMN = 50  # a simplex method that needs more is going round in circles
 
 
-class ProgramError(ValueError):
-    """HiGHS refused a program, or could not solve it."""
-
-
 class UnboundedError(ProgramError):
     """The cost has no lower bound."""
-
-
-def new_highs(**options: Any) -> Any:
-    import highspy
-
-    highs = highspy.Highs()
-    for name, value in {"output_flag": False, **options}.items():
-        checked(highs.setOptionValue(name, value))
-    return highs
-
-
-def run_interruptibly(highs: Any) -> Any:
-    """Run HiGHS on another thread, while this one watches for Ctrl-C and the deadline. A single
-    pivot can take seconds. If HiGHS is abandoned, it ends at its next pivot."""
-    abandoned, pool = Event(), ThreadPoolExecutor(1)
-    for question in (highs.cbSimplexInterrupt, highs.cbMipInterrupt):
-        question.clear()
-        question.subscribe(lambda event: event.interrupt(abandoned.is_set()))
-    try:
-        running = pool.submit(highs.run)
-        while not wait([running], timeout=0.05).done:
-            check_time()
-        return running.result()
-    finally:
-        abandoned.set()
-        pool.shutdown(wait=False)
-
-
-def checked(status: Any) -> None:
-    """Raise an error if HiGHS reports one. Its warnings, of tiny entries or of a limit, pass."""
-    if status == type(status).kError:
-        raise ProgramError(
-            "the constraints are too badly scaled for HiGHS; centre and scale their rows"
-        )
 
 
 class LinearProgram:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import EPSILON, Array, Index
+from ..support.checks import EPSILON, TOLERANCE, Array, Index
+from ..support.highs import ProgramError
 from ..support.positions import evenly, lowest, support_of
-from .linear_program import LinearProgram, ProgramError
-from .rows import TOLERANCE
+from .linear_program import LinearProgram
 
 ALL = slice(None)
 FILLED = 1e-13  # caps that fall this share short of the mass may do so by rounding alone

@@ -11,8 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..support.checks import Array, as_finite, as_floats, is_complex, refuse, require_length, warn
-from .rows import TOLERANCE, Constraint, InfeasibleError, Nonlinear, Row, evaluate
+from ..support.checks import (
+    TOLERANCE,
+    Array,
+    as_finite,
+    as_floats,
+    is_complex,
+    refuse,
+    require_length,
+    warn,
+)
+from .rows import Constraint, InfeasibleError, Nonlinear, Row, evaluate
 
 
 class Moment:

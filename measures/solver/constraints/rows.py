@@ -8,19 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from ..support.checks import EPSILON, Array, Index, as_floats
+from ..support.checks import EPSILON, TOLERANCE, TRACE, Array, Index, as_floats
 from ..support.differences import difference_jacobian
 from ..support.limits import OutOfTime
 from ..support.positions import support_of
 
-TOLERANCE = 1e-9  # a constraint holds if it is out by less than this share of its terms
 OFFSET_TOLERANCE = 1e-12  # the same for a part that all terms share, as in a mean of dates
-TRACE = 1e-250  # this share of the mass counts as none, though its logarithm is finite
 LARGEST_TRACED = 1e40  # beside a larger coefficient, even a trace counts
 
 
 class InfeasibleError(ValueError):
     """No measure meets the constraints."""
+
+    def _as_not_found(self) -> "InfeasibleError":
+        """Return an error that says only that the search failed. A conflict on the points that
+        were tried proves nothing of a box."""
+        conflict = str(self).removeprefix("infeasible: ").partition(";")[0]
+        return InfeasibleError(
+            f"no measure was found that meets the constraints, though one may exist: {conflict}, "
+            "as far as a search of the space shows. Give a start, or a smaller Box"
+        )
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Nonlinear:
     low: Array
     high: Array
     convex: bool = False  # whether the measures that meet it are known to form a convex set
-    is_ours: bool = False  # if not, that is only the user's word
+    is_known_convex: bool = False  # if not, that is an assumption, which is tested
 
     def values(self, weights: Array) -> Array:
         return evaluate(self.name, self.function, weights, len(self.names))

@@ -27,9 +27,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..support.checks import EPSILON, Array, Mask
+from ..support.checks import EPSILON, TOLERANCE, Array, Mask
 from .polytope import Polytope, Slivers
-from .rows import TOLERANCE, Constraints, Row, typical_size
+from .rows import Constraints, Row, typical_size
 
 ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
 SLIVER = 1e-3  # of the mass

@@ -14,7 +14,9 @@ a gradient has the derivatives by the real and the imaginary part of a weight as
 array([0., 1.])
 """
 
-from typing import Any
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,17 +31,20 @@ from ..support.checks import (
     is_complex,
     require_length,
 )
-from ..support.declarations import declared, is_ours, least_value
+from ..support.declarations import declared, is_pure, least_value
 from ..support.differences import difference_hessian
-from ..support.features import read_features
+from ..support.features import Dense, read_features
 from ..support.labels import by_index
 from ..support.limits import check_time
+from ..support.positions import atoms_of
 from ..support.recent import Recent
-from .functional import Summable, atoms_of
-from .losses import Entropy, Log, Squares
-from .measure import ContinuousSpace, Measure, require_intervals
+from .functional import Coarse
+from .losses import Entropy, Exp, Log
+from .measure import ContinuousSpace, Measure
+from .sums import Summable
 
 TINY = 1e-300  # a smaller integral may have underflowed
+GROUPED_GAP = 1e-5  # about how well grouped observations stand for the true ones
 NEGLIGIBLE = 1e-30  # of the gradient
 
 
@@ -57,6 +62,7 @@ class Composite(Summable):
     On a Box both are functions, and `value` takes a Measure in place of weights.
     """
 
+    is_pure = True
     _constant = 0.0  # a subclass may add one to the value
 
     def __init__(
@@ -69,24 +75,23 @@ class Composite(Summable):
         if loss is None and (features is not None or linear is None):
             raise ValueError("give a loss, such as losses.Squares(target), or linear= alone")
         self._loss = None if loss is None else CheckedLoss(loss)
-        if isinstance(space, ContinuousSpace):
-            require_intervals(space)
-            _require_functions(features, loss, linear)
-            self.points: Any = space
-            self._functions = features, loss, linear
-            return
-        features, linear = (
-            by_index(name, given, "space", space)
-            for name, given in (("features", features), ("linear", linear))
-        )
-        self.points = as_points("space", space)
-        self._linear = None if linear is None else _read_linear(linear, self.points)
-        # `spread` is masses @ features, `gather` is features @ slope, and `gram` is a Hessian.
-        self._features = read_features(features, self.points)
-        self.pass_work = self._features.work
-        self._spread = Recent(self._features.spread, count=2)  # a measure, and a step's target
         if self._loss is not None and not self._loss.has_hessian:
             self.hessian = None  # type: ignore[assignment, method-assign]
+        if isinstance(space, ContinuousSpace):
+            space._require_intervals()
+            _require_functions(features, loss, linear)
+            self.points: Any = space
+            self._functions = features, linear
+        else:
+            given = {"features": features, "linear": linear}
+            self._read(space, *(by_index(k, v, "space", space) for k, v in given.items()))
+
+    def _read(self, points: Any, features: Any, linear: Any) -> None:
+        self.points = as_points("space", points)
+        self._linear = None if linear is None else _read_linear(linear, self.points)
+        self._features = read_features(features, self.points)
+        self.pass_work = self._features.work
+        self._forward = Recent(self._features.forward, count=2)  # a measure, and a step's target
 
     @property
     def convex(self) -> bool:
@@ -103,15 +108,15 @@ class Composite(Summable):
     @property
     def least(self) -> float:
         """Return a number that the value never falls below, which may be -inf."""
-        linear = self._functions[2] if isinstance(self.points, ContinuousSpace) else self._linear
+        linear = self._functions[1] if isinstance(self.points, ContinuousSpace) else self._linear
         if callable(linear) or np.any(linear):
             return -np.inf
         return self._constant + (0.0 if self._loss is None else least_value(self._loss.loss))
 
     @property
     def is_known_convex(self) -> bool:
-        """Tell whether `convex` is the library's word, and not that of a user's loss."""
-        return self._loss is None or self._loss.is_ours
+        """Tell whether `convex` needs no test."""
+        return self._loss is None or bool(declared(self._loss.loss, "is_known_convex"))
 
     def value(self, weights: ArrayLike | Measure) -> float:
         if isinstance(self.points, ContinuousSpace) and isinstance(weights, Measure):
@@ -121,7 +126,7 @@ class Composite(Summable):
         if self._linear is not None:
             value += float((self._linear[support] @ masses).real)
         if self._loss is not None:
-            value += self._loss.value(self._spread(support, masses))
+            value += self._loss.value(self._forward(support, masses))
         return value
 
     def gradient(self, weights: ArrayLike) -> Array:
@@ -129,7 +134,7 @@ class Composite(Summable):
         if self._loss is None:
             gradient = np.zeros(self._size)
         else:
-            gradient = self._gather(self._loss.gradient(self._spread(support, masses)))
+            gradient = self._adjoint(self._loss.gradient(self._forward(support, masses)))
         if self._linear is not None:
             gradient = gradient + self._linear.conj()
         return gradient if is_complex(masses) else np.ascontiguousarray(gradient.real)
@@ -139,13 +144,13 @@ class Composite(Summable):
         if self._loss is None:
             return np.zeros((len(index), len(index)))
         integrals = self._integrals(weights)
-        if is_complex(integrals) and not self._loss.is_ours:  # its Hessian has no complex form
+        if is_complex(integrals) and not self._loss.is_pure:  # its Hessian has no complex form
             return difference_hessian(lambda w: self.gradient(w)[index], np.asarray(weights), index)
         curvature = self._loss.hessian(integrals)
         if curvature.ndim == 2:
-            rows = np.array([self._features.spread(one, np.ones(1)) for one in index[:, None]])
+            rows = np.array([self._features.forward(one, np.ones(1)) for one in index[:, None]])
             return rows @ curvature @ rows.T
-        if not np.isfinite(curvature.sum()):  # see _gather
+        if not np.isfinite(curvature.sum()):  # see _adjoint
             curvature = np.where(np.isinf(curvature) & (np.abs(integrals) < TINY), 0.0, curvature)
         gram = self._features.gram(curvature, index)
         return gram if is_complex(weights) else np.ascontiguousarray(gram.real)
@@ -160,16 +165,40 @@ class Composite(Summable):
         terms = [] if self._linear is None else [self._linear]
         if self._loss is not None:
             count = len(self._integrals(np.zeros(self._size)))
-            terms.append(self._features.gather(rng.normal(size=count)))
+            terms.append(self._features.adjoint(rng.normal(size=count)))
         return terms
 
-    def on(self, points: Array) -> "Composite":
+    def start(self) -> Array | None:
+        return self._densities.start() if self._densities else None
+
+    def coarse_version(self) -> Coarse | None:
+        if not (self._densities and (grouped := self._densities.grouped())):
+            return None
+        f = Composite(self.points, grouped[0], Log(grouped[1]))
+        return Coarse(f, GROUPED_GAP, self._densities.with_strays)
+
+    @cached_property
+    def _densities(self) -> Any:
+        """Return the features as densities, if the functional is a likelihood in a matrix."""
+        loss = self._loss and self._loss.is_pure and self._loss.loss
+        if (
+            not (isinstance(loss, Log) and isinstance(self._features, Dense))
+            or self._linear is not None
+        ):
+            return None
+        from ..support.densities import Densities
+
+        fits = loss.counts.size in (1, self._features.matrix.shape[1])
+        return Densities.of(self._features.matrix, loss.counts) if fits else None
+
+    def on(self, points: Array) -> Self:
         """Return the same functional on some points of its continuous space."""
-        return Composite(points, *self._functions)
+        (part := copy(self))._read(points, *self._functions)
+        return part
 
     def gradient_terms(self, measure: Measure) -> list[tuple[Any, Array]]:
         """Return the gradient at a measure on a continuous space, as functions and coefficients."""
-        features, _, linear = self._functions
+        features, linear = self._functions
         terms = [] if linear is None else [(linear, np.ones(1))]
         if self._loss is not None:
             integrals = self.on(measure.points)._integrals(measure.weights)
@@ -177,7 +206,7 @@ class Composite(Summable):
         return terms
 
     def _integrals(self, weights: ArrayLike) -> Array:
-        return self._spread(*self._atoms(weights))
+        return self._forward(*self._atoms(weights))
 
     def _atoms(self, weights: Any) -> tuple[Index, Array]:
         return atoms_of(weights, self._size, self.takes_signs)
@@ -188,17 +217,17 @@ class Composite(Summable):
             raise TypeError("a Box has no weights; give value a Measure, or give f to minimize")
         return len(self.points)
 
-    def _gather(self, slope: Array) -> Array:
+    def _adjoint(self, slope: Array) -> Array:
         """Return conj(features) @ slope, the gradient by the weights.
 
         An infinite slope, as of z log z at zero, concerns only the points with that feature, and
         not those at which the feature has all but underflowed.
         """
         if (is_finite := np.isfinite(slope)).all():
-            return self._features.gather(slope.conj()).conj()
-        gradient = self._features.gather(np.where(is_finite, slope, 0.0))
+            return self._features.adjoint(slope.conj()).conj()
+        gradient = self._features.adjoint(np.where(is_finite, slope, 0.0))
         unequal = np.random.default_rng(0).uniform(1, 2, len(slope))  # so that none can cancel
-        touched = self._features.gather(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
+        touched = self._features.adjoint(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
         is_spared = np.abs(touched) <= NEGLIGIBLE * np.abs(gradient).max()
         return np.where(is_spared, gradient, np.copysign(np.inf, touched))
 
@@ -211,7 +240,7 @@ def _require_functions(features: Any, loss: Any, linear: Any) -> None:
 
 
 class CheckedLoss:
-    """A loss as a Composite calls it. A user's own gets copies, and its answers are checked."""
+    """A loss as a Composite calls it. One that is not pure gets copies, and is checked."""
 
     def __init__(self, loss: Any) -> None:
         if isinstance(loss, type) or not (hasattr(loss, "value") and hasattr(loss, "gradient")):
@@ -222,13 +251,13 @@ class CheckedLoss:
         self.loss, self.has_max_step = loss, callable(getattr(loss, "max_step", None))
         self.convex = as_truth("loss.convex", declared(loss, "convex"))
         self.has_hessian = callable(declared(loss, "hessian"))
-        self.is_ours = is_ours(type(loss))
+        self.is_pure = is_pure(loss)
 
     def value(self, z: Array) -> float:
-        if is_complex(z) and self.is_ours and not isinstance(self.loss, Squares):
+        if is_complex(z) and isinstance(self.loss, Log | Exp | Entropy) and self.is_pure:
             name = type(self.loss).__name__
             raise TypeError(f"losses.{name} needs real integrals; for complex ones use Squares")
-        return self.loss.value(z) if self.is_ours else float(self._ask("value", z, 0))
+        return self.loss.value(z) if self.is_pure else float(self._ask("value", z, 0))
 
     def gradient(self, z: Array) -> Array:
         return self._ask("gradient", z, 1)
@@ -242,12 +271,12 @@ class CheckedLoss:
         return self._ask("hessian", z, 1, 2)
 
     def max_step(self, z: Array, target: Array) -> float:
-        ends = (z, target) if self.is_ours else (z.copy(), target.copy())
+        ends = (z, target) if self.is_pure else (z.copy(), target.copy())
         return float(self.loss.max_step(*ends))
 
     def _ask(self, method: str, z: Array, *ndims: int) -> Any:
         with np.errstate(all="ignore"):
-            if self.is_ours:
+            if self.is_pure:
                 return getattr(self.loss, method)(z)
             check_time()
             given = getattr(self.loss, method)(z.copy())

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from ..support.checks import Array, Index
-from ..support.positions import as_rows, evenly
+from ..support.features import triangular_inverse
+from ..support.positions import as_rows, atoms_of, evenly
 from .composite import Composite
-from .functional import Summable, atoms_of
 from .losses import Exp, Log
+from .sums import Summable
 
 SINGULAR = 1e-14  # a pivot of M below this share of its trace is rounding
 SPANS_WELL = 1e-3  # the least ratio of pivots at which a sample of the points gives the start
@@ -39,7 +40,7 @@ class LogDeterminant(Summable):
     array([-2., -1., -2.])
     """
 
-    convex = True
+    convex = is_known_convex = is_pure = True
     _offset = 0.0  # what a change of basis adds to the value
 
     def __init__(self, points: Array, rows: Array) -> None:
@@ -99,15 +100,10 @@ class LogDeterminant(Summable):
     def _gradient_matrix(self, weights: ArrayLike) -> Array | None:
         """Return G such that the gradient at x is -|F[x] G|^2, or None if M is singular."""
         root = self._root(weights)
-        return None if root is None else inverse(root)
+        return None if root is None else triangular_inverse(root)
 
     def _variances(self, matrix: Array) -> Array:
         return np.square(self._rows @ matrix).sum(axis=1)
-
-
-def inverse(triangle: Array) -> Array:
-    """Return the inverse of an upper triangular matrix."""
-    return np.ascontiguousarray(lapack.dtrtri(triangle)[0])
 
 
 class MinusLogLikelihood(Composite):
@@ -157,7 +153,7 @@ class ExpectedCost(Summable):
     True
     """
 
-    convex = True
+    convex = is_known_convex = is_pure = True
     is_stiff = True  # neighbouring atoms are nearly interchangeable, which only a Hessian sees
 
     def __init__(self, points: Array, data: Array, beta: float, cap: float) -> None:

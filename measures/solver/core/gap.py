@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints.linear_program import ProgramError
 from ..constraints.polytope import Polytope
 from ..support.checks import EPSILON, Array
+from ..support.highs import ProgramError
 from ..support.positions import lowest, support_of
 
 MOST_SEEDS = 5000  # with more atoms than this, the linear program is faster without them

@@ -8,22 +8,20 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..support.backtracking import value_noise
-from ..support.checks import warn
+from ..support.checks import ConvergenceWarning, warn
 from ..support.limits import OutOfTime, deadline, raise_hidden_interrupt
 from ..support.progress import progress_bar
 from ..support.threads import serial_blas
 from .budget import Budget
 from .gap import Iterate, assess, reassess, tighten
 from .options import Options, Problem, weights_on
-from .result import ConvergenceWarning, Result
-from .verdict import NO_PROGRESS, Evidence, Obstacle, doubting, examine, no_evidence, result_of
-
-T = TypeVar("T")
+from .result import Result
+from .verdict import NO_PROGRESS, Evidence, Obstacle, examine, result_of
 
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
 UNBOUNDED = (
@@ -62,7 +60,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
     judge: Judge = options.judge(problem, options)
     best, evidence, obstacle = None, None, NO_PROGRESS
     # A user's functional may count on a threaded BLAS.
-    with serial_blas() if problem.f.built_in else nullcontext():
+    with serial_blas() if problem.f.is_pure else nullcontext():
         with suppress(OutOfTime):
             for count, state in enumerate(_charged(problem, options, budget)):
                 best = state if best is None or _is_better(state, best) else best
@@ -76,7 +74,7 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
             raise OutOfTime
         evidence = evidence or _best_effort(problem, best, judge, obstacle)
         evidence = replace(evidence, stake=judge.stake)
-        return doubting(evidence, *judge.doubts(evidence)) if evidence.suffices else evidence
+        return evidence.with_assumptions(*judge.doubts(evidence)) if evidence.suffices else evidence
 
 
 def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) -> Result:
@@ -89,7 +87,7 @@ def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) 
         with progress_bar(budget.options.progress, budget.progress), deadline(budget.deadline):
             evidence = work()
     except OutOfTime:
-        evidence = no_evidence(guess(), budget.options.mass)
+        evidence = Evidence.unknown(guess(), budget.options.mass)
     except SystemError as error:
         raise_hidden_interrupt(error)
         raise
@@ -102,15 +100,6 @@ def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) 
 def run_once(problem: Problem, budget: Budget) -> Result:
     """Return the Result of a call that needs only one solve."""
     return run(partial(solve, problem, budget.options, budget), budget, lambda: problem.f.points)
-
-
-def latest(rounds: Iterator[T]) -> T:
-    """Return the last evidence that a solver in rounds yields before it ends or time runs out."""
-    evidence = next(rounds)
-    with suppress(OutOfTime):
-        for evidence in rounds:  # noqa: B007
-            pass
-    return evidence
 
 
 def _charged(problem: Problem, options: Options, budget: Budget) -> Iterator[Iterate]:
@@ -159,7 +148,7 @@ def _best_effort(problem: Problem, state: Iterate, judge: Judge, obstacle: Obsta
         if not evidence.suffices and _falls_without_end(problem, state):
             reason = UNBOUNDED.format(state.value, state.weights.sum())
             obstacle = Obstacle(reason, obstacle.is_limit, is_final=True)
-        elif obstacle is NO_PROGRESS and not problem.f.built_in:
+        elif obstacle is NO_PROGRESS and not problem.f.is_pure:
             obstacle = Obstacle(f"{obstacle.explanation}, or test it with check_gradient")
         return replace(evidence, obstacle=obstacle)
     return replace(examine(problem, state, 0.0), obstacle=obstacle)

@@ -20,7 +20,8 @@ LEAST_KEPT = 0.1  # a step may not cut an integral under a logarithm below this 
 class Squares:
     """sum(abs(z - target)**2). `target` is one number, or one per feature, and may be complex."""
 
-    convex, least = True, 0.0
+    convex = is_known_convex = is_pure = True
+    least = 0.0
 
     def __init__(self, target: ArrayLike) -> None:
         self.target = frozen(as_finite("target", target, 0, 1, or_complex=True).copy())
@@ -42,7 +43,7 @@ class Squares:
 class Log:
     """-sum(counts * log z): minus a log-likelihood. A count of zero leaves its integral out."""
 
-    convex = True
+    convex = is_known_convex = is_pure = True
 
     def __init__(self, counts: ArrayLike = 1) -> None:
         self.counts = _non_negative("counts", counts)
@@ -74,7 +75,8 @@ class Log:
 class Exp:
     """sum(demand * exp(-z)): the demand that a Poisson process with these means misses."""
 
-    convex, least = True, 0.0
+    convex = is_known_convex = is_pure = True
+    least = 0.0
 
     def __init__(self, demand: ArrayLike = 1) -> None:
         self.demand = _non_negative("demand", demand)
@@ -98,7 +100,7 @@ class Exp:
 class Entropy:
     """sum(z * log z), where 0 log 0 is 0: minus the entropy."""
 
-    convex = True
+    convex = is_known_convex = is_pure = True
 
     def value(self, z: Array) -> float:
         z = np.asarray(z)

@@ -20,7 +20,6 @@ from ..support.checks import (
 )
 from ..support.labels import COUNTS
 from ..support.limits import require_memory
-from ..support.on_demand import on_demand
 from ..support.positions import (
     as_posed,
     barycentres,
@@ -43,6 +42,13 @@ class ContinuousSpace:
 
     def is_same_as(self, other: Any) -> bool:
         return self is other
+
+    def _require_intervals(self) -> None:
+        for name in self.levels:
+            raise TypeError(
+                f"the Box has levels for {name!r}, which only a design can have; give an interval, "
+                "or list the points"
+            )
 
 
 def grid(*intervals: ArrayLike, mesh: float) -> Array:
@@ -153,7 +159,9 @@ class Measure:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw stems on a line, or in the plane discs whose areas are the masses."""
-        return on_demand("solver.plots.measure").plot_measure(self, ax)
+        from ..plots.measure import plot_measure
+
+        return plot_measure(self, ax)
 
     def _probabilities(self) -> Array:
         if self.is_signed:
@@ -176,11 +184,3 @@ def trusted_measure(points: Array, weights: Array) -> Measure:
     measure = Measure.__new__(Measure)
     measure.__setstate__((points, weights))
     return measure
-
-
-def require_intervals(box: ContinuousSpace) -> None:
-    for name in box.levels:
-        raise TypeError(
-            f"the Box has levels for {name!r}, which only a design can have; give an interval, or "
-            "list the points"
-        )

@@ -94,9 +94,31 @@ class Options:
         is_absent = self.upper is None or np.isinf(self.upper).all()
         return None if is_absent else np.full(size, self.upper)
 
+    @property
+    def is_continuous(self) -> bool:
+        """Tell whether the options make sense on any points."""
+        is_measure = isinstance(self.start, Measure | None)
+        return self.rules.suit_any_points and self.upper is None and is_measure
+
+    def require_continuous(self) -> None:
+        if not self.rules.suit_any_points:
+            raise TypeError(
+                "on a continuous space, constraints must be Moments, or a function of the points "
+                "such as lambda x: LinearConstraint(x, 0.7, 0.7); or give a finite set of points"
+            )
+        if self.upper is not None:
+            raise ValueError(
+                "upper caps the weight of each point, so it needs a finite set of points"
+            )
+        if not isinstance(self.start, Measure | None):
+            raise TypeError("on a continuous space, start must be a Measure")
+
     def for_a_helper(self, **changes: Any) -> "Options":
         """Return options for a solve that serves another: it is silent, and counts on its own."""
         return self.but(start=None, max_iter=None, callback=None, progress=False).but(**changes)
+
+    def with_tol(self, tol: float) -> "Options":
+        return self.but(tolerance=Tolerance(tol))
 
     def but(self, **changes: Any) -> "Options":
         return replace(self, **changes)

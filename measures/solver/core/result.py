@@ -8,12 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import Array
-from ..support.on_demand import on_demand
 from .measure import Measure
-
-
-class ConvergenceWarning(UserWarning):
-    """A solver stopped before it met its tolerance. The result holds its best measure."""
 
 
 class Status(StrEnum):
@@ -88,7 +83,13 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the measure above its gradient on a pair of axes, and return those."""
-        return on_demand("solver.plots.measure").plot_result(self, ax)
+        from ..plots.measure import plot_result
+
+        return plot_result(self, ax)
+
+    def _fields(self) -> dict[str, Any]:
+        """Return the fields by name, from which an application builds its own richer result."""
+        return {field.name: getattr(self, field.name) for field in fields(Result)}
 
     def _summary(self) -> dict[str, str]:
         error = self.discretisation_error
@@ -112,8 +113,3 @@ class Result:
             for name, text in self._summary().items()
         )
         return f"<table>{''.join(rows)}</table>"
-
-
-def fields_of(result: Result) -> dict[str, Any]:
-    """Return the fields by name, from which a front door builds its own richer result."""
-    return {field.name: getattr(result, field.name) for field in fields(Result)}

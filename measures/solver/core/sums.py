@@ -1,4 +1,4 @@
-"""Sums and multiples of functionals, and the penalty on the mass.
+"""Sums and multiples of functionals.
 
 Values, gradients and Hessians all add.
 
@@ -17,17 +17,45 @@ from numpy.typing import ArrayLike
 
 from ..constraints.reading import Rules
 from ..support.checks import Array, Index, as_finite, as_floats, as_points, as_truth
-from ..support.declarations import declared, is_ours, is_simulated, least_value
+from ..support.declarations import declared, least_value
 from ..support.positions import as_rows
-from .composite import Composite
-from .functional import Objective, Summable
+from .functional import Objective
 from .measure import ContinuousSpace, Measure
 
 Term = tuple[float, Any]  # a factor, and a functional
 
 
+class Summable:
+    """Gives a functional `f + g` and `c * f`."""
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave `c * f` to us
+
+    @property
+    def takes_signs(self) -> bool:
+        """Tell whether the functional has a meaning for signed measures."""
+        return False
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, int) and other == 0:  # as Python's sum begins
+            return self
+        if not all(hasattr(other, member) for member in ("points", "value", "gradient")):
+            return NotImplemented
+        _require_same_space(self, other)
+        return Sum([*_terms(self), *_terms(other)])
+
+    def __mul__(self, factor: Any) -> Any:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        times = float(as_finite("the factor of a functional", factor, 0))
+        return Sum([(times * c, term) for c, term in _terms(self)])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
 class Sum(Summable):
     """The sum of each factor times its functional. It offers what all its terms offer."""
+
+    is_pure = True
 
     def __init__(self, terms: list[Term]) -> None:
         space = terms[0][1].points
@@ -36,9 +64,9 @@ class Sum(Summable):
         for member in ("hessian", "restrict", "on", "random_gradients"):
             if not all(callable(declared(f, member)) for _, f in self.terms):
                 setattr(self, member, None)
-        simulated = [f for _, f in self.terms if is_simulated(f)]
-        self.draw: Any = self._draw if simulated else None
-        self.seed = simulated[0].seed if simulated else None
+        simulated = [f for _, f in self.terms if declared(f, "is_simulated")]
+        self.is_simulated = bool(simulated)
+        self.seed = getattr(simulated[0], "seed", 0) if simulated else None
 
     @cached_property
     def _parts(self) -> list[tuple[float, Objective]]:
@@ -77,7 +105,7 @@ class Sum(Summable):
 
     @property
     def is_linear(self) -> bool:
-        return all(_is_linear(f) for _, f in self.terms)
+        return all(declared(f, "is_linear") is True for _, f in self.terms)
 
     @property
     def is_stiff(self) -> bool:
@@ -121,30 +149,12 @@ class Sum(Summable):
     def _like(self, terms: list[Term]) -> "Sum":
         return Sum(terms)
 
-    def _draw(self, weights: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    def draw(self, weights: Array, rng: np.random.Generator) -> tuple[float, Array]:
         value, gradient = 0.0, np.zeros(len(weights))
         for c, f in self._parts:
             own = f.draw(weights, rng) if f.draw else (f.value(weights), f.gradient_anew(weights))
             value, gradient = value + c * own[0], gradient + c * own[1]
         return value, gradient
-
-
-def added(f: Summable, other: Any) -> Any:
-    """Return f + other, as an operator does."""
-    if isinstance(other, int) and other == 0:  # as Python's sum begins
-        return f
-    if not all(hasattr(other, member) for member in ("points", "value", "gradient")):
-        return NotImplemented
-    _require_same_space(f, other)
-    return Sum([*_terms(f), *_terms(other)])
-
-
-def multiplied(f: Summable, factor: Any) -> Any:
-    """Return factor * f, as an operator does."""
-    if not isinstance(factor, Real):
-        return NotImplemented
-    times = float(as_finite("the factor of a functional", factor, 0))
-    return Sum([(times * c, term) for c, term in _terms(f)])
 
 
 def _terms(f: Any) -> list[Term]:
@@ -156,14 +166,10 @@ def _private(weights: Any) -> Array:
     return as_floats("weights", weights, 1, or_complex=True).copy()
 
 
-def _is_linear(f: Any) -> bool:
-    return is_ours(type(f)) and getattr(f, "is_linear", False)
-
-
 def _convexity(factor: float, f: Any, rows: list[Array]) -> bool | None:
     """Tell whether the factor times f is convex. A linear functional may have either sign."""
     if factor < 0:
-        return _is_linear(f) or None
+        return declared(f, "is_linear") is True or None
     along = declared(f, "convex_along")
     return along(rows) if along else as_truth("f.convex", declared(f, "convex")) or None
 
@@ -197,27 +203,3 @@ def _require_same_space(f: Any, g: Any) -> None:
         f"the terms of a sum need the same space, but {type(f).__name__} is on {shown[0]} and "
         f"{type(g).__name__} is on {shown[1]}"
     )
-
-
-class Penalised(Sum):
-    """f plus `penalty` times the mass.
-
-    With a free mass the two gradients cancel at the optimum, so the tolerance is taken from their
-    own sizes. And if f has a least value, the penalty bounds the mass of any better measure.
-    """
-
-    def __init__(self, f: Any, penalty: float) -> None:
-        super().__init__([(1.0, f), (1.0, Composite(f.points, linear=penalty))])
-        self.penalty = penalty
-
-    @property
-    def least(self) -> float:
-        """Return a bound on the value without its penalty."""
-        return least_value(self.terms[0][1])
-
-    def _like(self, terms: list[Term]) -> "Penalised":
-        return Penalised(terms[0][1], self.penalty)
-
-
-def penalised(f: Any, penalty: float) -> Any:
-    return Penalised(f, penalty) if penalty else f

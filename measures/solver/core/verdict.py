@@ -61,6 +61,27 @@ class Evidence:
     is_complete: bool = True  # False while a front door has more to do, whatever the gap
     obstacle: Obstacle = NO_PROGRESS
 
+    @classmethod
+    def unknown(cls, guess: Measure | Array, mass: float | None = None) -> "Evidence":
+        """Return what is known of a measure, or of points, before the functional is evaluated."""
+        if not isinstance(guess, Measure):
+            guess = Measure(guess, np.full(len(guess), (mass or 1.0) / len(guess)))
+        unknown = np.full(len(guess.weights), np.nan)
+        return cls(guess, np.nan, unknown, unknown, unknown[:1], np.inf, 0.0, np.nan)
+
+    def with_assumptions(self, *more: str) -> "Evidence":
+        return replace(self, doubts=(*self.doubts, *more)) if more else self
+
+    def failing_as(self, explanation: str) -> "Evidence":
+        """Return the evidence, with this reason to give if it falls short."""
+        return replace(self, obstacle=Obstacle(explanation))
+
+    def with_proof_due(self) -> "Evidence":
+        """Return the evidence of a search, as it stands if time runs out before the proof."""
+        return replace(
+            self, doubts=tuple(NO_TIME if d == ONLY_SEARCHED else d for d in self.doubts)
+        )
+
     @property
     def least_excess(self) -> float:
         """Return how far the gradient lies below its level at worst, among the points that can take
@@ -79,11 +100,6 @@ class Evidence:
         """Tell whether the constraints hold and the gap meets the tolerance."""
         is_finite = np.isfinite(self.value) and self.gap < np.inf
         return bool(self.is_complete and not self.broken and is_finite and self.gap <= self.allowed)
-
-
-def doubting(evidence: Evidence, *doubts: str) -> Evidence:
-    """Return the evidence with these doubts added."""
-    return replace(evidence, doubts=(*evidence.doubts, *doubts)) if doubts else evidence
 
 
 def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
@@ -168,14 +184,6 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
         broken=tuple(constraints.broken(weights)),
         doubts=tuple(doubt for doubt, applies in doubts.items() if applies),
     )
-
-
-def no_evidence(guess: Measure | Array, mass: float | None) -> Evidence:
-    """Return what is known if time ran out before the functional was first evaluated."""
-    if not isinstance(guess, Measure):
-        guess = Measure(guess, np.full(len(guess), (mass or 1.0) / len(guess)))
-    unknown = np.full(len(guess.weights), np.nan)
-    return Evidence(guess, np.nan, unknown, unknown, unknown[:1], np.inf, 0.0, np.nan)
 
 
 def _with_price_of_mass(state: Iterate, allowed: float) -> Iterate:

@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...modelling.signed import SignedResult
-from ..core.measure import Measure
-from ..core.result import Result
 from ..support.checks import Array
 from ..support.positions import coordinate_names, grid_axes
 from .style import BLUE, GREY, ORANGE, RED, axes, legend_above
 
 
-def plot_measure(measure: Measure, ax: Any = None) -> Any:
+def plot_measure(measure: Any, ax: Any = None) -> Any:
     """Draw stems on a line, discs in the plane. In more dimensions, stems by the points'
     positions. A negative weight is a stem down or a red disc, and a complex one shows its size."""
     ax = axes(ax)
@@ -34,14 +31,14 @@ def plot_measure(measure: Measure, ax: Any = None) -> Any:
     return ax
 
 
-def plot_result(result: Result, ax: Any = None) -> Any:
+def plot_result(result: Any, ax: Any = None) -> Any:
     """Draw the measure, and its gradient with the level of Theorem 2.1; or for a signed measure,
     its certificate between the bounds. Draws on a pair of axes."""
     points, atoms = result.measure.points, np.flatnonzero(result.measure.weights)
     if points[0].size == 2:
         first, second = ax = axes(ax, 1, 2, (8.5, 3.6), sharex=True, sharey=True)
         plot_measure(result.measure, first)
-        if isinstance(result, SignedResult):
+        if hasattr(result, "certificate"):
             field(second, points, *_certificate(result))
         else:
             field(second, points, result.gradient - result.level, "gradient above its level")
@@ -55,7 +52,7 @@ def plot_result(result: Result, ax: Any = None) -> Any:
         return ax
     first, second = ax = axes(ax, 2, 1, (7, 4.6), sharex=True)
     plot_measure(result.measure, first).set(xlabel="")
-    if isinstance(result, SignedResult):
+    if hasattr(result, "certificate"):
         plot_certificate(result, second)
     else:
         plot_gradient(result, second)
@@ -63,7 +60,7 @@ def plot_result(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def plot_gradient(result: Result, ax: Any, crumb: float = 0.0) -> None:
+def plot_gradient(result: Any, ax: Any, crumb: float = 0.0) -> None:
     """Draw the gradient and its level, and mark the atoms that are heavier than a `crumb`."""
     x, label = abscissa(result.measure.points)
     order, atoms = np.argsort(x), np.flatnonzero(result.measure.weights > crumb)
@@ -76,7 +73,7 @@ def plot_gradient(result: Result, ax: Any, crumb: float = 0.0) -> None:
     ax.set(xlabel=label, ylabel="gradient")
 
 
-def plot_certificate(result: SignedResult, ax: Any) -> None:
+def plot_certificate(result: Any, ax: Any) -> None:
     (x, label), (heights, name) = abscissa(result.measure.points), _certificate(result)
     order, atoms = np.argsort(x), np.flatnonzero(result.measure.weights)
     ax.plot(x[order], heights[order], color=BLUE, label="certificate")
@@ -86,13 +83,13 @@ def plot_certificate(result: SignedResult, ax: Any) -> None:
     ax.set(xlabel=label, ylabel=name)
 
 
-def _certificate(result: SignedResult) -> tuple[Array, str]:
+def _certificate(result: Any) -> tuple[Array, str]:
     if np.iscomplexobj(result.certificate):
         return np.abs(result.certificate), "size of the certificate"
     return result.certificate, "certificate"
 
 
-def plot_convergence(results: Mapping[str, Result], ax: Any = None) -> Any:
+def plot_convergence(results: Mapping[str, Any], ax: Any = None) -> Any:
     """Draw the least gap so far, against iterations and against seconds. Draws on a pair of
     axes."""
     by_count, by_time = ax = axes(ax, 1, 2, (8.5, 3.4), sharey=True)

@@ -71,6 +71,8 @@ class Stacked:
 class Lagrangian:
     """The augmented Lagrangian of one round: a functional like any other."""
 
+    is_pure = True
+
     def __init__(self, f: Objective, c: Stacked, u: Array, penalty: Array) -> None:
         self.f, self.c, self.u, self.penalty = f, c, u, penalty
         self.points, self.start, self.max_step = f.points, f.start, f.max_step

@@ -18,7 +18,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..constraints.linear_program import MANY_ROWS, ProgramError
+from ..constraints.linear_program import MANY_ROWS
 from ..constraints.polytope import Polytope
 from ..constraints.rows import InfeasibleError
 from ..constraints.scaling import polytope_of
@@ -28,11 +28,12 @@ from ..core.gap import Iterate, assess
 from ..core.newton import PATIENCE, newton_iterates, scaled_excess
 from ..core.options import Problem
 from ..support.checks import Array, Index
+from ..support.differences import nudged, typical_weight
+from ..support.highs import ProgramError
 from ..support.positions import evenly, lowest
 from . import lbfgs_step
 from .faces import on_face
 from .lbfgs_step import LbfgsStep
-from .multiplicative import keeps_mass_everywhere, multiplicative_step
 
 LEAST_POOLED = 2000  # points; or four times as many, unless a pass is known to be costly
 POOL_SHARE = 16  # a pool has about one point in so many
@@ -105,6 +106,8 @@ def descend_from(f: Objective, state: Iterate, tol: float) -> Iterator[Iterate]:
         if idle >= PATIENCE // 2 and f.size <= lbfgs_step.MOST_FOR_NEWTON:
             is_multiplicative = False
         if is_multiplicative:
+            from .multiplicative import multiplicative_step
+
             return multiplicative_step(f, state)
         if stepped := lbfgs(state, is_stalling=idle >= 2):
             return stepped
@@ -154,3 +157,18 @@ def _pool(state: Iterate, also: Index) -> Index:
     is_chosen = is_atom | (cost <= ladder[step])
     is_chosen[np.flatnonzero(cost < ladder[(SPREAD + 1) * step])[::SPREAD]] = is_chosen[also] = True
     return np.flatnonzero(is_chosen)
+
+
+def keeps_mass_everywhere(f: Objective, weights: Array) -> bool:
+    """Tell whether the gradient at the emptiest point keeps falling as its weight shrinks."""
+    point, typical = int(weights.argmin()), typical_weight(weights)
+    if f.is_pure and weights[point] == 0:  # its gradient is finite there, and no guard made it so
+        return False
+    large, small, tiny = (
+        f.gradient(nudged(weights, point, share * typical - weights[point]))[point]
+        for share in (1e-5, 1e-7, 1e-9)
+    )
+    if not np.isfinite([large, small, tiny]).all():
+        return False
+    # A smooth gradient would fall a hundred times less the second time.
+    return bool(small - tiny > 0.1 * (large - small) > 1e-9 * abs(large))

@@ -10,11 +10,10 @@ import numpy as np
 
 from ..constraints.facial_reduction import Reduced
 from ..constraints.polytope import Polytope
-from ..constraints.rows import TRACE
 from ..constraints.start import no_start
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
-from ..support.checks import Array, Index
+from ..support.checks import TRACE, Array, Index
 from ..support.positions import support_of
 
 # A method for a polytope with an interior: from a start, to its iterates.
@@ -49,6 +48,8 @@ def on_face(
 
 class HeldFixed:
     """A functional of the weights at `free`, with all the others held at `fixed`."""
+
+    is_pure = True
 
     def __init__(self, f: Objective, free: Index, fixed: Array, polytope: Polytope) -> None:
         self.f, self.free, self.fixed, self.polytope = f, free, fixed, polytope

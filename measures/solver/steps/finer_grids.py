@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.verdict import Evidence, doubting
+from ..core.verdict import Evidence
 
 ON_A_GRID = "the Box was replaced by a grid, and the gap holds on that grid alone"
 
@@ -30,8 +30,8 @@ def until_settled(
         error = gains[-1] if len(gains) < 3 else max(gains[-1], gains[-2] / 2)
         is_settled = len(gains) > 2 and error <= settled * abs(evidence.value)
         previous = evidence
-        found = replace(doubting(evidence, ON_A_GRID), discretisation_error=error)
+        found = replace(evidence.with_assumptions(ON_A_GRID), discretisation_error=error)
         yield found if is_settled else replace(found, is_complete=False)
         if is_settled or not evidence.suffices or budget.limit_reached:
             return
-    yield doubting(found, "the value had not settled on the finest grid")
+    yield found.with_assumptions("the value had not settled on the finest grid")

@@ -5,6 +5,7 @@ The choice rests on counts of multiplications, never on a clock, so answers repe
 
 from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from ..core.functional import Objective
 from ..core.gap import Iterate, assess
 from ..core.newton import loose_atoms
 from ..support.checks import Array
+from ..support.declarations import declared
 from ..support.differences import separable_curvature
-from .lbfgs import Domain, Point, lbfgs
+
+if TYPE_CHECKING:
+    from .lbfgs import Point
 
 MOST_FOR_NEWTON = 8000  # atoms in a dense Hessian, which with its factor then takes about 2 GB
 BATCH, LOOK = 50, 10  # steps in one iteration, and between two looks at the gap
@@ -70,12 +74,17 @@ class LbfgsStep:
         self._gaps.append(min(state.gap, self._gaps[-1]))
         return state
 
-    def _begin(self, state: Iterate) -> Iterator[Point]:
+    def _begin(self, state: Iterate) -> Iterator["Point"]:
+        from .lbfgs import Domain, lbfgs
+
         f, polytope, weights = self.f, state.polytope, state.weights
         curvature = separable_curvature(f.gradient, weights, polytope.caps())
         self._is_separable = curvature is not None
         metric = polytope.reaches() ** 2 if curvature is None else 1 / curvature
-        bounds, sums = (np.zeros(f.size), np.array(polytope.caps())), f.neighbourhood_sums
+        bounds, sums = (
+            (np.zeros(f.size), np.array(polytope.caps())),
+            declared(f.f, "neighbourhood_sums"),
+        )
         domain = Domain(
             *bounds, np.ascontiguousarray(polytope.rows), polytope.low, polytope.high, metric
         )
@@ -87,7 +96,7 @@ class LbfgsStep:
         )
 
     @staticmethod
-    def _assessed(point: Point, state: Iterate) -> Iterate:
+    def _assessed(point: "Point", state: Iterate) -> Iterate:
         return assess(point.z, point.value, point.gradient, state.polytope, point.multipliers)
 
 

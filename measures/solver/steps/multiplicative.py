@@ -18,13 +18,12 @@ import numpy as np
 
 from ..constraints.polytope import Polytope
 from ..constraints.quadratic_program import solve_qp
-from ..constraints.rows import TRACE
 from ..constraints.start import spread_out
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess, reassess
 from ..support.backtracking import backtrack, value_noise
-from ..support.checks import EPSILON, Array
-from ..support.differences import nudged, rate_in_logs, typical_weight
+from ..support.checks import EPSILON, TRACE, Array
+from ..support.differences import rate_in_logs, typical_weight
 from ..support.limits import check_time
 
 NEGLIGIBLE = 1e-14  # a smaller share of a typical weight cannot affect the value
@@ -33,21 +32,6 @@ SMALL = 1e-4  # a weight below this share may grow exponentially
 MOST_SHRINK = 0.9  # the share by which a weight may fall along a straight line
 DEPENDENT = 1e-11  # rows that differ by less than this count as one
 MOST_PRODUCTS = 300
-
-
-def keeps_mass_everywhere(f: Objective, weights: Array) -> bool:
-    """Tell whether the gradient at the emptiest point keeps falling as its weight shrinks."""
-    point, typical = int(weights.argmin()), typical_weight(weights)
-    if f.built_in and weights[point] == 0:  # its gradient is finite there, and no guard made it so
-        return False
-    large, small, tiny = (
-        f.gradient(nudged(weights, point, share * typical - weights[point]))[point]
-        for share in (1e-5, 1e-7, 1e-9)
-    )
-    if not np.isfinite([large, small, tiny]).all():
-        return False
-    # A smooth gradient would fall a hundred times less the second time.
-    return bool(small - tiny > 0.1 * (large - small) > 1e-9 * abs(large))
 
 
 class Tangent(NamedTuple):

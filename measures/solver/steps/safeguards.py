@@ -108,7 +108,12 @@ def refutations(problem: Problem, evidence: Evidence, visited: Sequence[Iterate]
     for part in problem.constraints.parts:
         count = len(part.names) if isinstance(part, Nonlinear) else 1
         prices, first = evidence.multipliers[first : first + count], first + count
-        if isinstance(part, Nonlinear) and part.convex and not part.is_ours and prices.any():
+        if (
+            isinstance(part, Nonlinear)
+            and part.convex
+            and not part.is_known_convex
+            and prices.any()
+        ):
 
             def term(w: Array, part: Nonlinear = part, prices: Array = prices) -> float:
                 return -float(prices @ part.values(w))

@@ -44,7 +44,7 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
     if problem.constraints.mass is None or problem.constraints.nonlinear:
         raise ValueError("a simulated functional needs a fixed mass, and linear constraints")
     f, polytope = problem.f, problem.feasible.polytope
-    for_steps, for_tests = np.random.default_rng(f.seed).spawn(2)
+    for_steps, for_tests = np.random.default_rng(getattr(f.f, "seed", 0)).spawn(2)
     descent = MirrorDescent(f, problem.feasible, start, for_steps)
     state = estimated(f, polytope, descent.weights, 2 * FIRST_DRAWS, for_tests)
     while True:

@@ -1,11 +1,13 @@
 """Checks on input, made once at the door. Each error names the argument, the place and the cure."""
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
+from pathlib import Path
 from threading import RLock
 from typing import Any
 
@@ -18,6 +20,9 @@ Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 EPSILON = float(np.finfo(float).eps)
+LIBRARY = f"{Path(__file__).parents[2]}{os.sep}"
+TOLERANCE = 1e-9  # a constraint holds if it is out by less than this share of its terms
+TRACE = 1e-250  # this share of the mass counts as none, though its logarithm is finite
 ROW_NUMBERS = "Unnamed: 0"  # what pandas calls the row numbers that it or R wrote to a file
 _filters_lock = RLock()
 
@@ -196,7 +201,7 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points to the user's line, however deep in the library it arises."""
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("measures."):
+    while frame.f_back and frame.f_code.co_filename.startswith(LIBRARY):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
 
@@ -215,3 +220,7 @@ def read_interval(name: str, interval: Any) -> tuple[float, float]:
     if ends.shape != (2,) or ends[0] >= ends[1]:
         raise ValueError(f"{name} is {interval}; give (low, high), low < high")
     return float(ends[0]), float(ends[1])
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it met its tolerance. The result holds its best measure."""

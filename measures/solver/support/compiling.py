@@ -27,7 +27,9 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     except RuntimeError:  # a read-only install, with no writable home either
         compiled = numba.njit(function, **options)
     if hasattr(compiled, "compile"):  # as it has, unless Numba is switched off
-        in_turn = _in_turn(compiled, f"{function.__module__}.{function.__name__}")
+        in_turn = _in_turn(
+            compiled, f"{Path(function.__code__.co_filename).stem}.{function.__name__}"
+        )
         compiled.compile = in_turn(compiled.compile)  # type: ignore[method-assign]
     return compiled
 
@@ -41,7 +43,7 @@ def _stamp_of_imports(function: Callable[..., Any]) -> str:
     parts: list[Any] = []
     for name, value in function.__globals__.items():
         callee = getattr(value, "py_func", None) if isinstance(value, Dispatcher) else None
-        if callee and callee.__module__ != function.__module__:
+        if callee and callee.__globals__ is not function.__globals__:
             parts += [callee.__qualname__, _source(callee.__code__.co_filename)]
         elif isinstance(value, int | float):
             parts += [name, value]

@@ -1,15 +1,17 @@
 """The features of a Composite: a matrix with a row per point, however it is held.
 
-Every form does three jobs. It spreads weights into integrals, gathers a slope by the integrals into
-a gradient by the weights, and forms the Gram block of a few points, which is their Hessian.
-The matrix and the weights may be complex.
+With A that matrix, the integrals of the weights w are the *forward product* w @ A. The gradient by
+the weights is the *adjoint product* A @ slope, and the Hessian at a few points is a weighted Gram
+matrix of their rows. The matrix and the weights may be complex.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .checks import Array, Index, as_finite, as_floats, is_complex, require_length
 from .compiling import vector_kernel
@@ -25,44 +27,90 @@ TINY_FACTOR = 1e-140  # the product of two smaller numbers is subnormal, which i
 
 
 class Features(ABC):
-    work: float | None = None  # multiplications in a spread and a gather, if that is known
+    """The base of matrix-free features for a Composite. They stand for a matrix A with a row per
+    point. `work` may count the multiplications in a forward and an adjoint product. With
+    `is_pure`, the methods promise to neither change nor keep an array, and are given no copies.
+
+    >>> import numpy as np, measures as ms
+    >>> class Tails(ms.Features):  # the mass at or beyond each of three points
+    ...     def forward(self, support, masses):
+    ...         return np.bincount(support, masses, 3)[::-1].cumsum()[::-1]
+    ...     def adjoint(self, slope):
+    ...         return slope.cumsum()
+    >>> f = ms.Composite([0, 1, 2], Tails(), ms.losses.Squares([1, 0.5, 0.2]))
+    >>> ms.minimize(f).measure.weights.round(6)
+    array([0.5, 0.3, 0.2])
+    """
+
+    work: float | None = None
+    is_pure = False
 
     @abstractmethod
-    def spread(self, support: Index, masses: Array) -> Array:
-        """Return masses @ matrix[support]."""
+    def forward(self, support: Index, masses: Array) -> Array:
+        """Return masses @ A[support]."""
 
     @abstractmethod
-    def gather(self, slope: Array) -> Array:
-        """Return matrix @ slope, as a new array."""
+    def adjoint(self, slope: Array) -> Array:
+        """Return A @ slope, as a new array."""
 
-    @abstractmethod
     def gram(self, curvature: Array, index: Index) -> Array:
-        """Return conj(matrix[index]) @ diag(curvature) @ matrix[index].T."""
+        """Return conj(A[index]) @ diag(curvature) @ A[index].T. By default each row takes both
+        products."""
+        rows = (self.forward(point, np.ones(1)) for point in index[:, None])
+        return np.array([self.adjoint(curvature * row.conj())[index] for row in rows])
 
 
-class Identity(Features):
+class PureFeatures(Features):
+    is_pure = True
+
+
+class Checked(PureFeatures):
+    """Features that get copies of the arrays, and whose answers are checked."""
+
+    def __init__(self, given: Features, size: int) -> None:
+        self.given, self.size, self.work = given, size, given.work
+
+    def forward(self, support: Index, masses: Array) -> Array:
+        return self._ask("forward", support, masses)
+
+    def adjoint(self, slope: Array) -> Array:
+        require_length("features.adjoint(slope)", found := self._ask("adjoint", slope), self.size)
+        return found
+
+    def gram(self, curvature: Array, index: Index) -> Array:
+        if type(self.given).gram is Features.gram:
+            return super().gram(curvature, index)
+        return self._ask("gram", curvature, index, ndim=2)
+
+    def _ask(self, method: str, *arrays: np.ndarray, ndim: int = 1) -> Array:
+        check_time()
+        answer = getattr(self.given, method)(*(array.copy() for array in arrays))
+        return as_floats(f"features.{method}(...)", answer, ndim, or_complex=True).copy()
+
+
+class Identity(PureFeatures):
     """The integrals are the weights themselves."""
 
     def __init__(self, size: int) -> None:
         self.size, self.work = size, size
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         return scattered(support, masses, self.size)
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         return slope.copy()
 
     def gram(self, curvature: Array, index: Index) -> Array:
         return (index[:, None] == index) * curvature[index]
 
 
-class Dense(Features):
+class Dense(PureFeatures):
     """A matrix in memory. It may be very tall, or as wide as a million observations."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.work = matrix, 2 * matrix.size
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         if len(support) * self.matrix.shape[1] < CACHED:  # then no kernel need be compiled
             return masses @ self.matrix[support]
         integrals = np.zeros(self.matrix.shape[1], np.result_type(self.matrix, masses))
@@ -73,7 +121,7 @@ class Dense(Features):
         )
         return integrals
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         gradient = np.empty(len(self.matrix), np.result_type(self.matrix, slope))
 
         def fill(block: slice) -> None:
@@ -101,17 +149,17 @@ def _add_rows(matrix: Array, support: Index, masses: Array, first: int, sums: Ar
                 piece[i] += mass * row[i]
 
 
-class Sparse(Features):
+class Sparse(PureFeatures):
     """`matrix` is one of SciPy's, in compressed rows."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.work = matrix, 4 * matrix.nnz
         self._transposed = matrix.T  # a view
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         return self._transposed @ scattered(support, masses, self.matrix.shape[0])
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         return self.matrix @ slope
 
     def gram(self, curvature: Array, index: Index) -> Array:
@@ -128,66 +176,93 @@ class Operator(Features):
     def __init__(self, operator: Any) -> None:
         self.operator, self.work = operator, 50 * sum(operator.shape)  # as for a transform
         try:
-            self.spread(np.zeros(1, np.intp), np.ones(1))
+            self.forward(np.zeros(1, np.intp), np.ones(1))
         except NotImplementedError:
             raise TypeError("features is a LinearOperator with no rmatvec; give it one") from None
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         weights = scattered(support, masses, self.operator.shape[0])
         return self._product("rmatvec", weights.conj()).conj()
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         return self._product("matvec", slope)
-
-    def gram(self, curvature: Array, index: Index) -> Array:
-        rows = (self.spread(point, np.ones(1)) for point in index[:, None])
-        return np.array([self.gather(curvature * row.conj())[index] for row in rows])
 
     def _product(self, method: str, vector: Array) -> Any:
         """Return the operator's product. A real one is never given complex numbers."""
         if is_complex(vector) and not is_complex(self.operator):
             return self._product(method, vector.real) + 1j * self._product(method, vector.imag)
-        check_time()
-        product = getattr(self.operator, method)(vector.copy())
-        return as_floats(f"features.{method}(vector)", product, 1, or_complex=True).copy()
+        return getattr(self.operator, method)(vector.copy())
 
 
-class Computed(Features):
-    """A function of the points whose values are too many to keep."""
+class Streamed(PureFeatures):
+    """A matrix of `width` columns, computed anew for each pass.
 
-    def __init__(self, function: Callable[[Array], Any], points: Array, width: int) -> None:
-        self.function, self.points, self.width = function, points, width
-        self.work = 20 * len(points) * width
+    sum_tiles(add, points, shape, whole) returns a total of that shape, after add(total, columns,
+    rows, tile) for each tile of the matrix on those points. With `whole`, a tile has all the rows.
+    """
 
-    def spread(self, support: Index, masses: Array) -> Array:
-        blocks = blocks_of(len(support), BLOCK // self.width)
-        return sum((masses[b] @ self._rows(support[b]) for b in blocks), np.zeros(self.width))
+    def __init__(
+        self, sum_tiles: Callable[..., Array], points: Array, width: int, dtype: Any = float
+    ) -> None:
+        self.sum_tiles, self.points, self.width, self.dtype = sum_tiles, points, width, dtype
+        self.work = 6 * len(points) * width
 
-    def gather(self, slope: Array) -> Array:
-        blocks = blocks_of(len(self.points), BLOCK // self.width)
-        return np.concatenate([self._rows(block) @ slope for block in blocks])
+    def forward(self, support: Index, masses: Array) -> Array:
+        integrals = np.zeros(self.width, np.result_type(masses, self.dtype))
+
+        def add(_: Array, columns: slice, rows: slice, tile: Array) -> None:
+            integrals[columns] += masses[rows] @ tile
+
+        if len(support):
+            self.sum_tiles(add, self.points[support], ())
+        return integrals
+
+    def adjoint(self, slope: Array) -> Array:
+        def add(total: Array, columns: slice, rows: slice, tile: Array) -> None:
+            total[rows] += tile @ slope[columns]
+
+        return self.sum_tiles(add, self.points, (len(self.points),))
 
     def gram(self, curvature: Array, index: Index) -> Array:
-        require_memory(f"the features of {len(index):,} points", 8.0 * len(index) * self.width)
-        rows = [self._rows(index[b]) for b in blocks_of(len(index), BLOCK // self.width)]
-        return Dense(np.vstack(rows)).gram(curvature, np.arange(len(index)))
+        def add(total: Array, columns: slice, _: slice, tile: Array) -> None:
+            total += weighted_products(tile, curvature[columns])
 
-    def _rows(self, index: Index | slice) -> Array:
-        points = self.points[index]
-        return _dense_rows("features(points)", _call(self.function, points), len(points))
+        return self.sum_tiles(add, self.points[index], (len(index),) * 2, whole=True)
 
 
-class SideBySide(Features):
+def _sum_tiles_of(
+    function: Callable[[Array], Any],
+    width: int,
+    add: Any,
+    points: Array,
+    shape: tuple[int, ...],
+    whole: bool = False,
+) -> Any:
+    """Serve `Streamed` for a function of the points. The total is complex if any part is."""
+    total, blocks = np.zeros(shape, complex), list(blocks_of(len(points), BLOCK // width))
+    tiles = (
+        _dense_rows("features(points)", _call(function, points[b]), len(points[b])) for b in blocks
+    )
+    if whole:
+        require_memory(f"the features of {len(points):,} points", 8.0 * len(points) * width)
+        blocks, tiles = [slice(None)], (tile for tile in [np.vstack(list(tiles))])
+    for rows, tile in zip(blocks, tiles, strict=True):
+        check_time()
+        add(total, slice(None), rows, tile)
+    return total if total.imag.any() else total.real.copy()
+
+
+class SideBySide(PureFeatures):
     """The `width` columns of one matrix, followed by those of another."""
 
     def __init__(self, left: Features, right: Features, width: int) -> None:
         self.left, self.right, self.width = left, right, width
 
-    def spread(self, support: Index, masses: Array) -> Array:
-        return np.r_[self.left.spread(support, masses), self.right.spread(support, masses)]
+    def forward(self, support: Index, masses: Array) -> Array:
+        return np.r_[self.left.forward(support, masses), self.right.forward(support, masses)]
 
-    def gather(self, slope: Array) -> Array:
-        return self.left.gather(slope[: self.width]) + self.right.gather(slope[self.width :])
+    def adjoint(self, slope: Array) -> Array:
+        return self.left.adjoint(slope[: self.width]) + self.right.adjoint(slope[self.width :])
 
     def gram(self, curvature: Array, index: Index) -> Array:
         left, right = np.split(curvature, [self.width])
@@ -212,23 +287,31 @@ def weighted_products(rows: Array, curvature: Array) -> Array:
 
 def read_features(given: Any, points: Array, name: str = "features") -> Features:
     if isinstance(given, Features):
-        return given
+        return given if given.is_pure else Checked(given, len(points))
     if given is None:
         return Identity(len(points))
     if hasattr(given, "rmatvec"):
         require_length(name, range(given.shape[0]), len(points))
-        return Operator(given)
+        return Checked(Operator(given), len(points))
     if hasattr(given, "tocsr"):
         return Sparse(_sparse_rows(name, given, len(points)))
     if not callable(given):
-        return Dense(np.array(_dense_rows(name, given, len(points)), order="C"))
+        return Dense(_copied(_dense_rows(name, given, len(points))))
     if len(points) > SAMPLE and not hasattr(sample := _call(given, points[:SAMPLE]), "tocsr"):
-        width = _dense_rows("features(points)", sample, SAMPLE).shape[1]
+        width = (sample := _dense_rows("features(points)", sample, SAMPLE)).shape[1]
         if len(points) * width > MOST_STORED:
             if is_pointwise(given, points):
-                return Computed(given, points, width)
+                return Streamed(partial(_sum_tiles_of, given, width), points, width, sample.dtype)
             require_memory("features that depend on all the points", 16.0 * len(points) * width)
     return read_features(_call(given, points), points, "features(points)")
+
+
+def _copied(matrix: Array) -> Array:
+    """Return a copy in rows. A transposed matrix is copied in blocks that stay in the cache."""
+    copy = np.empty(matrix.shape, matrix.dtype)
+    size = matrix.shape[1] if matrix.flags.c_contiguous else max(CACHED // len(matrix), 256)
+    sum_blocks(lambda b: np.copyto(copy[:, b], matrix[:, b]), matrix.shape[1], size)
+    return copy
 
 
 def _call(function: Callable[[Array], Any], points: Array) -> Any:
@@ -255,3 +338,8 @@ def _sparse_rows(name: str, given: Any, count: int) -> Any:
     if matrix.nnz:
         as_finite(f"the stored entries of {name}", matrix.data, 1, or_complex=True)
     return matrix.astype(np.result_type(matrix.dtype, float), copy=False)
+
+
+def triangular_inverse(triangle: Array) -> Array:
+    """Return the inverse of an upper triangular matrix."""
+    return np.ascontiguousarray(lapack.dtrtri(triangle)[0])

@@ -1,11 +1,13 @@
 """pandas' objects are matched by their labels. Anything else is matched by position."""
 
+import re
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 
-from .checks import Index
+from .checks import Array, Index
 
 
 def labels_of(given: Any) -> Any:
@@ -60,3 +62,23 @@ def with_aligned_options(options: dict[str, Any], points: Any) -> dict[str, Any]
     """Put the options that have an entry for each point in the order of the points."""
     own = {name: options[name] for name in ("upper", "start") if name in options}
     return options | {name: by_index(name, v, "points", points) for name, v in own.items()}
+
+
+# ---- The levels of a factor
+
+
+def are_labels(levels: Any) -> bool:
+    return any(isinstance(level, str | date | np.datetime64) for level in levels)
+
+
+def as_label(level: Any) -> str:
+    """Return the level as text. A date has no time of day, unless that is not midnight."""
+    return level if type(level) is str else re.sub(r"[ T]00:00:00(\.0+)?$", "", str(level))
+
+
+def coordinates_of(levels: tuple[Any, ...]) -> Array:
+    return np.arange(len(levels), dtype=float) if are_labels(levels) else np.array(levels)
+
+
+def nearest_level(levels: Array, x: Array) -> Index:
+    return np.searchsorted((levels[:-1] + levels[1:]) / 2, x)

@@ -10,6 +10,9 @@ from contextvars import ContextVar
 from math import inf
 from pathlib import Path
 from time import perf_counter
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _deadline = ContextVar("deadline", default=inf)
 
@@ -88,3 +91,12 @@ def _container_limits() -> Iterator[int]:
         for folder in (own, *own.parents):
             with suppress(OSError, ValueError):  # not visible from here, or "max"
                 yield int((root / folder / name).read_text())
+
+
+def latest(rounds: Iterator[T]) -> T:
+    """Return the last thing that a solver in rounds yields before it ends or time runs out."""
+    evidence = next(rounds)
+    with suppress(OutOfTime):
+        for evidence in rounds:  # noqa: B007
+            pass
+    return evidence

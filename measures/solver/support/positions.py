@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .checks import Array, Index, is_complex
+from .checks import Array, Index, as_floats, is_complex, refuse, require_length
 
 SAME = 1e-7  # of a function's size. It may have a solver inside, whose steps depend on all the rows
 
@@ -125,3 +126,19 @@ def coordinate_names(points: Array) -> list[str]:
 def closed(radius: float, *located: Array) -> float:
     """Return the radius, widened so that points at just that distance survive rounding."""
     return radius * (1 + 1e-9) + 1e-15 * max(float(np.abs(x).max()) for x in located)
+
+
+def atoms_of(weights: ArrayLike, size: int, is_signed: bool = False) -> tuple[Index, Array]:
+    """Check the weights that a built-in functional is given, and return the support and its masses.
+
+    Weights may dip just below zero, so that central differences work at the edge of the cone.
+    """
+    full = as_floats("weights", weights, 1, or_complex=is_signed)
+    require_length("weights", full, size)
+    support = support_of(full)
+    masses = full[support]
+    if not np.isfinite(masses.sum()):
+        refuse("weights", full, ~np.isfinite(full), "every value must be finite")
+    if not is_signed and len(masses) and masses.min() < 0:
+        refuse("weights", full, full < -1e-4 * np.abs(masses).sum(), "it must not be negative")
+    return support, masses

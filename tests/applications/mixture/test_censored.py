@@ -55,8 +55,8 @@ def test_the_running_sums_are_the_matrix():
         Runs(first, last + 1, 9),
     )
     w, v, index = rng.random(9), rng.random(30), np.array([7, 0, 3, 8])
-    assert_allclose(runs.spread(np.arange(len(w)), w), w @ K)
-    assert_allclose(runs.gather(v), K @ v)
+    assert_allclose(runs.forward(np.arange(len(w)), w), w @ K)
+    assert_allclose(runs.adjoint(v), K @ v)
     assert_allclose(runs.gram(v, index), K[index] * v @ K[index].T)
 
 

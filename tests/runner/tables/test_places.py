@@ -9,7 +9,7 @@ from sklearn.metrics.pairwise import haversine_distances
 
 from measures.runner import Table
 from measures.runner.cli import main
-from measures.runner.tables.places import Places
+from measures.runner.tables.places import Locations
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,7 @@ def test_distances_are_in_km(middle, spread, names):
     offsets = spread * np.random.default_rng(0).uniform(-1, 1, (2, 30))
     east = (middle[0] + offsets[0] * (90 if middle[1] > 80 else 1) + 180) % 360 - 180
     north = middle[1] + offsets[1]
-    places = Places([saved(east, north, names)], names[::-1], None)
+    places = Locations([saved(east, north, names)], names[::-1], None)
     (points,) = places.points
     assert_allclose(cdist(points, points), great_circles(east, north), rtol=0.007, atol=1e-9)
     assert_allclose(places.unprojected(points), np.c_[east, north], atol=1e-8)
@@ -44,10 +44,10 @@ def test_distances_are_in_km(middle, spread, names):
 
 def test_the_option_forces_either_reading():
     table = saved([0, 1], [0, 0])
-    assert Places([table], ["lon", "lat"], False).points[0].tolist() == [[0, 0], [1, 0]]
+    assert Locations([table], ["lon", "lat"], False).points[0].tolist() == [[0, 0], [1, 0]]
     table = saved([0, 1], [0, 0], ("platform", "length"))
-    assert not Places([table], ["platform", "length"], None).is_geographic
-    forced = Places([table], ["platform", "length"], True)
+    assert not Locations([table], ["platform", "length"], None).is_geographic
+    forced = Locations([table], ["platform", "length"], True)
     assert np.ptp(forced.points[0][:, 0]) == pytest.approx(111.32, abs=0.01)
 
 
@@ -61,7 +61,7 @@ def test_the_option_forces_either_reading():
 )
 def test_what_no_projection_can_serve_is_refused(east, north, message):
     with pytest.raises(ValueError, match=message):
-        Places([saved(east, north)], ["lon", "lat"], None)
+        Locations([saved(east, north)], ["lon", "lat"], None)
 
 
 def test_coverage_across_the_date_line(capsys):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ....solver.constraints.rows import Constraint, Row
+from ....engine import Nonlinear, Row
 from ....solver.support.checks import Array
 from ....solver.support.positions import as_posed, as_rows
 from .exchange import APART
@@ -22,7 +22,7 @@ PAIRS_PER_RUN = 8
 ON_A_FACE = 1e-11  # as a share of the side
 
 
-def widened(tasks: Tasks, points: Array) -> tuple[list[Constraint], bool]:
+def widened(tasks: Tasks, points: Array) -> tuple[list[Row | Nonlinear], bool]:
     """Return the constraints on these points, and whether any was widened. Those are the rows that
     vary smoothly and leave less room than half of what moving one run can change."""
     parts = tasks.solver.given(points)

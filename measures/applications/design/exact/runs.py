@@ -10,12 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....engine import MOST_NODES
-from ....solver.constraints.facial_reduction import reduced
-from ....solver.constraints.rows import TOLERANCE, Constraints, InfeasibleError
-from ....solver.constraints.scaling import polytope_of
-from ....solver.core.result import Result
-from ....solver.support.checks import Array, Index
+from ....engine import Constraints, InfeasibleError, Result, Space, polytope_of, reduced
+from ....solver.support.checks import TOLERANCE, Array, Index
 from ....solver.support.positions import as_posed, as_rows, distinct, evenly, lowest
 from .coordinate_exchange import Coordinates
 from .equalities import Sliding, widened
@@ -233,7 +229,7 @@ class WholeRuns:
         if not box or self.constraints.parts or self.needs_trials or self.tasks.depth > 1:
             return False
         space = self.experiment.space
-        is_whole_grid = math.prod(map(len, space.axes)) <= MOST_NODES and space.cuts is None
+        is_whole_grid = math.prod(map(len, space.axes)) <= Space.MOST_NODES and space.cuts is None
         if space.has_levels.all() and is_whole_grid:
             return len(space.points) > 2 * FIRST_CANDIDATES
         return not (is_whole_grid and self.layout.is_plain and not box.levels)

@@ -6,9 +6,9 @@ from time import perf_counter
 
 import numpy as np
 
-from ....solver.constraints.linear_program import checked, new_highs, run_interruptibly
-from ....solver.constraints.rows import InfeasibleError
+from ....engine import InfeasibleError
 from ....solver.support.checks import Array, Index
+from ....solver.support.highs import checked, new_highs, run_interruptibly
 from ....solver.support.positions import lowest
 from .descent import Task, descend, is_allowed, other_settings
 from .exchange import APART, Limits, holds, loss

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ....solver.constraints.rows import TOLERANCE, Constraints, InfeasibleError
-from ....solver.support.checks import Array, Index, Mask, as_positive, warn
+from ....engine import Constraints, InfeasibleError
+from ....solver.support.checks import TOLERANCE, Array, Index, Mask, as_positive, warn
 from ....solver.support.positions import as_rows, distinct
 from ..blocks import known_factors
 from .tasks import Tasks

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.levels import are_labels, nearest
 from ....solver.support.checks import Array, Index
+from ....solver.support.labels import are_labels, nearest_level
 from ....solver.support.positions import as_rows, distinct, product_grid
 from ..experiment import Experiment
 from ..sheets import coded
@@ -74,7 +74,9 @@ def centres_in_box(experiment: Experiment, count: int) -> Array:
         axis = experiment.names.index(name)
         nodes = space.axes[axis]
         choices[axis] = list(
-            nodes if are_labels(own) or len(own) == 2 else nodes[nearest(nodes, middle[[axis]])]
+            nodes
+            if are_labels(own) or len(own) == 2
+            else nodes[nearest_level(nodes, middle[[axis]])]
         )
     if count and min(map(len, choices)) > 1:
         raise ValueError("centre points need a factor with a middle: an interval, or three levels")

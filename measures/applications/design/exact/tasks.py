@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.levels import are_labels
-from ....solver.constraints.rows import Constraints
-from ....solver.core.result import Result
+from ....engine import Constraints, Result
 from ....solver.support.checks import Array, Index
+from ....solver.support.labels import are_labels
 from ....solver.support.positions import as_posed, as_rows, distinct, evenly
 from ..blocks import BlockEffects, Layout, has_intercept
 from ..sheets import coded

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.enclosures.tape import Tape, Unsupported
-from ....continuum.enclosures.tracing import trace
+from ....engine import Unsupported, trace
 from ....solver.support.checks import ROW_NUMBERS, Array, raising, suggestion
 from ....solver.support.threads import blocks_of
 from .syntax import QUOTED, columns_in, is_polynomial, warn_of_lost_powers, with_names_as_spelt
@@ -22,7 +21,7 @@ BLOCK = 2**17  # numbers in one replay of a tape
 class Formula:
     """The first table fixes the coding, such as a factor's levels or the centre in center(x)."""
 
-    _tape: Tape | None = None
+    _tape: Any = None
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -136,7 +135,7 @@ class Formula:
         self._tape = self._recorded(table, matrix) if output == "numpy" else None
         return matrix
 
-    def _recorded(self, table: Any, matrix: Any) -> Tape | None:
+    def _recorded(self, table: Any, matrix: Any) -> Any:
         """Return the formula as a tape if it is a polynomial, or else None. A search evaluates a
         formula hundreds of times, and formulaic takes a millisecond for each term. A polynomial has
         no domain, so its tape serves for any numbers."""

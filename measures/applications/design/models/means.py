@@ -11,10 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.enclosures.derivatives import with_slopes
-from ....continuum.enclosures.tape import Tape, Unsupported
-from ....continuum.enclosures.tracer import Tracer
-from ....continuum.enclosures.tracing import followed, trace
+from ....engine import Tracer, Unsupported, followed, trace, with_slopes
 from ....solver.support.checks import Array
 from ....solver.support.differences import central_difference, steady_step
 from ....solver.support.limits import check_time
@@ -30,7 +27,7 @@ class Mean:
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         self.function = function
-        self._tapes: dict[Any, Tape | None] = {}  # for each layout of the points
+        self._tapes: dict[Any, Any] = {}  # for each layout of the points
         self._steps: dict[tuple[bytes, int], float] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,7 +53,7 @@ class Mean:
         means, slopes = with_slopes(tape, inputs, guesses.shape[1])
         return means.T, np.moveaxis(slopes, -1, 0)
 
-    def _trace(self, present: Callable[[Tracer], Any], x: Array, guesses: Array) -> Tape:
+    def _trace(self, present: Callable[[Tracer], Any], x: Array, guesses: Array) -> Any:
         """Record the mean on a tape. The inputs are a point within the range of x, and then the
         parameters."""
 

@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.enclosures.tape import Unsupported
-from ....continuum.enclosures.tracer import Tracer
-from ....continuum.enclosures.tracing import followed
+from ....engine import Tracer, Unsupported, followed
 from ....solver.support.checks import Array, as_finite, as_floats, as_weights, refuse
 from ....solver.support.limits import check_time, require_memory
 from .formula import Formula, in_plain_types

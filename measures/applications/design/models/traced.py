@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ....continuum.enclosures.tape import Unsupported
-from ....continuum.enclosures.tracer import Tracer, gathered
-from ....continuum.enclosures.tracing import as_array
-from ....continuum.levels import are_labels, coordinates_of
+from ....engine import Tracer, Unsupported, as_array
+from ....solver.support.labels import are_labels, coordinates_of
 from .syntax import columns_in, with_calls_unhidden
 
 SPLINES = ("bs", "cr", "cs", "cc")
@@ -102,7 +100,7 @@ def traced_terms(spec: Any, table: Factors) -> Any:
         for choice in product(*reversed(blocks)):  # the first factor's columns vary fastest
             entry = reduce(np.multiply, choice) if choice else 1.0
             entries.append(entry if term.scale in (None, 1) else term.scale * entry)
-    return np.stack([gathered(entry) for entry in entries])
+    return as_array(entries)
 
 
 def _indicators(factor: Any, categories: list[Any], table: Factors) -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ....solver.core.functionals import MinusLogLikelihood
+from ....engine import MinusLogLikelihood
 from ....solver.support.checks import EPSILON, Array, Index, Mask, as_floats, frozen, refuse
-from ....solver.support.features import Features, scattered
-from ..likelihood.start import em_steps
+from ....solver.support.densities import em_steps
+from ....solver.support.features import PureFeatures, scattered
 from .family import Family
 
 MOST_EM_STEPS = 300
@@ -30,7 +30,7 @@ class Censored(Family):
     """
 
     discrete = True  # equal rows are counted together
-    _dimension = 1
+    _dimension, _form, _has_signs = 1, "intervals", False
 
     def __init__(self) -> None:
         pass
@@ -54,6 +54,11 @@ class Censored(Family):
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 0]) | np.isfinite(data[:, 1])
 
+    def _last_visit(self, data: Array) -> float:
+        """It is infinite unless some observation is open and no other lies further out."""
+        last = innermost(data)[0][-1] if len(data) else (np.inf, 0.0)
+        return float(last[0]) if last[1] == np.inf else np.inf
+
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 0] == data[:, 1], data[:, 0], np.nan)
 
@@ -70,13 +75,6 @@ def meeting_the_ends(nodes: Array, data: Array) -> Array:
     return frozen(met) if len(np.unique(met)) == len(np.unique(nodes)) else nodes
 
 
-def last_visit(data: Array) -> float:
-    """Return the end beyond which the data say nothing of how mass is spread. It is infinite unless
-    some observation is open and no other lies further out."""
-    last = innermost(data)[0][-1] if len(data) else (np.inf, 0.0)
-    return float(last[0]) if last[1] == np.inf else np.inf
-
-
 def innermost(data: Array) -> tuple[Array, Array]:
     """Return the innermost intervals, as rows like y, and a point in each: its high end, or if that
     is infinite, the first number above its low end."""
@@ -88,20 +86,20 @@ def innermost(data: Array) -> tuple[Array, Array]:
     return np.c_[data[latest, 0], highs], np.where(highs < np.inf, highs, starts[latest])
 
 
-class Runs(Features):
+class Runs(PureFeatures):
     """Observation i holds the points from first[i] up to, but without, last[i]."""
 
     def __init__(self, first: Index, last: Index, size: int) -> None:
         self.first, self.last, self.size, self.work = first, last, size, 10 * (len(first) + size)
 
-    def spread(self, support: Index, masses: Array) -> Array:
+    def forward(self, support: Index, masses: Array) -> Array:
         weights = scattered(support, masses, self.size)
         # A small mass would lose its digits in one running sum, so the errors get another.
         totals = np.cumsum(np.r_[0.0, weights])
         errors = np.cumsum(np.r_[0.0, weights - np.diff(totals)])
         return (totals[self.last] - totals[self.first]) + (errors[self.last] - errors[self.first])
 
-    def gather(self, slope: Array) -> Array:
+    def adjoint(self, slope: Array) -> Array:
         opening, closing = (
             np.bincount(end, slope, self.size + 1) for end in (self.first, self.last)
         )

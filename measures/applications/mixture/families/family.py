@@ -21,7 +21,7 @@ from ....solver.support.checks import (
     refuse,
     require_length,
 )
-from ....solver.support.declarations import declared, kind_of
+from ....solver.support.declarations import declared
 from ....solver.support.labels import labels_of
 from ....solver.support.limits import check_time
 from ....solver.support.positions import distinct
@@ -54,6 +54,7 @@ class Family:
     discrete = False
     varies = False  # whether it holds a value per observation
 
+    _form = "any"  # of the density. Each class with a density of its own names it
     _function: Function | None = None
     _quantity: Function | None = None
     _sd: Function | None = None
@@ -116,6 +117,31 @@ class Family:
         means, sds = self.components(data, x)
         return Points(means) if sds is None else Normals(*np.broadcast_arrays(means, sds))
 
+    @property
+    def _has_signs(self) -> bool:
+        """Tell whether the quantity of interest has a sign that is worth a rate."""
+        return self.domain[0] < 0
+
+    def _can_be_condensed(self, data: Array) -> bool:
+        """Tell whether the density is a smooth function of y and sd, as `compression` needs."""
+        return False
+
+    def _stabilised(self, x: Array) -> Array:
+        """Return x on a scale on which observations of every size are equally precise."""
+        return x
+
+    def _peak_form(self, data: Array) -> tuple[Array | float, ...] | None:
+        """Return the coefficients and the power that `bounds.PeakedSum` defines, if they exist."""
+        return None
+
+    def _last_visit(self, data: Array) -> float:
+        """Return the end beyond which the data say nothing of how the mass is spread."""
+        return np.inf
+
+    def _may_reach_anywhere(self, data: Array) -> bool:
+        """Tell whether no box is known to hold the atoms."""
+        return False
+
     def _crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
         """If atoms may lie beyond all the estimates, return likely places, their widths, and the
         lower and upper corners of a box that holds every atom."""
@@ -156,9 +182,8 @@ class Overridden(Family):
 
 
 def as_trusted(family: Family) -> Family:
-    """Return the family, or if its density is not that of our class, what still holds of it."""
-    is_same = getattr(family.log_density, "__func__", None) is kind_of(family).log_density
-    return family if is_same else Overridden(family)
+    """Return the family, or if a subclass has replaced its density, what still holds of it."""
+    return family if declared(family, "_form", DENSITY) else Overridden(family)
 
 
 def can_locate(family: Family) -> bool:
@@ -244,6 +269,8 @@ class Likelihoods(Family):
     >>> npmle([[3, 1], [1, 3]], Likelihoods(), points=[0, 10]).posterior_mean().round(6)
     array([2.5, 7.5])
     """
+
+    _form = "matrix"
 
     def __init__(self, log: bool = False) -> None:
         self.log = as_truth("log", log)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....continuum.enclosures.tape import Unsupported
+from ....engine import Unsupported
 from ....solver.support.checks import Array, as_finite
 from .components import Components, Noise, Truncated
 from .family import beside, read_known
@@ -31,6 +31,7 @@ class ScaleMixture(Normal):
     For ashr's means and share of nulls, fit it with `null_weight=10`.
     """
 
+    _form, _has_signs = "scales", True
     df: Any
 
     def __init__(
@@ -101,6 +102,12 @@ class ScaleMixture(Normal):
         y = data[:, 0] if self.shape == "half-uniform" else np.abs(data[:, 0])
         ends = np.clip([min(2 * y.min(), 0), max(2 * y.max(), data[:, 1].min())], *self.domain)
         return ends, np.full(2, np.ptp(ends)), ends[:1], ends[1:]
+
+    def _peak_form(self, data: Array) -> tuple[Array | float, ...] | None:
+        if self.shape != "normal":
+            return None
+        peaks = ScaleMixture.locate(self, data)[0] ** 2
+        return -0.5, 0.0, 0.0, data[:, 0] ** 2 / 2, data[:, 1] ** 2, peaks, 2
 
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 1] == EXACT * np.abs(data[:, 0]), data[:, 0], np.nan)

@@ -16,7 +16,7 @@ class Normal(Family):
     An infinite standard error marks an observation that says nothing, and zero an exact one.
     """
 
-    _dimension = 1
+    _dimension, _form = 1, "normal"
     sd: Array
 
     def __init__(self, sd: ArrayLike = 1.0) -> None:
@@ -37,6 +37,9 @@ class Normal(Family):
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 1])
 
+    def _can_be_condensed(self, data: Array) -> bool:
+        return data.shape[1] == 2
+
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 1] == 0, data[:, 0], np.nan)
 
@@ -53,7 +56,7 @@ class Poisson(Family):
     """y is a count with mean x * exposure. `exposure` is one number, or one per observation."""
 
     domain, discrete = (0.0, np.inf), True
-    _dimension = 1
+    _dimension, _form = 1, "Poisson"
     exposure: Array
 
     def __init__(self, exposure: ArrayLike = 1) -> None:
@@ -83,12 +86,18 @@ class Poisson(Family):
         y, exposure = data.T
         return y / exposure, np.sqrt(np.maximum(y, 0.25)) / exposure
 
+    def _stabilised(self, x: Array) -> Array:
+        return np.sqrt(x)
+
+    def _peak_form(self, data: Array) -> tuple[Array | float, ...]:
+        return data[:, 0], 0.0, data[:, 1], 0.0, 0.0, Poisson.locate(self, data)[0], 1
+
 
 class Binomial(Family):
     """y counts the successes in `trials`, each with probability x."""
 
     domain, discrete = (0.0, 1.0), True
-    _dimension = 1
+    _dimension, _form = 1, "binomial"
     trials: Array
 
     def __init__(self, trials: ArrayLike) -> None:
@@ -119,6 +128,13 @@ class Binomial(Family):
 
     def possible(self, data: Array) -> np.ndarray:
         return data[:, 0] <= data[:, 1]
+
+    def _stabilised(self, x: Array) -> Array:
+        return np.arcsin(np.sqrt(x))
+
+    def _peak_form(self, data: Array) -> tuple[Array | float, ...]:
+        y, trials = data.T
+        return y, trials - y, 0.0, 0.0, 0.0, y / trials, 1
 
 
 def read_sd(sd: ArrayLike) -> tuple[Array, Any]:

@@ -31,6 +31,7 @@ class MultivariateNormal(Family):
     A coordinate with an infinite variance says nothing, and one with a variance of zero is exact.
     """
 
+    _form = "normal vectors"
     cov: Array
 
     def __init__(self, cov: ArrayLike) -> None:
@@ -127,8 +128,7 @@ class MultivariateNormal(Family):
         return data[:, : self._size], data[:, self._size :].reshape(-1, self._size, self._size)
 
     def _may_reach_anywhere(self, data: Array) -> bool:
-        """Tell whether no box is known to hold the atoms. A slanted ellipse that is infinitely long
-        meets others in no box that we know of."""
+        """A slanted ellipse that is infinitely long meets others in no box that we know of."""
         whiten = self.unpack(data)[1]
         return bool(np.tril(whiten, -1).any() and not whiten.diagonal(0, 1, 2).all())
 

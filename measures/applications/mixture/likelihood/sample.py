@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ....solver.support.checks import Array, Index
-from ....solver.support.declarations import kind_of
 from ....solver.support.exponential import floored_exp
+from ....solver.support.features import Streamed
 from ....solver.support.threads import blocks_of, sum_blocks
 from ..families.family import Family
-from ..families.standard import Normal
 from ..families.vector_normal import MultivariateNormal
 
 BLOCK = 2**17  # densities at a time: they stay in the cache
@@ -41,8 +40,8 @@ class Sample:
 
     @property
     def is_normal(self) -> bool:
-        """Tell whether the densities are the Gaussian's. A subclass may have others."""
-        return kind_of(self.family) in (Normal, MultivariateNormal)
+        """Tell whether the densities are the Gaussian's."""
+        return self.family._form in ("normal", "normal vectors")
 
     @cached_property
     def offset(self) -> float:
@@ -95,6 +94,9 @@ class Sample:
         if self.shift is not None and self.shift[rows].any():
             logs -= self.shift[rows]
         return floored_exp(logs)
+
+    def streamed(self, points: Array) -> Streamed:
+        return Streamed(self.sum, points, len(self.data))
 
     def sum(self, add: Add, points: Array, shape: tuple[int, ...], whole: bool = False) -> Array:
         """Return a total of that shape, to which `add` has added each block. With `whole`, a block

@@ -6,19 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ....engine import Budget, Tolerance, solve
-from ....solver.core.measure import Measure
-from ....solver.core.result import ConvergenceWarning
-from ....solver.support.checks import Array, as_count, as_positive, warn
+from ....engine import Call, Measure
+from ....solver.support.checks import Array, ConvergenceWarning, as_count, as_positive, warn
 from ....solver.support.limits import OutOfTime, check_time, deadline
 from ..estimator import Estimator, likelihood_of
 from ..exact_values import Pins
-from ..families.censored import Censored, last_visit
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-REFIT_TOLERANCE = Tolerance(1e-6)  # far below the variation between resamples
+REFIT_TOLERANCE = 1e-6  # far below the variation between resamples
 
 
 def band(
@@ -45,14 +42,13 @@ def band(
     estimate = np.cumsum(np.r_[0, fit.weights[np.argsort(fit.points)]])
     estimate = estimate[np.searchsorted(np.sort(fit.points), x[order], "right")]
     x = x[order]
-    if isinstance(estimator.sample.family, Censored):
-        # Those who survive the last visit may fail at any later time.
-        is_unknown = x > last_visit(estimator.sample.data)
-        if estimator.has_own_points:
-            x[is_unknown] = np.inf
-        else:
-            estimate[is_unknown], upper[is_unknown] = np.nan, 1.0
-            lower[is_unknown] = lower[~is_unknown].max(initial=0.0)
+    # Those who survive the last visit of censored data may fail at any later time.
+    is_unknown = x > estimator.sample.family._last_visit(estimator.sample.data)
+    if estimator.has_own_points:
+        x[is_unknown] = np.inf
+    else:
+        estimate[is_unknown], upper[is_unknown] = np.nan, 1.0
+        lower[is_unknown] = lower[~is_unknown].max(initial=0.0)
     return DataFrame({"x": x, "estimate": estimate, "lower": lower, "upper": upper})
 
 
@@ -91,8 +87,8 @@ def _refitted(fit: Measure, estimator: Estimator, x: Array, rng: np.random.Gener
     f = likelihood_of(
         sample.with_counts(usual), estimator.with_null(Pins.of(pins.places, exact)), x
     )
-    options = estimator.options.but(tolerance=REFIT_TOLERANCE, start=fit, max_time=None)
-    evidence = solve(options.pose(f), options, Budget(options))
+    options = estimator.options.but(start=fit, max_time=None).with_tol(REFIT_TOLERANCE)
+    evidence = Call(options).solve(options.pose(f))
     if not evidence.suffices:
         check_time()
         warn("a refit did not converge, so the band may be too narrow", ConvergenceWarning)

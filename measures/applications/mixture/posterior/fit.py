@@ -9,16 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....engine import Budget, run
-from ....solver.core.measure import Measure
-from ....solver.core.result import Result
+from ....engine import Call, Measure, Result
 from ....solver.support.checks import Array, as_count, as_finite, as_floats, refuse, warn
 from ....solver.support.limits import require_memory
-from ....solver.support.on_demand import on_demand
 from ....solver.support.positions import as_rows
 from ..estimator import Estimator
 from ..exact_values import zeroed
-from ..families.censored import Censored, innermost, last_visit
+from ..families.censored import Censored, innermost
 from ..families.family import Family, Likelihoods, as_family
 from ..families.shrinkage import ScaleMixture
 from ..observations import Observations, read_observations
@@ -143,7 +140,7 @@ class Mixture(Result):
         if level is not None:
             ends = self._quantiles(np.array([1 - level, 1 + level]) / 2, observed)
             columns |= {"lower": np.minimum(ends[..., 0], self._last_visit), "upper": ends[..., 1]}
-        if self._has_signs:
+        if self.family._has_signs:
             rates = Posterior.false_sign_rate, Posterior.false_discovery_rate
             both = self._each(
                 lambda p: np.stack([f(p) for f in rates], -1), observed, self._prior_for_rates
@@ -210,14 +207,16 @@ class Mixture(Result):
         2 axes. For censored data, draw the survival curve on one. A matrix is drawn as any Result
         is."""
         if isinstance(self.family, Censored):
-            return on_demand("applications.mixture.plots").plot_survival(self.survival(), ax)
+            from ..plots import plot_survival
+
+            return plot_survival(self.survival(), ax)
         if isinstance(self.family, Likelihoods):
             return Result.plot(self, ax)
         is_shown = ~self._observed.is_missing & ~self.family._is_pin(self._observed.data)
         counts = self._observed.counts * is_shown
-        return on_demand("applications.mixture.plots").plot_mixture(
-            self, self._observed.data, counts, ax
-        )
+        from ..plots import plot_mixture
+
+        return plot_mixture(self, self._observed.data, counts, ax)
 
     @cached_property
     def _prior(self) -> Measure:
@@ -230,17 +229,12 @@ class Mixture(Result):
             return self.measure  # each column of the matrix needs its own point
         return type(self.measure)(x, self.measure.weights)
 
-    @property
-    def _has_signs(self) -> bool:
-        is_signed = self.family.domain[0] < 0 and not isinstance(self.family, Censored)
-        return is_signed or isinstance(self.family, ScaleMixture)
-
     @cached_property
     def _prior_for_intervals(self) -> Measure | KernelPrior:
         """Return the prior for deviations and intervals. The penalty's point at zero would give
         weak effects intervals of no width, so its imaginary observations are made noisy."""
         estimator, given = self._estimator, self._estimator.given
-        if not (estimator.null_count and self._has_signs and len(given.data)):
+        if not (estimator.null_count and self.family._has_signs and len(given.data)):
             return smoothest(estimator, self._prior)
         nulls = summarise(self._prior, given.family, given.data, _chance_of_zero)
         other = estimator.with_noisy_nulls(nulls)
@@ -264,8 +258,7 @@ class Mixture(Result):
 
     @cached_property
     def _last_visit(self) -> float:
-        is_censored = isinstance(self.family, Censored)
-        return last_visit(self._estimator.given.data) if is_censored else np.inf
+        return self.family._last_visit(self._estimator.given.data)
 
     def _known(self, summary: Callable[[Posterior], Array]) -> Callable[[Posterior], Array]:
         """Return the summary, but NaN where it depends on how long the survivors last."""
@@ -321,8 +314,8 @@ class Mixture(Result):
 
 def _refitted(estimator: Estimator) -> Measure:
     options = estimator.options.for_a_helper(prove=False, max_time=None)
-    estimator, budget = replace(estimator, options=options), Budget(options)
-    fit = run(partial(estimator.estimate, budget), budget, estimator.guess).measure
+    estimator, call = replace(estimator, options=options), Call(options)
+    fit = call.run(partial(estimator.estimate, call), estimator.guess).measure
     return fit if estimator.is_off_grid else Measure(zeroed(fit.points), fit.weights)
 
 

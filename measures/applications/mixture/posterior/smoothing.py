@@ -18,22 +18,17 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from ....continuum.region import cuts_of
-from ....engine import Budget, NoStartError, Tolerance, solve
-from ....solver.constraints.rows import InfeasibleError, Nonlinear, Row
-from ....solver.core.measure import Measure
+from ....engine import Call, Cuts, Measure, Nonlinear, Row
 from ....solver.support.checks import Array, Index
-from ....solver.support.declarations import kind_of
 from ....solver.support.limits import require_memory
 from ....solver.support.positions import evenly
 from ....solver.support.threads import blocks_of
 from ..compression import condensed
 from ..estimator import LARGE, Estimator
 from ..exact_values import is_zero
-from ..families.censored import Censored, last_visit
+from ..families.censored import Censored
 from ..families.family import can_locate
 from ..families.shrinkage import ScaleMixture
-from ..families.standard import Binomial, Normal, Poisson
 from ..families.vector_normal import BlurredNormal, MultivariateNormal
 from ..likelihood.of_matrix import MixtureLikelihood
 from ..search_grid import nodes_around
@@ -50,7 +45,7 @@ MOST_SCALES = 24
 # Uniform distributions on [-s, s], with these s and shares, mix to nearly a standard normal one.
 STRETCHES, STRETCH_SHARES = np.array([0.8, 1.8, 3.0]), np.array([0.33, 0.55, 0.12])
 PULLS = 0.5, 0.75, 0.9, 1.0  # the shares of their distance from the middle that centres keep
-CLOSE = Tolerance(1e-8)
+CLOSE = 1e-8  # the tolerance of each fit
 
 
 def smoothest(estimator: Estimator, fit: Measure) -> Measure | KernelPrior:
@@ -107,8 +102,7 @@ class Blurs:
     def __post_init__(self) -> None:
         sample = self.estimator.given
         self.family, self.data, self.counts = sample.family, sample.data, sample.counts
-        is_normal = kind_of(self.family) in (Normal, ScaleMixture) and self.data.shape[1] == 2
-        if len(self.data) > LARGE and is_normal:
+        if len(self.data) > LARGE and self.family._can_be_condensed(self.data):
             self.data, self.counts, _ = condensed(self.data, self.counts)
 
     def allowance(self) -> float:
@@ -151,7 +145,7 @@ class Blurs:
             x = np.r_[x, 0.0] if self._has_point_at_zero else x
         x = np.unique(x)
         x = np.unique(np.linspace(x[:-1], x[1:], max(LEAST_NODES // len(x), 1) + 2))
-        cuts = None if box is None else cuts_of(box)
+        cuts = None if box is None else Cuts.of(box)
         return x if cuts is None else x[cuts.contain(x[:, None])]
 
     @cached_property
@@ -162,9 +156,7 @@ class Blurs:
             meshes = np.ptp(self.nodes, axis=0) / len(self.nodes) ** (1 / self.nodes.shape[1])
             root = np.linalg.cholesky(_shape_of(self.fit, np.where(meshes > 0, meshes, 1)))
             return np.linalg.solve(root, self.nodes.T).T.astype(float)
-        if isinstance(self.family, Poisson):
-            return np.sqrt(self.nodes)
-        return np.arcsin(np.sqrt(self.nodes)) if isinstance(self.family, Binomial) else self.nodes
+        return self.family._stabilised(self.nodes)
 
     @property
     def _has_point_at_zero(self) -> bool:
@@ -187,11 +179,11 @@ class Blurs:
         family: Any = self.family
         family = family if blur is None else BlurredNormal(family, *blur)
         L, counts, shift = self._likelihoods(partial(family.log_density, x=points), kernels[:-1])
-        options = self.estimator.options.for_a_helper(tolerance=CLOSE, upper=None, max_time=None)
+        options = self.estimator.options.for_a_helper(upper=None, max_time=None).with_tol(CLOSE)
         if L[:-1].any(axis=1).all():
-            with suppress(InfeasibleError, NoStartError):
+            with suppress(ValueError):
                 problem = options.pose(MixtureLikelihood(L, counts=counts), self._rows(kernels))
-                if (found := solve(problem, options, Budget(options))).suffices:
+                if (found := Call(options).solve(problem)).suffices:
                     explained = np.r_[counts.sum() * found.measure.weights, 1.0]
                     return _used(points, kernels, explained, blur), shift - found.value
         return None, -np.inf
@@ -211,9 +203,8 @@ class Blurs:
         """Return points, a sparse row of weights on them for each kernel, and a KernelPrior's
         `blur`. The diffuse kernel comes last, and just before it any point at zero."""
         kernels = self._in_space(width) if self.nodes.ndim > 1 else self._on_line(width)
-        if isinstance(self.family, Censored):
-            is_kept = self.nodes > last_visit(self.data)
-            kernels += [(np.array([node]), np.ones(1)) for node in np.flatnonzero(is_kept)]
+        beyond = np.flatnonzero(self.nodes > self.family._last_visit(self.data))
+        kernels += [(node, np.ones(1)) for node in beyond[:, None]]
         if self._has_point_at_zero:
             sizes = np.abs(self.nodes).reshape(len(self.nodes), -1).sum(axis=1)
             kernels.append((np.array([sizes.argmin()]), np.ones(1)))

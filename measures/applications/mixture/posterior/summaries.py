@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ....solver.core.measure import Measure
+from ....engine import Measure
 from ....solver.support.checks import EPSILON, Array, label_of, warn
-from ....solver.support.declarations import kind_of
 from ....solver.support.positions import evenly
 from ..exact_values import ON_GRID
 from ..families.components import Components, Normals, Points
 from ..families.family import Family, can_locate
-from ..families.standard import Normal
 from ..families.vector_normal import BlurredNormal
 from ..observations import Observations, is_missing
 from .kernel_prior import KernelPrior
@@ -210,7 +208,7 @@ def warn_of_outliers(prior: Measure, observed: Observations) -> None:
         peaks = summarise(Measure(probes, np.ones(len(probes))), family, data, lambda p: p.nearest)
         nearest = nearest - np.where(np.isfinite(peaks), peaks, 0)
     if len(rows := np.flatnonzero((nearest < FAR) & (nearest > -np.inf))):
-        cure = f", or use {SAFE_CALL}" * (kind_of(family) is Normal)
+        cure = f", or use {SAFE_CALL}" * (family._form == "normal")
         warn(
             f"y[{rows[0]}]{label_of(labels, rows[0])} is far from every atom, and is drawn to the "
             f"nearest; there are {len(rows)} such observations. Fit again with them{cure}"

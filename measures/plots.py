@@ -1,4 +1,5 @@
-"""The paper's four figures, drawn from results."""
+"""The paper's four figures, and the other public pictures. Each draws on the `ax` that it is given,
+or on new axes, and returns them."""
 
 from collections.abc import Sequence
 from string import ascii_lowercase
@@ -6,13 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..applications.clustering.plots import plot_path
-from ..solver.core.measure import Measure
-from ..solver.core.result import Result
-from ..solver.plots.measure import plot_gradient, plot_measure
-from ..solver.plots.style import axes
-from ..solver.support.checks import Array
-from ..solver.support.positions import grid_axes
+from .applications.clustering.plots import plot_partition, plot_path
+from .solver.core.measure import Measure
+from .solver.core.result import Result
+from .solver.plots.measure import plot_convergence, plot_gradient, plot_measure, plot_result
+from .solver.plots.style import axes, name_axes, use_style
+from .solver.support.checks import Array
+from .solver.support.positions import grid_axes
+
+__all__ = [
+    "figure_1",
+    "figure_2",
+    "figure_3",
+    "figure_4",
+    "name_axes",
+    "plot_convergence",
+    "plot_measure",
+    "plot_partition",
+    "plot_result",
+    "use_style",
+]
 
 CRUMB = 1e-2  # the `supp_tol` of the renormalised method: lighter leftovers are not drawn
 

@@ -1,0 +1,12 @@
+from .atoms import Atoms as Atoms
+from .enclosures import taylor as taylor
+from .enclosures.derivatives import with_slopes as with_slopes
+from .enclosures.tape import Unsupported as Unsupported
+from .enclosures.tracer import Tracer as Tracer
+from .enclosures.tracing import as_array as as_array
+from .enclosures.tracing import followed as followed
+from .enclosures.tracing import trace as trace
+from .proof import Continuum as Continuum
+from .region import Box as Box
+from .region import Cuts as Cuts
+from .search_grid import Space as Space
