@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from .solver.arguments import read_options
-from .solver.constraints.facial_reduction import reduced
+from .solver.constraints.facial_reduction import presolved
 from .solver.constraints.reading import Moment
 from .solver.constraints.rows import Constraints, InfeasibleError, Nonlinear, Row
 from .solver.constraints.scaling import polytope_of
@@ -28,7 +28,7 @@ from .solver.core.options import Options, Problem
 from .solver.core.result import Result
 from .solver.core.verdict import Evidence
 from .solver.steps.finer_grids import ON_A_GRID, until_settled
-from .solver.steps.mass_bound import solve_with_room
+from .solver.steps.mass_bound import solve_and_bound_mass
 
 if TYPE_CHECKING:  # __getattr__ loads these when they are first used
     from .continuum import (
@@ -73,7 +73,7 @@ __all__ = [
     "as_array",
     "followed",
     "polytope_of",
-    "reduced",
+    "presolved",
     "taylor",
     "trace",
     "with_slopes",
@@ -101,7 +101,7 @@ class Call(Budget):
         return loop.run(work, self, guess)
 
     def solve(self, problem: Problem, options: Options | None = None) -> Evidence:
-        return solve_with_room(problem, options or self.options, self)
+        return solve_and_bound_mass(problem, options or self.options, self)
 
     def refine(self, problem: "Continuum", options: Options, is_settled: bool = False) -> Evidence:
         from .continuum.refinement import refine

@@ -28,7 +28,7 @@ __all__ = [
     "use_style",
 ]
 
-CRUMB = 1e-2  # the `supp_tol` of the renormalised method: lighter leftovers are not drawn
+LEAST_DRAWN = 1e-2  # the `supp_tol` of the renormalised method: lighter leftovers are not drawn
 
 
 def figure_1(free: Result, constrained: Result, ax: Any = None) -> Any:
@@ -36,8 +36,8 @@ def figure_1(free: Result, constrained: Result, ax: Any = None) -> Any:
     ax = axes(ax, 2, 2, (8.5, 5.4))
     for (left, right), result in zip(ax, (free, constrained), strict=True):
         weights = result.measure.weights
-        plot_measure(Measure(result.measure.points, weights * (weights > CRUMB)), left)
-        plot_gradient(result, right, CRUMB)
+        plot_measure(Measure(result.measure.points, weights * (weights > LEAST_DRAWN)), left)
+        plot_gradient(result, right, LEAST_DRAWN)
     barycentre = f"optimal design with barycentre {constrained.measure.mean():.3g}"
     return _lettered(ax, ["optimal design", "its gradient", barycentre, "its gradient"])
 

@@ -1,4 +1,4 @@
-"""The door: problem (2.1), and the options that every front door shares."""
+"""`minimize`, the entry point for problem (2.1)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +18,7 @@ from .solver.core.measure import ContinuousSpace, Measure
 from .solver.core.options import Options
 from .solver.core.result import Result
 from .solver.core.sums import tested
-from .solver.steps.mass_bound import solve_with_room
+from .solver.steps.mass_bound import solve_and_bound_mass
 from .solver.support.checks import TOLERANCE, as_positive, as_truth
 from .solver.support.declarations import declared
 
@@ -79,8 +79,8 @@ def minimize(
     progress
         Whether to show a progress bar. By default, long runs in a terminal do.
     convex_constraints
-        Your word that each nonlinear constraint is a convex function bounded above, or a concave
-        one bounded below. With that, and a `jac` for each, the result can be certified.
+        Whether to assume that each nonlinear constraint is a convex function bounded above, or a
+        concave one bounded below. With that, and a `jac` for each, the result can be certified.
     prove
         On a Box: True goes on with the proof until a limit is reached, and False only searches.
         By default the proof gets a bounded effort. Without it a result is "converged".
@@ -150,12 +150,14 @@ def _solved(f: Any, options: Options, start: Any, penalty: float, phases: int) -
         from .modelling.on_a_box import minimize_on_a_box
 
         return minimize_on_a_box(penalised(f, penalty), options)
-    budget, problem = Budget(options), options.pose(penalised(f, penalty))
-    return run(partial(solve_with_room, problem, options, budget), budget, lambda: problem.f.points)
+    budget, problem = Budget(options), options.problem_of(penalised(f, penalty))
+    return run(
+        partial(solve_and_bound_mass, problem, options, budget), budget, lambda: problem.f.points
+    )
 
 
 def _require_own_value(f: Any, answer: Measure) -> None:
-    """On a Box the solver sees only `f.on(points)`, so the user's own object gets the last word."""
+    """On a Box the solver sees only `f.on(points)`, so the user's own object is asked last."""
     own, solved = f.value(answer), f.on(answer.points).value(answer.weights)
     if not np.isclose(own, solved, rtol=TOLERANCE, atol=0):
         raise ValueError(

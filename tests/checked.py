@@ -1,6 +1,6 @@
 """`from checked import ms` is the library, with every solver's result put to `assert_true`.
 
-Each built-in functional and each front door gets a twin here, in plain NumPy and SciPy, made from
+Each built-in functional and each entry point gets a twin here, in plain NumPy and SciPy, made from
 the same arguments. A test's own functional is its own twin.
 """
 

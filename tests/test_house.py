@@ -56,8 +56,11 @@ def imports(module):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
             for alias in node.names:
+                named = (*base, alias.name)
                 yield next(
-                    m for m in ((*base, alias.name), base, (*base, "__init__")) if m in SOURCES
+                    m
+                    for m in (named, (*named, "__init__"), base, (*base, "__init__"))
+                    if m in SOURCES
                 )
         elif isinstance(node, ast.Import | ast.ImportFrom):
             assert "measures" not in ast.unparse(node), "write it as a relative import"

@@ -75,8 +75,10 @@ def assert_feasible(weights, mass, rows, low, high, caps):
         usual = min(np.median(sizes), max(row.max(), 0), max(-row.min(), 0)) if len(sizes) else 0
         if 0 in (low[j], high[j]) and len(sizes) and sizes.min() < 1e-12 * np.median(sizes):
             usual += 1e12 * sizes.min()  # a rounded zero
-        leeway = 1.01e-9 * (np.abs(row) @ weights) + (4e-12 * usual + 1e-200) * weights.sum()
-        assert low[j] - leeway <= total <= high[j] + leeway, f"row {j}: {low[j], total, high[j]}"
+        tolerance = 1.01e-9 * (np.abs(row) @ weights) + (4e-12 * usual + 1e-200) * weights.sum()
+        assert low[j] - tolerance <= total <= high[j] + tolerance, (
+            f"row {j}: {low[j], total, high[j]}"
+        )
 
 
 def constraint_rows(constraints, points, weights):

@@ -17,13 +17,13 @@ from ..solver.support.positions import distinct
 from .search_grid import FINE, STEP, Space
 
 MOST_RESTORATIONS = 12
-RESOLUTION = 1e-12  # of a place, as a share of the spacing of the nodes
+RESOLUTION = 1e-12  # of a location, as a share of the spacing of the nodes
 
-Pose = Callable[[Array], Problem]  # the problem on any points of the space
+Discretisation = Callable[[Array], Problem]  # the problem on any points of the space
 
 
-class Places(Protocol):
-    """What a functional may know of how its gradient varies with the places of its k atoms."""
+class LocationDerivatives(Protocol):
+    """What a functional may know of how its gradient varies with the locations of its k atoms."""
 
     def derivatives(self, probes: Array | None, with_curvature: bool) -> tuple[Array, ...]:
         """Return the gradient, its slopes and its curvatures, at the probes or else at the atoms.
@@ -36,7 +36,8 @@ class Places(Protocol):
         feels from the gradient's own slope and curvature."""
 
     def band(self) -> Array | None:
-        """Return the same on a line, if it is a band. Each atom's weight and place come in turn."""
+        """Return the same on a line, if it is a band. Each atom's weight and location come in
+        turn."""
 
     def nearby(self) -> Callable[[Array, Array], tuple[float, Array, Array]] | None:
         """Return a cheap surrogate for small moves. It takes places and weights, and gives the
@@ -47,7 +48,7 @@ class Places(Protocol):
 class Atoms:
     """A solved measure's atoms, at `x` with shape (k, d), and the gradient around them."""
 
-    pose: Pose
+    discretise: Discretisation
     evidence: Evidence
     x: Array
     weights: Array
@@ -64,48 +65,48 @@ class Atoms:
         if points.shape[1] == 1:
             points, at = distinct(points)
         weights = np.bincount(at[: len(self.x)], self.weights, len(points)).astype(float)
-        return self.pose(points), weights, at
+        return self.discretise(points), weights, at
 
     @cached_property
-    def posed(self) -> tuple[Problem, Array, Index]:
+    def discretised(self) -> tuple[Problem, Array, Index]:
         """Return what `with_probes` does, for the atoms alone."""
         return self.with_probes(self.x[:0])
 
     @cached_property
-    def places(self) -> Places | None:
-        """Return the functional's own derivatives by the places, or None if it has none. Their
-        arrays are in the order of `posed`."""
+    def locations(self) -> LocationDerivatives | None:
+        """Return the functional's own derivatives by the locations, or None if it has none. Their
+        arrays are in the order of `discretised`."""
         if not self.has_derivatives or len(self.x) == 0:
             return None
-        problem, weights, _ = self.posed
-        return declared(problem.f.f, "place_derivatives")(weights)
+        problem, weights, _ = self.discretised
+        return declared(problem.f.f, "location_derivatives")(weights)
 
     @cached_property
     def value(self) -> float:
-        problem, weights, _ = self.posed
+        problem, weights, _ = self.discretised
         return problem.f.value(weights)
 
     @cached_property
     @np.errstate(all="ignore")
     def known_slopes(self) -> tuple[Array, ...]:
         """Return at each atom: the gradient, its slopes, and a stand-in for its curvature."""
-        assert self.places is not None
-        return tuple(part[self.posed[2]] for part in self.places.derivatives(None, False))
+        assert self.locations is not None
+        return tuple(part[self.discretised[2]] for part in self.locations.derivatives(None, False))
 
-    def excess(self, probes: Array) -> Array:
+    def reduced_cost(self, probes: Array) -> Array:
         """Return the gradient above its level, anywhere."""
         problem, weights, at = self.with_probes(probes)
         level = self.evidence.multipliers @ problem.constraints.gradients(weights)
         return (problem.f.gradient(weights) - level)[at[len(self.x) :]]
 
     def expand(self, space: Space, probes: Array) -> Expansion:
-        """Return the excess to second order: by the functional's own derivatives, or by
+        """Return the reduced cost to second order: by the functional's own derivatives, or by
         differences."""
-        if self.places is None:
-            return space.expand(self.excess, probes, self.gradient_size)
+        if self.locations is None:
+            return space.expand(self.reduced_cost, probes, self.gradient_size)
         check_time()
         with np.errstate(all="ignore"):
-            value, slope, bend = self.places.derivatives(probes, True)
+            value, slope, bend = self.locations.derivatives(probes, True)
         level, steps = self.evidence.multipliers[0], STEP * space.spacing(probes)
         return Expansion(value - level, slope, bend, steps)
 
@@ -113,7 +114,7 @@ class Atoms:
     def slopes(self, space: Space, spacing: Array) -> tuple[float, Array, Array]:
         """Return the value, the gradient at each atom, and its slopes there."""
         k, d = self.x.shape
-        if self.places is not None:
+        if self.locations is not None:
             return self.value, self.known_slopes[0], self.known_slopes[1]
         found: dict[str, Any] = {}
 
@@ -137,19 +138,19 @@ class Atoms:
         return np.where(self.x - space.low < space.high - self.x, least, -least)
 
     def rounding(self, space: Space) -> float:
-        """Return the rounding of the excess, on average over the atoms.
+        """Return the rounding of the reduced cost, on average over the atoms.
 
-        It is the noise from the last bits of the places and of the weights, and the change within
-        the resolution. A median and a minimum keep a true jump from counting.
+        It is the noise from the last bits of the locations and of the weights, and the change
+        within the resolution. A median and a minimum keep a true jump from counting.
         """
         k, d = self.x.shape
         offsets = np.r_[100 * np.arange(1, 17), -1, 1, 0][:, None, None] * self.resolution(space)
-        values = self.excess(space.inside((self.x + offsets).reshape(-1, d))).reshape(-1, k)
+        values = self.reduced_cost(space.inside((self.x + offsets).reshape(-1, d))).reshape(-1, k)
         with np.errstate(all="ignore"):
             noise = np.median(np.abs(np.diff(values[:-3], 3, axis=0)), axis=0)
             errors = 4 * noise + np.abs(values[-3:-1] - values[-1]).min(axis=0)
             heavier = replace(self, weights=self.weights * (1 + 8 * EPSILON))
-            errors += 8 * np.abs(heavier.excess(self.x) - self.excess(self.x))
+            errors += 8 * np.abs(heavier.reduced_cost(self.x) - self.reduced_cost(self.x))
         return float(np.average(np.nan_to_num(errors, posinf=0), weights=self.weights))
 
     def broken(self, space: Space) -> tuple[str, ...]:
@@ -168,14 +169,14 @@ class Atoms:
             # At a face only one side is left. Elsewhere the smaller change is no jump.
             is_face = probes.reshape(2, k, d, d)[0].diagonal(axis1=1, axis2=2) == self.x
             changes = np.where(is_face, changes[1], changes.min(axis=0)).sum(axis=1)
-            leeway = self.weights @ (2 * TOLERANCE * np.abs(here) + changes)
-            if not row.low - leeway <= self.weights @ here <= row.high + leeway:
+            tolerance = self.weights @ (2 * TOLERANCE * np.abs(here) + changes)
+            if not row.low - tolerance <= self.weights @ here <= row.high + tolerance:
                 names.append(row.name)
         return tuple(names)
 
 
 class Step(NamedTuple):
-    """Where a step in the weights and places leads. Its `length` is in the units of the trust
+    """Where a step in the weights and locations leads. Its `length` is in the units of the trust
     region's radius. `gain` is the fall in the value that it promises, if it promises any."""
 
     atoms: Atoms
@@ -191,14 +192,14 @@ class Binding(NamedTuple):
 
     @classmethod
     def at(cls, atoms: Atoms) -> "Binding":
-        problem, weights, _ = atoms.posed
+        problem, weights, _ = atoms.discretised
         (low, high), totals = problem.constraints.bounds(), problem.constraints.totals(weights)
         rows = (low == high) | (atoms.evidence.multipliers != 0)
         return cls(rows, np.where(totals - low < high - totals, low, high)[rows])
 
     def outnumber(self, atoms: Atoms) -> bool:
         """Tell whether the weights alone cannot meet all these constraints. Two atoms can have any
-        mean and variance, but only in the right places; and then many multipliers fit those
+        mean and variance, but only in the right locations; and then many multipliers fit those
         atoms."""
         if not self.rows[1:].any():
             return False
@@ -208,10 +209,11 @@ class Binding(NamedTuple):
         return not is_finite or np.linalg.matrix_rank(rows / sizes, 1e-10) < len(sizes)
 
     def restored(self, atoms: Atoms, space: Space) -> Atoms:
-        """Return nearby atoms that meet them, by Gauss-Newton steps in the weights and places."""
+        """Return nearby atoms that meet them, by Gauss-Newton steps in the weights and
+        locations."""
         for _ in range(MOST_RESTORATIONS):
             x, weights, spacing = atoms.x, atoms.weights, space.spacing(atoms.x)
-            problem, spread, at = atoms.posed
+            problem, spread, at = atoms.discretised
             misses = self.bounds - problem.constraints.totals(spread)[self.rows]
             by_weight = problem.constraints.gradients(spread)[np.ix_(self.rows, at)] * weights
             if not (np.abs(misses) > 4 * EPSILON * np.abs(by_weight).sum(axis=1)).any():
@@ -219,12 +221,14 @@ class Binding(NamedTuple):
             slopes = slopes_by_position(atoms.rows, x, STEP * spacing, space.low, space.high)
             is_free = (x > space.low) & (x < space.high) & ~space.is_fixed(x)[:, None]
             units = (space.high - space.low) * is_free
-            by_place = slopes[:, self.rows].swapaxes(0, 1) * (weights[:, None] * units)
-            jacobian = np.hstack([by_weight, by_place.reshape(len(misses), -1)])
+            by_location = slopes[:, self.rows].swapaxes(0, 1) * (weights[:, None] * units)
+            jacobian = np.hstack([by_weight, by_location.reshape(len(misses), -1)])
             if not np.isfinite(jacobian.sum() + misses.sum()):
                 break
             sizes = np.maximum(np.abs(jacobian).max(axis=1), 1e-300)
             step = np.linalg.lstsq(jacobian / sizes[:, None], misses / sizes, rcond=1e-12)[0]
-            places = space.inside(x + units * step[len(x) :].reshape(x.shape))
-            atoms = replace(atoms, x=places, weights=weights * (1 + step[: len(x)].clip(-0.9, 9)))
+            locations = space.inside(x + units * step[len(x) :].reshape(x.shape))
+            atoms = replace(
+                atoms, x=locations, weights=weights * (1 + step[: len(x)].clip(-0.9, 9))
+            )
         return atoms

@@ -1,4 +1,4 @@
-"""Branch and bound: a lower bound on a function over a whole box, or places where it is too low.
+"""Branch and bound: a lower bound on a function over a whole box, or locations where it is too low.
 
 Enclose the function on each cell. Drop the cells on which it clears a floor, and halve the rest.
 """
@@ -35,15 +35,16 @@ class Function(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """Either a `bound` that holds everywhere, or `places` well below the floor, each in a cell with
-    the given `radii`. There is neither if the effort was spent, or if there seems to be a `pole`.
+    """Either a `bound` that holds everywhere, or `locations` well below the floor, each in a cell
+    with the given `radii`. There is neither if the effort was spent, or if there seems to be a
+    `pole`.
 
     With a bound come a `sample` of points in the final cells, and the `suspects` among those cells,
     in which the function may be NaN.
     """
 
     bound: float = -np.inf
-    places: Array | None = None
+    locations: Array | None = None
     radii: Array | None = None
     sample: Array | None = None
     suspects: Cells | None = None
@@ -53,8 +54,8 @@ class Finding(NamedTuple):
 def branch_and_bound(
     function: Function, space: Space, floor: float, too_low: float, effort: float
 ) -> Finding:
-    """Prove that the function is at least `floor`, or find places where it is below `too_low`. That
-    lies above `floor`, so a cell that is small enough is either cleared or found."""
+    """Prove that the function is at least `floor`, or find locations where it is below `too_low`.
+    That lies above `floor`, so a cell that is small enough is either cleared or found."""
     low, high, cuts = space.low[None], space.high[None], space.cuts
     if space.has_phase:  # the function is the least over the phases already, so one stands for all
         low, high = np.c_[low[:, :-1], 0.0], np.c_[high[:, :-1], 0.0]
@@ -77,9 +78,9 @@ def branch_and_bound(
             above[is_last] = below[is_last]
         if (above < too_low).any():
             found = np.argsort(above)[: min(np.sum(above < too_low), MOST_FOUND)]
-            places, radii = _places(Cells(cells.low[found], cells.high[found]), t[found], cuts)
-            if len(places):
-                return Finding(places=places, radii=radii)
+            locations, radii = _places(Cells(cells.low[found], cells.high[found]), t[found], cuts)
+            if len(locations):
+                return Finding(locations=locations, radii=radii)
         is_clear = below >= floor
         if (is_last & ~is_clear).any():
             return Finding(pole=next(iter(cells.low[is_last & np.isnan(below)]), None))
@@ -105,8 +106,8 @@ def branch_and_bound(
 
 
 def left_out(function: Function, space: Space, suspects: Cells) -> tuple[Array, bool] | None:
-    """Return a place among these cells where the function is NaN, and whether that is certain;
-    or None if there is no such place."""
+    """Return a location among these cells where the function is NaN, and whether that is certain;
+    or None if there is no such location."""
     low, high, unexamined = suspects.low, suspects.high, None
     for _ in range(MOST_LOOKS):
         if len(low) == 0:
@@ -145,13 +146,15 @@ def _lowest_corners(
 def _places(cells: Cells, t: Array, cuts: Cuts | None) -> tuple[Array, Array]:
     """Return the point t of each cell in the box's coordinates, and the cells' radii. A cell that
     two cuts cross may have no point in the region, and is left out."""
-    places = (cells.centres + t * cells.radii).clip(cells.low, cells.high)
-    places = np.where(t == -1, cells.low, np.where(t == 1, cells.high, places))
+    locations = (cells.centres + t * cells.radii).clip(cells.low, cells.high)
+    locations = np.where(t == -1, cells.low, np.where(t == 1, cells.high, locations))
     if cuts is None:
-        return places, cells.radii
-    places = cuts.pull_inside(places)
-    kept = cuts.contain(places) & (places == places.clip(cells.low, cells.high)).all(axis=1)
-    return places[kept], cells.radii[kept]
+        return locations, cells.radii
+    locations = cuts.pull_inside(locations)
+    kept = cuts.contain(locations) & (locations == locations.clip(cells.low, cells.high)).all(
+        axis=1
+    )
+    return locations[kept], cells.radii[kept]
 
 
 def _can_be_cut(low: Array, high: Array, space: Space) -> Mask:

@@ -1,4 +1,4 @@
-"""Newton's step in the weights and the places of a few atoms, under any constraints.
+"""Newton's step in the weights and the locations of a few atoms, under any constraints.
 
 Moving an atom is adding a dipole, so the functional's own Hessian on the two ends of each dipole
 gives all the cross terms. The unknowns are the k weights, then the k * d coordinates.
@@ -13,7 +13,7 @@ from ..solver.constraints.quadratic_program import solve_qp
 from ..solver.core.options import Problem
 from ..solver.support.checks import Array, Mask
 from ..solver.support.differences import Expansion, difference_hessian
-from .atoms import Atoms, Places, Step
+from .atoms import Atoms, LocationDerivatives, Step
 from .search_grid import FLAT, Space
 
 LEAST_KEPT = 1e-3  # of its weight, by an atom that moves: the next solve decides if it stays
@@ -26,10 +26,10 @@ class DenseModel:
         self.atoms, self.space = atoms, space
         local = atoms.expand(space, atoms.x)
         self.moving, normals, curvature = space.freedom(atoms.x, local)
-        if atoms.places is None:
+        if atoms.locations is None:
             self.H, slope, held_rows = self._by_dipoles(local)
         else:
-            self.H, slope, held_rows = self._as_known(atoms.places, local)
+            self.H, slope, held_rows = self._as_known(atoms.locations, local)
         along = _along_cuts(slope, normals * self.moving[:, None])
         _add_own_terms(self.H, atoms.weights, along, curvature, self.moving)
         self.g = np.r_[local.value, (atoms.weights[:, None] * along).ravel()]
@@ -49,14 +49,16 @@ class DenseModel:
         is_held = (u != 0) | np.equal(*problem.constraints.bounds())
         return by_unknown(by_unknown(hessian).T), slope, by_unknown(rows)[is_held]
 
-    def _as_known(self, places: Places, local: Expansion) -> tuple[Array, Array, Array]:
+    def _as_known(
+        self, locations: LocationDerivatives, local: Expansion
+    ) -> tuple[Array, Array, Array]:
         """Return what `_by_dipoles` does, from the functional's own derivatives. Only the mass is
         constrained."""
-        (k, d), (problem, _, at) = self.atoms.x.shape, self.atoms.posed
+        (k, d), (problem, _, at) = self.atoms.x.shape, self.atoms.discretised
         unknowns = np.r_[at, (problem.f.size + d * at[:, None] + np.arange(d)).ravel()]
         is_free = np.r_[np.ones(k), self.moving.ravel()]
         with np.errstate(all="ignore"):
-            hessian = places.gram()[np.ix_(unknowns, unknowns)] * np.outer(is_free, is_free)
+            hessian = locations.gram()[np.ix_(unknowns, unknowns)] * np.outer(is_free, is_free)
         return hessian, local.slope * self.moving, np.r_[np.ones(k), np.zeros(k * d)][None]
 
     def step(self, radius: float) -> Step | None:
@@ -79,11 +81,11 @@ class DenseModel:
         length = float(np.abs(moves / self.space.spacing(x)).max())
         return Step(there, length, gain) if gain > 0 else None
 
-    def _slope(self, local: Expansion, excess: Array) -> Array:
+    def _slope(self, local: Expansion, reduced_cost: Array) -> Array:
         """Return the atoms' slopes, by Richardson's extrapolation from the steps behind `local` and
         from the dipoles, which are half as long."""
         x = self.atoms.x
-        ends = excess[len(x) :].reshape(*x.shape, 2)
+        ends = reduced_cost[len(x) :].reshape(*x.shape, 2)
         finer = (ends[..., 0] - ends[..., 1]) / local.steps
         is_inside = (self.space.stencils(x, local.steps)[:, 0] == x).all(axis=1, keepdims=True)
         return np.where(is_inside, (4 * finer - local.slope) / 3, local.slope) * self.moving

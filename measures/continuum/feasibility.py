@@ -24,12 +24,12 @@ from ..solver.core.verdict import Evidence
 from ..solver.support.checks import Array
 from ..solver.support.highs import ProgramError
 from ..solver.support.limits import OutOfTime
-from ..solver.support.positions import as_posed, distinct
+from ..solver.support.positions import distinct, squeezed
 from .atoms import Atoms
 from .enclosures.tape import Enclosed
 from .move_atoms import REWEIGHING
 from .proof import Continuum
-from .stage import Solved, Stage
+from .stage import SolvedStage, Stage
 
 MOST_ZOOMS, ZOOM = 7, 8.0  # a finer grid reaches this many times the measure's spread
 DROWNED = 1e-3  # a row whose terms are this share of its usual coefficient needs a finer grid
@@ -38,7 +38,7 @@ DROWNED = 1e-3  # a row whose terms are this share of its usual coefficient need
 Refine = Callable[[Continuum, Options, Budget], Evidence]  # solves any problem on a continuum
 
 
-def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> Solved:
+def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> SolvedStage:
     """Return the first solve, on finer grids if the constraints call for them."""
     try:
         stage, solved = stage.solve_everywhere(start)
@@ -46,7 +46,7 @@ def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> Solved:
         stage, solved = _between_the_nodes(stage, start, error, refine)
     for _ in range(0 if stage.continuum.is_plain else MOST_ZOOMS):
         atoms = stage.atoms(solved)
-        if len(atoms.x) == 0 or stage.budget.limit_reached or solved.obstacle.is_final:
+        if len(atoms.x) == 0 or stage.budget.limit_reached or solved.termination.is_final:
             break
         centre = atoms.x[atoms.weights.argmax()]
         spacing = stage.space.spacing(centre[None])[0]
@@ -58,18 +58,18 @@ def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> Solved:
         if finer is None:
             break
         stage, solved = finer
-    return Solved(stage, solved)
+    return SolvedStage(stage, solved)
 
 
 def _is_drowned(stage: Stage, atoms: Atoms) -> bool:
     """Tell whether some row is far smaller at the atoms than it usually is on the nodes."""
-    problem, weights, _ = atoms.posed
+    problem, weights, _ = atoms.discretised
     terms = np.array([np.abs(row.coefficients) @ weights for row in problem.constraints.rows])
     terms /= weights.sum()
     return bool(((terms > 0) & (terms < DROWNED * np.array(stage.sizes))).any())
 
 
-def _zoomed(stage: Stage, centre: Array, reach: Array, also: Array) -> Solved | None:
+def _zoomed(stage: Stage, centre: Array, reach: Array, also: Array) -> SolvedStage | None:
     """Return the solve on a fine grid around the centre and on the points `also`, or None if that
     fails. The far nodes are left to the search, since their huge coefficients would drown the
     others."""
@@ -83,22 +83,24 @@ def _zoomed(stage: Stage, centre: Array, reach: Array, also: Array) -> Solved | 
 
 def _between_the_nodes(
     stage: Stage, start: Measure | None, error: InfeasibleError, refine: Refine
-) -> Solved:
-    """Solve near the places where the constraints are missed least, when no measure on the search
-    points meets them."""
+) -> SolvedStage:
+    """Solve near the locations where the constraints are missed least, when no measure on the
+    search points meets them."""
     if (miss := least_miss(stage.continuum, stage.options)) is None:
         raise error._as_not_found() from None
     quiet = stage.options.for_a_helper(tolerance=REWEIGHING)
-    on_nodes = solve(miss.pose(as_posed(distinct(stage.space.points)[0])), quiet, Budget(quiet))
+    on_nodes = solve(
+        miss.discretise(squeezed(distinct(stage.space.points)[0])), quiet, Budget(quiet)
+    )
     if (solved := _feasible_near(stage, on_nodes.measure)) is not None:
         return solved
     nearest = refine(miss, quiet, Budget(quiet))
-    if len(x := stage.places(nearest.measure)[0]):
+    if len(x := stage.locations(nearest.measure)[0]):
         space = stage.space.finer_around(np.vstack([x, stage.beside(x)]), np.inf)
         stage = replace(stage, space=space)
         with suppress(InfeasibleError):
             return stage.solve_everywhere(start)
-    if nearest.suffices and not nearest.doubts and nearest.value > nearest.gap:
+    if nearest.suffices and not nearest.assumptions and nearest.value > nearest.gap:
         raise error from None
     if (solved := _feasible_near(stage, nearest.measure)) is not None:
         return solved
@@ -107,10 +109,10 @@ def _between_the_nodes(
     raise error._as_not_found() from None
 
 
-def _feasible_near(stage: Stage, measure: Measure) -> Solved | None:
+def _feasible_near(stage: Stage, measure: Measure) -> SolvedStage | None:
     """Return the solve on the first of ever finer grids, around the middle of a nearly feasible
     measure, that meets the constraints; or None."""
-    x, weights = stage.places(measure)
+    x, weights = stage.locations(measure)
     for k in range(MOST_ZOOMS * bool(len(x))):
         centre = np.average(x, axis=0, weights=weights)
         reach = ZOOM * stage.space.spacing(centre[None])[0] / 30**k
@@ -145,20 +147,20 @@ def miss_of(constraints: Constraints) -> tuple[Miss, Array]:
 
 def least_miss(continuum: Continuum, options: Options) -> Continuum | None:
     """Return the problem of missing the constraints least, or None if some is not linear."""
-    constraints = continuum.pose(as_posed(continuum.space.points)).constraints
+    constraints = continuum.discretise(squeezed(continuum.space.points)).constraints
     if constraints.nonlinear or not constraints.rows:
         return None
     miss, sizes = miss_of(constraints)
 
     def features(points: Array) -> Array:
-        rows = continuum.pose(points).constraints.rows
+        rows = continuum.discretise(points).constraints.rows
         return np.column_stack([row.coefficients for row in rows]) / sizes
 
-    def pose(points: Array) -> Problem:
-        return options.pose(Composite(points, features(points), miss), [])
+    def discretise(points: Array) -> Problem:
+        return options.problem_of(Composite(points, features(points), miss), [])
 
     def gradient(atoms: Atoms, _: Array) -> Enclosed:
-        slope = miss.gradient(atoms.weights @ features(as_posed(atoms.x)))
+        slope = miss.gradient(atoms.weights @ features(squeezed(atoms.x)))
         return continuum.combination(options.rules, slope / sizes)
 
-    return continuum._replace(pose=pose, gradient=gradient, is_plain=True)
+    return continuum._replace(discretise=discretise, gradient=gradient, is_plain=True)

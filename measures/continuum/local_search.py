@@ -17,12 +17,13 @@ MOST_STARTS = 200  # or twice as many as there are atoms
 MOST_THOROUGH_STARTS = 5000
 MOST_STEPS = 40
 PEAKED = 1e-3  # of the gradient's size: a fall within one spacing that is no rounding
-TRIED, MOST_ZOOMS = 33, 12  # places in one call of a line search, and its calls
+TRIED, MOST_ZOOMS = 33, 12  # locations in one call of a line search, and its calls
 LEVELS, MOST_SWEEPS = 17, 6  # of a search by coordinates
 
 
 def starts(space: Space, atoms: Atoms, at_points: Array, is_thorough: bool) -> Array:
-    """Return low places, in different valleys. `at_points` has the excess on the space's points."""
+    """Return low locations, in different valleys. `at_points` has the reduced cost on the space's
+    points."""
     count = max(MOST_STARTS, 2 * len(atoms.x))
     if len(space.axes) >= Space.MANY_DIMENSIONS and atoms.has_derivatives:
         return space.points[lowest(at_points, MOST_THOROUGH_STARTS if is_thorough else count)]
@@ -30,7 +31,7 @@ def starts(space: Space, atoms: Atoms, at_points: Array, is_thorough: bool) -> A
         best = space.points[lowest(at_points, MOST_STARTS // 2)]
         rng = np.random.default_rng(0)
         anywhere = space.inside(rng.uniform(space.low, space.high, best.shape))
-        return distinct(_by_coordinates(space, atoms.excess, np.vstack([best, anywhere])))[0]
+        return distinct(_by_coordinates(space, atoms.reduced_cost, np.vstack([best, anywhere])))[0]
     valleys = np.flatnonzero(at_points <= at_points[space.neighbours].min(axis=1))
     return space.points[valleys[lowest(at_points[valleys], count)]]
 
@@ -54,11 +55,11 @@ def _by_coordinates(space: Space, function: Function, x: Array) -> Array:
 
 
 def descend(space: Space, atoms: Atoms, x: Array, enough: float) -> tuple[Array, Array]:
-    """Return a local minimum of the excess from each start, and its value, by Newton's method in a
-    trust region. A step that promises no more than `enough` is not taken."""
+    """Return a local minimum of the reduced cost from each start, and its value, by Newton's method
+    in a trust region. A step that promises no more than `enough` is not taken."""
     x, unit, radius = x.copy(), space.spacing(x), np.ones(len(x))
     here, size, going = atoms.expand(space, x), atoms.gradient_size, np.arange(len(x))
-    failures, may_jump = np.zeros(len(x), int), atoms.places is None and space.cuts is None
+    failures, may_jump = np.zeros(len(x), int), atoms.locations is None and space.cuts is None
     for _ in range(MOST_STEPS):
         local = Expansion(*(part[going] for part in here))
         moves, lengths, gains = _newton_moves(
@@ -71,7 +72,9 @@ def descend(space: Space, atoms: Atoms, x: Array, enough: float) -> tuple[Array,
         moves, lengths = moves[is_worthwhile], lengths[is_worthwhile]
         # A smooth function seldom refuses two steps. At a jump, Newton's would only bisect.
         if may_jump and (is_rough := failures[going] >= 2).any():
-            shares = _best_shares(space, atoms.excess, x[going[is_rough]], moves[is_rough], enough)
+            shares = _best_shares(
+                space, atoms.reduced_cost, x[going[is_rough]], moves[is_rough], enough
+            )
             moves[is_rough] *= shares[:, None]
             lengths[is_rough] *= shares
         trial = space.inside(x[going] + moves)

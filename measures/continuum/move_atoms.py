@@ -1,11 +1,14 @@
-"""Putting atoms in their best places: merge, step in the weights and places, and repeat.
+"""Putting atoms in their best locations: merge, step in the weights and locations, and repeat.
 
 The steps are kept within a trust region. Only the linear solve behind them varies. For a few atoms
 it is dense, and their weights are then solved for anew: see `dense_step`. For very many it is
 banded, or that of L-BFGS: see `sparse_steps`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,63 +31,70 @@ MOST_MOVES = 100
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
 MET = 0.1  # and so are these, for sparse steps, which would bring them together slowly
 NEIGHBOURS = 1.5  # atoms this many spacings apart may be one
-DUST = 1e-8  # of the mass
+ZERO_THRESHOLD = 1e-8  # of the mass
 DEEP, SEED = 10.0, 0.03  # a valley this many gradients deep gets this share of the mean weight
 LEAST_RADIUS = 1e-9
-REWEIGHING = Tolerance(1e-10)  # places are compared by value, which needs the best weights
+REWEIGHING = Tolerance(1e-10)  # locations are compared by value, which needs the best weights
 ROUGH_WEIGHTS = 1e-7  # but this relative gap will do, if rounding allows no better
 NO_GAIN, SMALL_GAIN = 1e-14, 1e-9  # of the scale
 
 
-def moved(stage: Stage, atoms: Atoms, groups: Index, goal: float | None = None) -> Atoms | None:
-    """Make one atom of each group, and return all where they come to rest, or None if that fails.
+class Steps(NamedTuple):
+    """What differs between dense steps and sparse ones."""
 
-    With a `goal` the steps are sparse, and end once the atoms are that close to rest.
-    """
-    if goal is None and (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
+    model: Callable[[Atoms], DenseModel | SparseModel]
+    readied: Callable[[Atoms], Atoms | None]  # for the next model
+    value: Callable[[Atoms], float]
+    together: float  # atoms this share of the spacing apart are merged
+    is_last_gain: Callable[[float, float, float], bool] = lambda *_: False
+
+
+def moved(stage: Stage, atoms: Atoms, groups: Index) -> Atoms | None:
+    """Make one atom of each group, and return all where dense steps bring them to rest, or None if
+    that fails."""
+    if (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
         return None
+    model, readied = partial(_dense_model, stage), partial(_reweighed, stage)
+    steps = Steps(model, readied, lambda now: now.evidence.value, TOGETHER, _is_last_gain)
+    found = _at_rest(stage, stage.merged(atoms, groups), steps)
+    return found and _tidied(stage, found)
 
-    def readied(atoms: Atoms) -> Atoms | None:
-        return _reweighed(stage, atoms) if goal is None else in_order(atoms)
 
-    def value(atoms: Atoms) -> float:
-        return atoms.evidence.value if goal is None else atoms.value
-
-    now, radius, previous_gain = readied(stage.merged(atoms, groups)), 1.0, 0.0
-    model: DenseModel | SparseModel | None = None
+def _at_rest(stage: Stage, atoms: Atoms, steps: Steps) -> Atoms | None:
+    """Take the steps of a trust-region method. The radius doubles if a step gains a quarter of what
+    its model predicts, halves if it gains less, and falls to a quarter if the value rises."""
+    now, radius, previous_gain, model = steps.readied(atoms), 1.0, 0.0, None
     for _ in range(MOST_MOVES):
         if now is None or stage.budget.limit_reached or radius < LEAST_RADIUS:
             break
-        model = model or _model(stage, now, goal)
+        model = model or steps.model(now)
         if (step := model.step(radius)) is None:
             break
-        trial, scale = readied(step.atoms), now.evidence.scale
-        is_last = goal is None and _is_last_gain(step.gain, previous_gain, scale)
-        highest = value(now) + value_noise(value(now), scale)
-        if trial is not None and value(trial) <= highest:
-            is_as_promised = value(trial) <= highest - step.gain / 4
-            radius = max(radius, 2 * step.length) if is_as_promised else step.length / 2
-            groups = stage.groups(trial, trial.x, TOGETHER if goal is None else MET)
+        trial, value, scale = steps.readied(step.atoms), steps.value(now), now.evidence.scale
+        is_last = steps.is_last_gain(step.gain, previous_gain, scale)
+        highest = value + value_noise(value, scale)
+        if trial is not None and steps.value(trial) <= highest:
+            is_as_predicted = steps.value(trial) <= highest - step.gain / 4
+            radius = max(radius, 2 * step.length) if is_as_predicted else step.length / 2
+            groups = stage.groups(trial, trial.x, steps.together)
             have_met = groups.max() + 1 < len(groups)
-            now = (readied(stage.merged(trial, groups)) if have_met else None) or trial
+            now = (steps.readied(stage.merged(trial, groups)) if have_met else None) or trial
             model, previous_gain = None, step.gain
         else:
             radius, previous_gain = step.length / 4, 0.0
         if is_last:
             break
-    return _tidied(stage, now) if now and goal is None else now
+    return now
 
 
-def _model(stage: Stage, atoms: Atoms, goal: float | None) -> DenseModel | SparseModel:
-    if goal is not None:
-        return SparseModel(atoms, stage.space, goal)
+def _dense_model(stage: Stage, atoms: Atoms) -> DenseModel:
     if stage.guide is not None and stage.are_too_few(atoms):
         atoms = replace(atoms, evidence=replace(atoms.evidence, multipliers=stage.guide[1]))
     return DenseModel(atoms, stage.space)
 
 
 def _reweighed(stage: Stage, atoms: Atoms) -> Atoms | None:
-    """Return the atoms with the best weights for their places, or None if none are feasible."""
+    """Return the atoms with the best weights for their locations, or None if none are feasible."""
     if stage.guide is not None and stage.are_too_few(atoms):
         atoms = stage.guide[0].restored(atoms, stage.space)
     try:
@@ -105,7 +115,10 @@ def _is_last_gain(gain: float, previous: float, scale: float) -> bool:
 def _tidied(stage: Stage, atoms: Atoms) -> Atoms:
     """Drop atoms of negligible weight, and put those beside a face on it, if that is no worse."""
     solved, low, high = atoms.evidence, stage.space.low, stage.space.high
-    near, kept = TOGETHER * stage.space.spacing(atoms.x), atoms.weights > DUST * solved.measure.mass
+    near, kept = (
+        TOGETHER * stage.space.spacing(atoms.x),
+        atoms.weights > ZERO_THRESHOLD * solved.measure.mass,
+    )
     x = np.where(atoms.x - low < near, low, np.where(high - atoms.x < near, high, atoms.x))
     if kept.all() and np.array_equal(x, atoms.x):
         return atoms
@@ -139,14 +152,17 @@ def many_moved(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_firs
     atoms = replace(atoms, x=x, weights=weights * (atoms.weights.sum() / weights.sum()))
     # Atoms on nodes are not yet at rest, so they are grouped by the minima beneath them.
     groups = stage.groups(atoms, np.vstack([minima[:count], x[count:]]) if is_first else x, MET)
-    atoms = moved(stage, atoms, groups, goal) or atoms
+    steps = Steps(
+        lambda now: SparseModel(now, stage.space, goal), in_order, lambda now: now.value, MET
+    )
+    atoms = _at_rest(stage, stage.merged(atoms, groups), steps) or atoms
     return Measure(atoms.x, atoms.weights).support()
 
 
 def few_moved(
     stage: Stage, atoms: Atoms, minima: Array, searched: Evidence, is_wary: bool
 ) -> Measure:
-    """Return the measure with its atoms in their best places. Atoms whose `minima` coincide are
+    """Return the measure with its atoms in their best locations. Atoms whose `minima` coincide are
     merged. So are those on neighbouring nodes, which Newton's method would be slow to bring
     together, unless we are `is_wary` of that."""
     sure = stage.groups(atoms, minima, TOGETHER)
@@ -164,7 +180,8 @@ def few_moved(
 
 
 def _are_rough(stage: Stage, atoms: Atoms, x: Array) -> Mask:
-    """Tell whether the excess has a jump or a kink at each place, where derivatives would mislead.
+    """Tell whether the reduced cost has a jump or a kink at each location, where derivatives would
+    mislead.
 
     A step eight times as long gives a second difference 64 times as large, but only 8 at a kink.
     """
@@ -172,7 +189,7 @@ def _are_rough(stage: Stage, atoms: Atoms, x: Array) -> Mask:
     steps = 1e-6 * space.spacing(x)[:, None] * np.eye(d) * ~space.has_levels
     probes = x[:, None] + np.array([0, -1, 1, -8, 8])[:, None, None, None] * steps
     is_inside = ((space.low <= probes) & (probes <= space.high)).all(axis=(0, 3))
-    values = atoms.excess(probes.reshape(-1, d).clip(space.low, space.high)).reshape(5, k, d)
+    values = atoms.reduced_cost(probes.reshape(-1, d).clip(space.low, space.high)).reshape(5, k, d)
     with np.errstate(all="ignore"):
         short, long = (values[1::2] + values[2::2] - 2 * values[0]) / atoms.gradient_size
         is_kink = (short > 1e-11) & (6 * short < long) & (long < 12 * short)

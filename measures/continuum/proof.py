@@ -2,7 +2,7 @@
 
 The gap of a convex problem needs one thing that finitely many points cannot give: a lower bound,
 over the whole space, on the gradient less its level. Branch and bound gives that, or else finds
-places that want mass.
+locations that want mass.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from ..solver.constraints.reading import Moment, Rules, listed
 from ..solver.constraints.rows import typical_size
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options
-from ..solver.core.verdict import Evidence, Obstacle
-from ..solver.steps.rounding import MOST_EXCUSED
+from ..solver.core.verdict import Evidence, TerminationReason
+from ..solver.steps.rounding import excused
 from ..solver.support.checks import Array, is_complex
-from ..solver.support.positions import as_posed, as_rows, evenly
-from .atoms import Atoms, Pose
+from ..solver.support.positions import as_rows, evenly, squeezed
+from .atoms import Atoms, Discretisation
 from .branch_and_bound import Finding, Function, branch_and_bound, left_out
 from .enclosures.tape import Cells, Enclosed, Unsupported
 from .enclosures.taylor import ERROR, HIGH, LOW, total
@@ -34,6 +34,13 @@ CHECKED_POINTS = 8  # of the search points, and of the final cells
 AGREEMENT = 1e-10  # between a tape and its function, as a share of the terms' sizes
 MOST_ROUNDING = 1e-10  # of the gradient's usual size. A gap may be excused by no more than this
 
+# Shares of the slack. The rest of the first covers the rounding of the final gap. A point below the
+# second ends the branching, which near the floor could not decide. The function itself need only
+# be below the third there, since it rounds otherwise than its tape.
+USED, TOO_LOW, CONFIRMED = 0.999, 0.5, 0.25
+LAST_BITS = 99  # floats across a cell, whose enclosure shows rounding and nothing else
+WIDER = 16  # times that: cells of some size must be able to meet the floor
+
 NO_EFFORT = "the proof did not finish within its usual effort (prove=True goes on)"
 TOO_HARD = "the proof could not bound the gradient closely enough; raise tol"
 DISAGREES = "its value at a point depends on the other points; write a function of each point alone"
@@ -42,27 +49,27 @@ DISAGREES = "its value at a point depends on the other points; write a function 
 class Continuum(NamedTuple):
     """A problem on a continuous space.
 
-    pose(points)
+    discretise(points)
         The problem on any points of it.
     gradient(atoms, multipliers)
         Encloses the gradient at that measure, less the terms of any constraints that the problem
         adds after the user's rules. If the space has phases, it is the least over those.
     is_plain, has_derivatives
         Whether only the mass is constrained; and whether, besides, the functional has its own
-        `place_derivatives`.
+        `location_derivatives`.
     present(point)
         A traced point, as those rules take their points.
-    room
+    mass_bound
         A bound on a free mass, if the problem's own constraints are known to give one.
     """
 
     space: Space
-    pose: Pose
+    discretise: Discretisation
     gradient: Callable[[Atoms, Array], Enclosed]
     is_plain: bool
     has_derivatives: bool = False
-    present: Callable[[Any], Any] = as_posed
-    room: float = np.inf
+    present: Callable[[Any], Any] = squeezed
+    mass_bound: float = np.inf
 
     def combination(self, rules: Rules, factors: Array) -> Enclosed:
         """Enclose a combination of the rules' rows. Further factors are ignored."""
@@ -72,19 +79,19 @@ class Continuum(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The evidence after an attempt at a proof. If that found places which want mass instead, they
-    are given too, with the radii of their cells."""
+    """The evidence after an attempt at a proof. If that found locations which want mass instead,
+    they are given too, with the radii of their cells."""
 
     evidence: Evidence
-    places: Array | None = None
+    locations: Array | None = None
     radii: Array | None = None
 
 
 def deepened(solved: Evidence, lowest: float) -> Evidence:
-    """Return the evidence on some points, extended to a space on which the excess falls to
+    """Return the evidence on some points, extended to a space on which the reduced cost falls to
     `lowest`."""
-    depth = max(solved.least_excess - lowest, 0.0)
-    return replace(solved, gap=float(solved.gap + solved.room * depth))
+    depth = max(solved.least_reduced_cost - lowest, 0.0)
+    return replace(solved, gap=float(solved.gap + solved.mass_bound * depth))
 
 
 def finite_or_nan(function: Callable[[Array], Array], points: Array) -> Array:
@@ -127,19 +134,21 @@ class Proof:
             return self._failure(f"a function cannot be enclosed, as {error}")
 
     def _attempt(self) -> Outcome:
+        """Prove that the function is at least a floor. If it lies d below its `least` value on the
+        points, the gap grows by d times the mass. So the tolerance leaves a `slack` for d."""
         solved, space, function = self.atoms.evidence, self.continuum.space, self._function()
         allowed = max(self.searched.allowed, self._rounding(function))
-        slack, level = (allowed - solved.gap) / solved.room, solved.multipliers[0]
-        least, effort = level + solved.least_excess, np.inf if self.options.prove else EFFORT
-        floor = np.nextafter(least - 0.999 * slack, least)
-        finding = branch_and_bound(function, space, floor, max(least - slack / 2, floor), effort)
-        if (outcome := self._confirmed(finding, solved.least_excess - slack / 4)) is not None:
+        slack, level = (allowed - solved.gap) / solved.mass_bound, solved.multipliers[0]
+        least, effort = level + solved.least_reduced_cost, np.inf if self.options.prove else EFFORT
+        floor, too_low = np.nextafter(least - USED * slack, least), least - TOO_LOW * slack
+        finding = branch_and_bound(function, space, floor, max(too_low, floor), effort)
+        if outcome := self._confirmed(finding, solved.least_reduced_cost - CONFIRMED * slack):
             return outcome
         self._check(function, finding)
         if finding.pole is not None:
             return self._beside_a_pole(function, level, finding.pole)
         if finding.suspects is None:
-            is_hard = self.options.prove or finding.places is not None
+            is_hard = self.options.prove or finding.locations is not None
             return self._failure(TOO_HARD if is_hard else NO_EFFORT)
         proved = replace(deepened(solved, finding.bound - level), allowed=allowed)
         return Outcome(
@@ -150,8 +159,9 @@ class Proof:
         return Outcome(self.searched.with_assumptions(reason))
 
     def _beside_a_pole(self, function: Function, level: float, pole: Array) -> Outcome:
-        """Return the outcome when a pole was met. If the excess climbs steeply out of it, only the
-        spacing of the floats keeps the value finite, and the problem is unbounded."""
+        """Return the outcome when a pole was met. If the reduced cost climbs steeply out of it,
+        only the spacing of the floats keeps the value finite, and the problem is unbounded."""
+        # At a pole of -1 / x or log x, the value a thousand times nearer is still of like size.
         space = self.continuum.space
         steps = np.array([[-1e-6], [1e-6], [-1e-3], [1e-3]]) * space.spacing(pole[None])
         near, far = function.at(space.inside(pole + steps)).reshape(2, 2) - level
@@ -161,7 +171,9 @@ class Proof:
         ):
             return self._failure(f"a function is not finite, or may have a pole, at {_shown(pole)}")
         reason = f"the problem seems to be unbounded, since a function has a pole at {_shown(pole)}"
-        return Outcome(replace(self.searched, gap=np.inf, obstacle=Obstacle(reason, is_final=True)))
+        return Outcome(
+            replace(self.searched, gap=np.inf, termination=TerminationReason(reason, is_final=True))
+        )
 
     def _function(self) -> Function:
         """Return the gradient less the constraints' terms. Its level is the multiplier of the
@@ -170,59 +182,64 @@ class Proof:
         terms = [self.continuum.gradient(self.atoms, u)]
         if rules.given and u[1:].any():
             terms.append(self.continuum.combination(rules, -u[1:]))
-        at = partial(finite_or_nan, lambda x: self.atoms.excess(self._turned(x)) + u[0])
+        at = partial(finite_or_nan, lambda x: self.atoms.reduced_cost(self._turned(x)) + u[0])
         return Function(total(*terms), at)
 
     def _turned(self, x: Array) -> Array:
-        return self.continuum.space.at_best_phase(self.atoms.excess, x)
+        return self.continuum.space.at_best_phase(self.atoms.reduced_cost, x)
 
     def _rounding(self, function: Function) -> float:
         """Return the least gap that can be proved, where the gradient vanishes at the atoms.
 
-        An atom may sit on a jump, which is no rounding, so the places beside it are asked too.
+        An atom may sit on a jump, which is no rounding, so the locations beside it are asked too.
         """
         atoms, space, solved = self.atoms, self.continuum.space, self.atoms.evidence
-        usual, tolerance = typical_size(solved.gradient) * solved.room, self.options.tolerance
+        usual, tolerance = typical_size(solved.gradient) * solved.mass_bound, self.options.tolerance
         if tolerance.absolute is not None or not (len(atoms.x) and solved.is_vanishing):
             return 0.0
         near = np.vstack(
             [space.inside(atoms.x + k * space.spacing(atoms.x)) for k in (0, 1e-9, -1e-9)]
         )
-        last_bits = np.minimum(near + 99 * np.spacing(np.abs(near)) * ~space.has_levels, space.high)
+        last_bits = np.minimum(
+            near + LAST_BITS * np.spacing(np.abs(near)) * ~space.has_levels, space.high
+        )
         models = function.enclosed(Cells(near, last_bits)).reshape(3, len(atoms.x), -1)
         width = np.average(models[..., ERROR].min(axis=0), weights=atoms.weights)
-        rounding = solved.gap + 16 * solved.room * float(width)
+        rounding = solved.gap + WIDER * solved.mass_bound * float(width)
         is_small = rounding <= max(MOST_ROUNDING * usual, tolerance.relative * abs(solved.value))
-        return min(rounding, MOST_EXCUSED * solved.stake) if is_small else 0.0
+        return excused(rounding, solved.stake) if is_small else 0.0
 
     def _check(self, function: Function, finding: Finding) -> None:
         """Require the tapes to agree with the functions at every atom, and at some search points
         and final cells."""
         solved, space = self.atoms.evidence, self.continuum.space
-        parts = as_rows(solved.measure.points), finding.sample, finding.places
+        parts = as_rows(solved.measure.points), finding.sample, finding.locations
         few = np.vstack([p[evenly(len(p), CHECKED_POINTS)] for p in parts if p is not None])
         few = space.lattice.rounded(few)
         points = np.vstack([self.atoms.x, few[space.contains(few)]])
         points = points[~space.is_fixed(points)]  # a fixed point may have a term of its own
         size = self.atoms.gradient_size + abs(solved.multipliers[0])
-        require_agreement(function, points, AGREEMENT * size + self.searched.allowed / solved.room)
+        require_agreement(
+            function, points, AGREEMENT * size + self.searched.allowed / solved.mass_bound
+        )
         if (cuts := space.cuts) is not None and not cuts.are_linear:
             sides = space.trace(lambda point: cuts.excesses_at(point[0]))
             require_agreement(Function(sides, lambda x: cuts.excesses(x).T.ravel()), points, 0.0)
 
     def _confirmed(self, finding: Finding, too_low: float) -> Outcome | None:
-        """Return the places that were found, if the function itself is too low at them, or None."""
-        places, radii = finding.places, finding.radii
-        if places is None or radii is None:
+        """Return the locations that were found, if the function itself is too low at them, or
+        None."""
+        locations, radii = finding.locations, finding.radii
+        if locations is None or radii is None:
             return None
-        places = self._turned(places)
+        locations = self._turned(locations)
         if self.continuum.space.has_phase:  # which needs no finer nodes
             radii = np.c_[radii[:, :-1], np.full(len(radii), np.inf)]
-        depths = self.atoms.excess(places)
+        depths = self.atoms.reduced_cost(locations)
         if not (is_low := depths < too_low).any():
             return None
         evidence = replace(deepened(self.atoms.evidence, depths[is_low].min()), is_complete=False)
-        return Outcome(evidence, places[is_low], radii[is_low])
+        return Outcome(evidence, locations[is_low], radii[is_low])
 
 
 def _ends(function: Enclosed, points: Array) -> Array:
@@ -230,17 +247,17 @@ def _ends(function: Enclosed, points: Array) -> Array:
     return np.array([models[..., LOW].ravel(), models[..., HIGH].ravel()])
 
 
-def _shown(place: Array) -> str:
-    return "(" + ", ".join(f"{x:.10g}" for x in place) + ")"
+def _shown(location: Array) -> str:
+    return "(" + ", ".join(f"{x:.10g}" for x in location) + ")"
 
 
 def _remarks(found: tuple[Array, bool] | None) -> tuple[str, ...]:
     if found is None:
         return ()
-    place, is_sure = _shown(found[0]), found[1]
+    location, is_sure = _shown(found[0]), found[1]
     if is_sure:
-        return (f"part of the box was left out, since a function is NaN at or near {place}",)
-    return (f"a function may be NaN near {place}, and any such part of the box was left out",)
+        return (f"part of the box was left out, since a function is NaN at or near {location}",)
+    return (f"a function may be NaN near {location}, and any such part of the box was left out",)
 
 
 def traced_gradient(f: Any, measure: Measure, point: Tracer) -> Any:

@@ -1,4 +1,4 @@
-"""A continuous space as a solver sees it: points to search, and how a place may move."""
+"""A continuous space as a solver sees it: points to search, and how a location may move."""
 
 import math
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from .region import TOUCHING, Box, Cuts, lattice_of, with_one_more_axis
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
 TOO_COARSE, FINE = 3e-3, 3e-4
-ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a place off a node
+ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a location off a node
 FLAT = 1e-12  # of the function's size: a smaller curvature or gain is rounding
-MOST_PROBES = 20_000  # places in one call of a function
+MOST_PROBES = 20_000  # locations in one call of a function
 QUARTERS = np.arange(4) / 4  # phases, in turns
 SEAM = -0.1319  # a phase is kept within a turn above this, where none is likely to lie
 
@@ -36,11 +36,11 @@ def best_phases(at_quarters: Array) -> tuple[Array, Array]:
 
 
 class Freedom(NamedTuple):
-    """How each of k places may move downhill: along its `movable` coordinates, and across none of
-    its `normals`. The `curvature` of the function includes the bend of those cuts."""
+    """How each of k locations may move downhill: along its `movable` coordinates, and across none
+    of its `normals`. The `curvature` of the function includes the bend of those cuts."""
 
     movable: Mask  # (k, d)
-    normals: Array  # (k, cuts, d), with zeros for a cut that does not hold the place
+    normals: Array  # (k, cuts, d), with zeros for a cut that does not hold the location
     curvature: Array  # (k, d, d)
 
 
@@ -121,7 +121,7 @@ class Space:
     def finer_around(self, x: Array, radii: Array | float) -> "Space":
         """Return the space with nodes as close as those radii near x, where something narrow is."""
         steps = np.where((radii < self.spacing(x) / 4) & ~self.has_levels, radii, np.nan)
-        # On lattices of powers of two, so that places close together ask for the same nodes.
+        # On lattices of powers of two, so that locations close together ask for the same nodes.
         steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x)))))
         ranks = np.rint(x / steps) + np.arange(-3, 4)[:, None, None]
         nodes = (ranks * steps).reshape(-1, x.shape[1])
@@ -194,7 +194,7 @@ class Space:
         return np.ones(len(x), bool) if cuts is None or len(x) == 0 else cuts.contain(x)
 
     def inside(self, x: Array) -> Array:
-        """Return each place, or a point of the space near it."""
+        """Return each location, or a point of the space near it."""
         if self.has_phase:
             x = np.c_[x[:, :-1], x[:, -1] - np.floor(x[:, -1] - SEAM)]
         if self.cuts is None or len(x) == 0:
@@ -206,7 +206,8 @@ class Space:
         return pulled
 
     def at_best_phase(self, function: Callable[[Array], Array], x: Array) -> Array:
-        """Return each place with the phase at which the function is least, if there are phases."""
+        """Return each location with the phase at which the function is least, if there are
+        phases."""
         if not self.has_phase:
             return x
         turned = np.vstack([np.c_[x[:, :-1], np.full(len(x), turn)] for turn in QUARTERS])
@@ -221,15 +222,16 @@ class Space:
         return self.inside(barycentres(x, weights, groups)[0])
 
     def snapped(self, x: Array) -> Array:
-        """Return the places inside the space, and on a node if only rounding keeps them off it."""
+        """Return the locations inside the space, and on a node if only rounding keeps them off
+        it."""
         x, ranks = x.clip(self.low, self.high), np.rint(self.ranks(x)).astype(int)
         nodes = np.column_stack([axis[rank] for axis, rank in zip(self.axes, ranks.T, strict=True)])
         return self.inside(np.where(np.abs(x - nodes) < ON_NODE * self.spacing(x), nodes, x))
 
     def along(self, x: Array, axis: int, levels: Array) -> Array:
-        """Return places that differ from x in one coordinate, with axes (point, move, coordinate).
-        Under an equality a second coordinate makes up the difference, each in turn. A move that
-        would leave the space is pulled back in, or else stays at x."""
+        """Return locations that differ from x in one coordinate, with axes (point, move,
+        coordinate). Under an equality a second coordinate makes up the difference, each in turn. A
+        move that would leave the space is pulled back in, or else stays at x."""
         moved = np.repeat(x[:, None], levels.shape[-1], axis=1)
         moved[..., axis] = levels
         if self.has_levels[axis]:

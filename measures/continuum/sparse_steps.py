@@ -1,4 +1,4 @@
-"""Steps in the weights and places of very many atoms, where a dense Hessian would cost too much.
+"""Steps in the weights and locations of very many atoms, where a dense Hessian would cost too much.
 
 On a line each atom feels only its neighbours, so the Hessian is a band, and the step is Newton's.
 In more dimensions it is a batch of L-BFGS steps. The mass is fixed, and nothing else is
@@ -42,7 +42,7 @@ class SparseModel:
 
     def __init__(self, atoms: Atoms, space: Space, goal: float) -> None:
         self.atoms, self.space, self.goal = atoms, space, goal
-        self.band = None if atoms.places is None else atoms.places.band()
+        self.band = None if atoms.locations is None else atoms.locations.band()
 
     @np.errstate(all="ignore")  # a trial that is not finite is refused
     def step(self, radius: float) -> Step | None:
@@ -60,26 +60,26 @@ class SparseModel:
         from scipy.ndimage import maximum_filter1d
 
         atoms, space, size = self.atoms, self.space, self.atoms.gradient_size
-        assert atoms.places is not None
+        assert atoms.locations is not None
         x, weights = atoms.x[:, 0], atoms.weights
-        gradient, slopes, curvature = (p.ravel() for p in atoms.places.derivatives(None, True))
-        excess = gradient - gradient @ weights / weights.sum()
-        widths, is_empty = 3 * space.spacing(atoms.x)[:, 0], (weights == 0) & (excess > 0)
+        gradient, slopes, curvature = (p.ravel() for p in atoms.locations.derivatives(None, True))
+        reduced_cost = gradient - gradient @ weights / weights.sum()
+        widths, is_empty = 3 * space.spacing(atoms.x)[:, 0], (weights == 0) & (reduced_cost > 0)
         is_pressed = ((x <= space.low) & (slopes > 0)) | ((x >= space.high) & (slopes < 0))
         is_held = is_pressed | (weights == 0)
-        excess, slopes = excess * ~is_empty, slopes * ~is_held
-        if max(np.abs(excess).max(), 10 * np.max((slopes * widths) ** 2) / size) <= self.goal:
+        reduced_cost, slopes = reduced_cost * ~is_empty, slopes * ~is_held
+        if max(np.abs(reduced_cost).max(), 10 * np.max((slopes * widths) ** 2) / size) <= self.goal:
             return None
 
         residuals = damping * maximum_filter1d(
-            np.maximum(np.abs(excess), np.abs(slopes) * widths), 5
+            np.maximum(np.abs(reduced_cost), np.abs(slopes) * widths), 5
         )
         at_least_mean, stiff = np.maximum(weights, weights.mean()), size / LEAST_PIVOT
         band[0, ::2] += (residuals + is_empty * stiff) / at_least_mean
         band[0, 1::2] += (residuals * weights + is_held * stiff * at_least_mean) / widths**2
         band[0, 1::2] += weights * curvature
         band[1, ::2] += slopes
-        shifts, moves = np.nan_to_num(_solved(band, np.c_[excess, weights * slopes].ravel()))
+        shifts, moves = np.nan_to_num(_solved(band, np.c_[reduced_cost, weights * slopes].ravel()))
         moved = np.maximum(weights + shifts, 0) * ~is_empty
         there = space.inside(as_rows(x + moves.clip(-widths / 2, widths / 2) * ~is_held))
         return replace(atoms, x=there, weights=moved * (weights.sum() / moved.sum()))
@@ -99,7 +99,7 @@ class SparseModel:
         functions: list[Slopes] = [
             lambda x, w: replace(atoms, x=x, weights=w).slopes(space, spacing)
         ]
-        if share >= LEAST_SURROGATE and atoms.places and (surrogate := atoms.places.nearby()):
+        if share >= LEAST_SURROGATE and atoms.locations and (surrogate := atoms.locations.nearby()):
             functions.insert(0, _corrected(surrogate, atoms, value, gradient, slopes))
         for function in functions:
             points = lbfgs(partial(_evaluated, function, k), domain, first)
@@ -143,19 +143,19 @@ def _domain(atoms: Atoms, space: Space, spacing: Array) -> Domain:
     """Return the bounds and the metric for L-BFGS. The metric is that of atoms far apart, each in a
     valley as wide as the functional says, or else a few spacings."""
     widths = 3 * spacing
-    if atoms.places is not None and atoms.x.shape[1] > 1:
+    if atoms.locations is not None and atoms.x.shape[1] > 1:
         gradient, _, bends = atoms.known_slopes
         widths = np.sqrt(np.abs(gradient[:, None]) / (bends.diagonal(0, 1, 2) + 1e-300))
     x, mass = atoms.x, np.array([atoms.weights.sum()])
     weights = np.maximum(atoms.weights, LEAST_SHARE * atoms.weights.mean())
-    by_place = widths**2 / weights[:, None] * ~space.is_fixed(x)[:, None]
+    by_location = widths**2 / weights[:, None] * ~space.is_fixed(x)[:, None]
     return Domain(
         least=np.r_[0 * weights, np.tile(space.low, len(x))],
         most=np.r_[weights + np.inf, np.tile(space.high, len(x))],
         rows=np.r_[np.ones(len(x)), np.zeros(x.size)][None],
         low=mass,
         high=mass,
-        metric=np.r_[weights, by_place.ravel()],
+        metric=np.r_[weights, by_location.ravel()],
     )
 
 
@@ -169,7 +169,7 @@ def _residual(point: Point, domain: Domain, k: int) -> float:
 
 
 def _solved(band: Array, slope: Array) -> Array:
-    """Return Newton's changes of weight, which add up to zero, and those of place. The band is
+    """Return Newton's changes of weight, which add up to zero, and those of location. The band is
     overwritten by its factor."""
     _factor(band)
     sides = np.c_[slope, np.tile([1.0, 0.0], len(slope) // 2)]

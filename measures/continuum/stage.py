@@ -10,9 +10,9 @@ from ..solver.core.budget import Budget
 from ..solver.core.loop import solve
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem, Tolerance
-from ..solver.core.verdict import Evidence, Obstacle
+from ..solver.core.verdict import Evidence, TerminationReason
 from ..solver.support.checks import TRACE, Array, EntryError, Index, as_coordinates
-from ..solver.support.positions import as_posed, chains, distinct, totals_by
+from ..solver.support.positions import chains, distinct, squeezed, totals_by
 from .atoms import Atoms, Binding
 from .central_multipliers import central_multipliers
 from .proof import Continuum
@@ -20,7 +20,7 @@ from .search_grid import STEP, Space
 
 ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
 ANY_GAP = Tolerance(1.0, np.inf)  # with this, a solve only evaluates its start
-UNSETTLED = Obstacle("the atoms did not settle; raise tol, or give points")
+UNSETTLED = TerminationReason("the atoms did not settle; raise tol, or give points")
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,19 @@ class Stage:
     budget: Budget
     space: Space  # the continuum's, with finer nodes wherever those were needed
     nodes: Array | None = None  # on which to solve, if not on all the search points
-    found: tuple[Array, ...] = ()  # the places that wanted mass, in each of the last rounds
+    found: tuple[Array, ...] = ()  # the locations that wanted mass, in each of the last rounds
     sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
     stake: float = 0.0  # in the first solve on the nodes
     least_size: float = 0.0  # of the gradient
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
 
-    def with_found(self, places: Array) -> "Stage":
-        return replace(self, found=(*self.found, places)[-ROUNDS_REMEMBERED:])
+    def with_found(self, locations: Array) -> "Stage":
+        return replace(self, found=(*self.found, locations)[-ROUNDS_REMEMBERED:])
 
-    def solve_everywhere(self, start: Measure | None) -> "Solved":
-        """Solve on the search points and on the places found so far, to half of the tolerance. The
-        rest of the space gets the other half."""
+    def solve_everywhere(self, start: Measure | None) -> "SolvedStage":
+        """Solve on the search points and on the locations found so far, to half of the tolerance.
+        The rest of the space gets the other half."""
         space, guess, half = self.space, None, self.options.tolerance.times(0.5)
         nodes = space.points if self.nodes is None else self.nodes
         parts = [nodes, space.fixed.reshape(-1, len(space.axes)), *self.found]
@@ -55,7 +55,7 @@ class Stage:
             guess = self.guide and central_multipliers(
                 atoms, space, self.guide[0], np.vstack(parts)
             )
-        problem, warm = self._posed(parts, start)
+        problem, warm = self._discretised(parts, start)
         tolerance = ANY_GAP if self.has_many_atoms else half
         guess = None if problem.constraints.nonlinear else guess
         solved = self._solved(problem, start=warm, tolerance=tolerance, multipliers=guess)
@@ -63,17 +63,17 @@ class Stage:
             solved = _level_at_the_atoms(solved, half)
         stake = self.stake or (solved.stake if solved.stake < np.inf else 0.0)
         if self.nodes is not None:  # they fill only a part of the space
-            excess = self.atoms(solved).excess(self.continuum.space.points)
-            stake = max(stake, typical_size(excess) * solved.measure.mass)
+            reduced_cost = self.atoms(solved).reduced_cost(self.continuum.space.points)
+            stake = max(stake, typical_size(reduced_cost) * solved.measure.mass)
         sizes = tuple(row.cancelling for row in problem.constraints.rows)
-        return Solved(
+        return SolvedStage(
             replace(self, sizes=sizes, stake=stake),
-            solved if solved.obstacle.is_final else replace(solved, obstacle=UNSETTLED),
+            solved if solved.termination.is_final else replace(solved, termination=UNSETTLED),
         )
 
     def solve_on_atoms(self, start: Measure, tolerance: Tolerance) -> Evidence:
-        """Return the evidence for the best weights at the places of these atoms."""
-        problem, warm = self._posed([], start)
+        """Return the evidence for the best weights at the locations of these atoms."""
+        problem, warm = self._discretised([], start)
         if self.sizes:  # a row may vanish at every atom, as it does at the nodes of Gauss's rule
             problem = replace(problem, constraints=problem.constraints.sized_as(self.sizes))
         return self._solved(problem, start=warm, tolerance=tolerance, multipliers=None)
@@ -81,30 +81,33 @@ class Stage:
     def _solved(self, problem: Problem, **changes: Any) -> Evidence:
         return solve(problem, self.options.but(stake=self.stake, **changes), self.budget)
 
-    def _posed(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
+    def _discretised(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
         """Return the problem on the atoms of `start` and the points of `parts`, and the start as
         weights there."""
-        x, weights = (self.space.points[:0], np.empty(0)) if start is None else self.places(start)
+        x, weights = (
+            (self.space.points[:0], np.empty(0)) if start is None else self.locations(start)
+        )
         points, back = distinct(np.vstack([x, *parts]))
         warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
         return self.problem(points), warm
 
     def problem(self, points: Array) -> Problem:
-        """Return the problem on these points. An error in the user's functions names its place."""
+        """Return the problem on these points. An error in the user's functions names its
+        location."""
         try:
-            return self.continuum.pose(as_posed(points))
+            return self.continuum.discretise(squeezed(points))
         except EntryError as error:
             name, index, fault = error.args
             if not (name.endswith("(points)") and index):
                 raise
-            # The user knows the place, and not our number for it.
+            # The user knows the location, and not our number for it.
             value, _, cure = fault.partition(";")
             own = points[index[0], : -1 if self.space.has_phase else None]
-            place = ", ".join(f"{x:.10g}" for x in own)
+            location = ", ".join(f"{x:.10g}" for x in own)
             pole = ". The problem may be unbounded there" if "inf" in value else ""
-            raise ValueError(f"{name} {value} at ({place});{cure}{pole}") from None
+            raise ValueError(f"{name} {value} at ({location});{cure}{pole}") from None
 
-    def places(self, measure: Measure) -> tuple[Array, Array]:
+    def locations(self, measure: Measure) -> tuple[Array, Array]:
         """Return where the atoms of a measure are within the space, and their weights."""
         atoms = measure.support()
         if atoms.mass == 0:
@@ -113,7 +116,7 @@ class Stage:
         return self.space.inside(x), atoms.weights
 
     def atoms(self, evidence: Evidence) -> Atoms:
-        x, weights = self.places(evidence.measure)
+        x, weights = self.locations(evidence.measure)
         size = np.fmax(evidence.scale / (weights.sum() or 1.0), self.least_size)
         has_derivatives = self.continuum.has_derivatives
         return Atoms(self.problem, evidence, x, weights, float(size) or 1.0, has_derivatives)
@@ -123,17 +126,17 @@ class Stage:
         return self.guide is not None and len(atoms.x) > 0 and self.guide[0].outnumber(atoms)
 
     def beside(self, x: Array) -> Array:
-        """Return points all round each place, a short step away."""
+        """Return points all round each location, a short step away."""
         beside = self.space.stencils(x, STEP * self.space.spacing(x))
         return self.space.inside(beside.reshape(-1, x.shape[1]))
 
-    def groups(self, atoms: Atoms, places: Array, spacings: float) -> Index:
-        """Return a label for each atom, shared by those whose `places` are so many spacings apart.
-        An atom that may not move is a group of its own."""
+    def groups(self, atoms: Atoms, locations: Array, spacings: float) -> Index:
+        """Return a label for each atom, shared by those whose `locations` are so many spacings
+        apart. An atom that may not move is a group of its own."""
         is_fixed = self.space.is_fixed(atoms.x)
         units = np.where(self.space.has_levels, 0.5, spacings)  # different levels are never one
         apart = np.column_stack(
-            [self.space.ranks(places) / units, 2 * np.cumsum(is_fixed) * is_fixed]
+            [self.space.ranks(locations) / units, 2 * np.cumsum(is_fixed) * is_fixed]
         )
         return chains(apart, 1.0)
 
@@ -143,7 +146,7 @@ class Stage:
         return replace(atoms, x=x, weights=totals_by(groups, atoms.weights, len(x)))
 
 
-class Solved(NamedTuple):
+class SolvedStage(NamedTuple):
     """The evidence of a solve on finitely many points, and the stage after it."""
 
     stage: Stage

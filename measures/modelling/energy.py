@@ -29,7 +29,7 @@ from ..solver.core.sums import Summable
 from ..solver.support.checks import EPSILON, Array, Index, as_floats, as_truth, refuse
 from ..solver.support.labels import by_index
 from ..solver.support.limits import require_memory
-from ..solver.support.positions import as_posed, atoms_of, evenly
+from ..solver.support.positions import atoms_of, evenly, squeezed
 from ..solver.support.threads import blocks_of
 
 BLOCK = 2**20  # values of the kernel at a time
@@ -46,7 +46,7 @@ class Energy(Summable):
     `kernel` is a matrix, or a function of two arrays of points that broadcast against each other.
     In several dimensions their last axis has the coordinates.
 
-    On points, convexity is checked. On a Box, set `convex = True` to vouch for it; that word is
+    On points, convexity is checked. On a Box, set `convex = True` to have it assumed; that is
     tested on the search grid.
     """
 
@@ -55,7 +55,7 @@ class Energy(Summable):
     def __init__(self, space: ArrayLike | ContinuousSpace, kernel: Any, linear: Any = None) -> None:
         self._linear = Composite(space, linear=0.0 if linear is None else linear)
         self.points, self._kernel, self._matrix = self._linear.points, kernel, None
-        self._is_vouched_for, self._tests = False, dict[bytes, bool]()
+        self._is_assumed_convex, self._tests = False, dict[bytes, bool]()
         self._verdicts: list[bool | None] = [None, None]  # without and with the equalities
         if isinstance(self.points, ContinuousSpace):
             if not callable(kernel):
@@ -80,11 +80,11 @@ class Energy(Summable):
 
     @property
     def convex(self) -> bool:
-        return bool(self.convex_along([])) if self._matrix is not None else self._is_vouched_for
+        return bool(self.convex_along([])) if self._matrix is not None else self._is_assumed_convex
 
     @convex.setter
-    def convex(self, word: bool) -> None:
-        self._is_vouched_for = as_truth("f.convex", word)
+    def convex(self, claim: bool) -> None:
+        self._is_assumed_convex = as_truth("f.convex", claim)
 
     def convex_along(self, rows: list[Array]) -> bool | None:
         """Tell whether the kernel is positive on the measures that these rows integrate to zero."""
@@ -97,11 +97,11 @@ class Energy(Summable):
 
     def tested(self, rules: Rules, mass: float | None) -> "Energy":
         """Return a copy that has been tested on the search grid of its Box. That can refute the
-        user's word, but not replace it."""
+        assumption of convexity, but not prove it."""
         from ..continuum.search_grid import Space
 
         nodes, tested = Space.of(self.points).points, copy(self)
-        on_grid = Energy(as_posed(nodes[evenly(len(nodes), MOST_TESTED)]), self._kernel)
+        on_grid = Energy(squeezed(nodes[evenly(len(nodes), MOST_TESTED)]), self._kernel)
         feasible = Objective(on_grid).under(rules.as_given(on_grid.points), mass)
         tested._verdicts = [f.convex and (self.convex or None) for f in (on_grid, feasible)]
         return tested

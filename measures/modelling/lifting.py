@@ -2,7 +2,8 @@
 
 A weight r exp(2 pi i t) at x is a mass r at the point (x, t). For real weights t is 0 or 1/2, which
 makes two copies of the space. The total variation is then at most the mass, and equal to it unless
-a place has mass at two phases, which a penalty or a bound on the mass never allows at the optimum.
+a location has mass at two phases, which a penalty or a bound on the mass never allows at the
+optimum.
 
 If G is the gradient of f, that of the lifted functional at (x, t) is the real part of
 G(x) exp(-2 pi i t). Its least value over the phases is -|G(x)|.
@@ -34,7 +35,7 @@ def phase_factors(turns: Array, are_complex: bool) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """Lifted point k stands for the `factors[k]` at the place `base[k]`, of `size` in all."""
+    """Lifted point k stands for the `factors[k]` at the location `base[k]`, of `size` in all."""
 
     base: Index
     factors: Array

@@ -15,7 +15,7 @@ from ..solver.core.measure import Measure
 from ..solver.core.options import Options
 from ..solver.core.result import Result
 from ..solver.support.declarations import declared
-from ..solver.support.positions import as_posed
+from ..solver.support.positions import squeezed
 
 
 def minimize_on_a_box(f: Any, options: Options) -> Result:
@@ -24,11 +24,11 @@ def minimize_on_a_box(f: Any, options: Options) -> Result:
     def gradient(atoms: Atoms, multipliers: Any) -> Enclosed:
         problem, weights, _ = atoms.with_probes(space.points[:1])  # there may be no atom
         measure = Measure(problem.f.points, weights)
-        return space.trace(lambda point: np.real(traced_gradient(f, measure, as_posed(point))))
+        return space.trace(lambda point: np.real(traced_gradient(f, measure, squeezed(point))))
 
     is_plain = not options.rules.given
-    has_derivatives = is_plain and callable(declared(f, "place_derivatives"))
+    has_derivatives = is_plain and callable(declared(f, "location_derivatives"))
     continuum = Continuum(
-        space, lambda x: options.pose(f.on(x)), gradient, is_plain, has_derivatives
+        space, lambda x: options.problem_of(f.on(x)), gradient, is_plain, has_derivatives
     )
-    return run(lambda: refine(continuum, options, budget), budget, lambda: as_posed(space.points))
+    return run(lambda: refine(continuum, options, budget), budget, lambda: squeezed(space.points))

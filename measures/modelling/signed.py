@@ -1,4 +1,5 @@
-"""The door for signed and complex measures: lift the problem, solve it, and bring the answer down.
+"""The entry point for signed and complex measures: lift the problem, solve it, and bring the answer
+down.
 
 Real weights on points need one solve, on two copies of the points. On a Box the phase is one more
 coordinate, along which atoms move. Complex weights on points need an exchange of phases: solve with
@@ -29,8 +30,8 @@ from ..solver.core.loop import run, solve
 from ..solver.core.measure import Measure, trusted_measure
 from ..solver.core.options import Options, Problem, weights_on
 from ..solver.core.result import Result
-from ..solver.core.verdict import Evidence, Obstacle
-from ..solver.steps.mass_bound import solve_with_room
+from ..solver.core.verdict import Evidence, TerminationReason
+from ..solver.steps.mass_bound import solve_and_bound_mass
 from ..solver.support.checks import (
     TOLERANCE,
     Array,
@@ -41,7 +42,7 @@ from ..solver.support.checks import (
     is_complex,
 )
 from ..solver.support.limits import check_time, latest, require_memory
-from ..solver.support.positions import as_posed, as_rows, distinct, lowest
+from ..solver.support.positions import as_rows, distinct, lowest, squeezed
 from .lifting import Lifted, Lifting, phase_factors
 from .penalty import penalised
 
@@ -49,7 +50,7 @@ MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
 BYTES, BYTES_PER_ROW = 280, 30  # that a solve takes for each lifted point, as measured
 REMEMBERED = 3  # rounds whose phases stay among the points
-UNSETTLED = Obstacle("the phases did not settle; raise tol")
+UNSETTLED = TerminationReason("the phases did not settle; raise tol")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,9 +88,10 @@ def minimize_lifted(problem: "Signed", start: Any) -> Result:
 
 @dataclass(frozen=True, eq=False)
 class Signed:
-    """A problem as the user `asked` it. A lifted point is a row: a place of the Box or the number
-    of a point, and then a phase in turns. There are 4 `phases` for complex weights, 2 for real
-    ones, and 1 for non-negative ones that only need other `units`: the weight of a unit of mass."""
+    """A problem as the user `asked` it. A lifted point is a row: a location of the Box or the
+    number of a point, and then a phase in turns. There are 4 `phases` for complex weights, 2 for
+    real ones, and 1 for non-negative ones that only need other `units`: the weight of a unit of
+    mass."""
 
     f: Any
     asked: Options
@@ -107,9 +109,9 @@ class Signed:
 
     @cached_property
     def _on_points(self) -> tuple[Objective, list[Constraint]]:
-        return self._posed(self.f)
+        return self._discretised(self.f)
 
-    def _posed(self, f: Any) -> tuple[Objective, list[Constraint]]:
+    def _discretised(self, f: Any) -> tuple[Objective, list[Constraint]]:
         parts = self.asked.rules.as_given((objective := Objective(f)).points)
         return objective.under(parts, None), parts
 
@@ -143,20 +145,22 @@ class Signed:
         if is_complex(start.weights) and not self.are_complex:
             raise ValueError('start is complex; that needs signed="complex"')
         atoms = start.support()
-        places = np.c_[atoms.points, np.angle(atoms.weights) / (2 * np.pi) % 1]
-        masses = np.abs(atoms.weights) / self._units_at(places)
-        return Measure(places, masses) if atoms.mass else None
+        locations = np.c_[atoms.points, np.angle(atoms.weights) / (2 * np.pi) % 1]
+        masses = np.abs(atoms.weights) / self._units_at(locations)
+        return Measure(locations, masses) if atoms.mass else None
 
     def solve(self, budget: Budget) -> Evidence:
         if self.is_on_a_box:
-            pose, most = partial(self._pose, budget.options), self._most_mass
+            discretise, most = partial(self._discretise, budget.options), self._most_mass
             is_plain = most == np.inf and not self.asked.rules.given
-            continuum = Continuum(self._space, pose, self._enclosed, is_plain, room=most)
+            continuum = Continuum(
+                self._space, discretise, self._enclosed, is_plain, mass_bound=most
+            )
             return refine(continuum, budget.options, budget)
-        first = self._pose(budget.options, self.guess().points)
+        first = self._discretise(budget.options, self.guess().points)
         if self.are_complex:
-            return solve_with_room(first, budget.options, budget, self._exchanged)
-        return solve_with_room(first, budget.options, budget)
+            return solve_and_bound_mass(first, budget.options, budget, self._exchanged)
+        return solve_and_bound_mass(first, budget.options, budget)
 
     def _exchanged(self, _: Problem, options: Options, budget: Budget) -> Evidence:
         return latest(self._exchange(options, budget))
@@ -164,15 +168,15 @@ class Signed:
     # ---- Up
 
     def _at(self, points: Array) -> tuple[Objective, list[Constraint], Lifting]:
-        """Return f and the user's constraints on the places of these lifted points."""
+        """Return f and the user's constraints on the locations of these lifted points."""
         if self.is_on_a_box:
-            places, base = distinct(points[:, :-1])
+            locations, base = distinct(points[:, :-1])
             try:
-                f, parts = self._posed(self.f.on(as_posed(places)))
+                f, parts = self._discretised(self.f.on(squeezed(locations)))
             except EntryError as error:  # name a row of the lifted points
-                name, place, fault = error.args
-                rows = np.flatnonzero(np.isin(base, place[:1]))[:1]
-                raise EntryError(name, (*rows, *place[1:]), fault) from None
+                name, location, fault = error.args
+                rows = np.flatnonzero(np.isin(base, location[:1]))[:1]
+                raise EntryError(name, (*rows, *location[1:]), fault) from None
         else:
             (f, parts), base = self._on_points, points[:, 0].astype(np.intp)
         factors = phase_factors(points[:, -1], self.are_complex) * self._units_at(points)
@@ -181,9 +185,9 @@ class Signed:
     def _units_at(self, points: Array) -> Array:
         return np.ones(len(points)) if self.units is None else self.units[points[:, 0].astype(int)]
 
-    def _pose(self, options: Options, points: Array, capped: Any = ()) -> Problem:
+    def _discretise(self, options: Options, points: Array, capped: Any = ()) -> Problem:
         """Return the lifted problem. Its first row bounds the mass, if anything does. The masses at
-        each of the `capped` places share a cap, and those rows come last."""
+        each of the `capped` locations share a cap, and those rows come last."""
         f, parts, lifting = self._at(points)
         size = len(points) * (BYTES + BYTES_PER_ROW * (2 * len(parts) + len(capped)))
         require_memory(f"lifting {f.size:,} points to their phases", size)
@@ -195,7 +199,7 @@ class Signed:
             for j in capped:
                 rows.append(Row(f"upper[{j}]", units * (lifting.base == j), -np.inf, cap[j]))
             options = options if self.are_complex else options.but(upper=cap[lifting.base] / units)
-        return options.pose(penalised(Lifted(f, lifting, points), self.penalty), rows)
+        return options.problem_of(penalised(Lifted(f, lifting, points), self.penalty), rows)
 
     @property
     def _most_mass(self) -> float:
@@ -212,7 +216,7 @@ class Signed:
         of_mass, of_rows = self._split(multipliers)
 
         def least(point: Any) -> Any:
-            x = as_posed(point[:, :-1])
+            x = squeezed(point[:, :-1])
             total = traced_gradient(self.f, measure, x)
             if self.asked.rules.given and of_rows.any():
                 total = total - traced_rows(x, self.asked.rules, of_rows, self.are_complex)
@@ -221,15 +225,15 @@ class Signed:
         return self._space.trace(least)
 
     def _exchange(self, options: Options, budget: Budget) -> Iterator[Evidence]:
-        """Yield the evidence of each round. Every point keeps the four quarter turns. From the
-        excess at those, its least value over all phases is known, and that goes into the gap."""
+        """Yield the evidence of each round. Its gap holds over all phases. In its gradient, the
+        first quarter turn of each point stands in for the best phase."""
         size, quarters = self._on_points[0].size, self.guess().points
         options, capped = options.but(tolerance=options.tolerance.times(0.5)), np.empty(0, np.intp)
         fans = [options.start.points] if isinstance(options.start, Measure) else []
         for rounds_left in reversed(range(MOST_EXCHANGES)):
             new = distinct(np.vstack([quarters[:1], *fans[-REMEMBERED:]]))[0]
             points = np.vstack([quarters, new[~np.isin(new[:, 1], QUARTERS)]])
-            problem = self._pose(options, points, capped)
+            problem = self._discretise(options, points, capped)
             try:
                 solved = solve(problem, options, budget)
             except InfeasibleError as error:
@@ -239,25 +243,31 @@ class Signed:
                     raise
                 fans.append(better)
                 continue
-            turns, least = best_phases(
-                (solved.gradient - solved.level)[: 4 * size].reshape(4, size)
-            )
+            turns, least = self._over_phases(points, solved.gradient - solved.level)
             weights = self._at(points)[2].signed(solved.measure.weights)
-            over = np.flatnonzero(np.abs(weights) > self._caps_with_leeway())
+            over = np.flatnonzero(np.abs(weights) > self._tolerant_caps())
             evidence = replace(
                 deepened(solved, least.min()),
                 gradient=np.r_[solved.level[:size] + least, solved.gradient[size:]],
                 allowed=2 * solved.allowed,
                 broken=solved.broken + ("upper",) * bool(len(over)),
-                obstacle=solved.obstacle if solved.obstacle.is_final else UNSETTLED,
+                termination=solved.termination if solved.termination.is_final else UNSETTLED,
             )
             yield evidence
-            if evidence.suffices or budget.limit_reached or solved.obstacle.is_final:
+            if evidence.suffices or budget.limit_reached or solved.termination.is_final:
                 return
             atoms = solved.measure.support()
             fans.append(np.vstack([atoms.points, _fans(weights, turns, least)]))
             options = options.but(start=atoms if atoms.mass else None)
             capped = np.union1d(capped, over)
+
+    def _over_phases(self, points: Array, values: Array) -> tuple[Array, Array]:
+        """Return each point's best phase, and the least of a reduced cost there. As a function of
+        the phase t that is a + b cos(2 pi (t - c)), so its values at the quarter turns fix it. The
+        lifted points must begin with those, as `guess` lists them."""
+        size = self._on_points[0].size
+        assert (points[: 4 * size : size, 1] == QUARTERS).all()
+        return best_phases(values[: 4 * size].reshape(4, size))
 
     def _missing_less(self, problem: Problem, options: Options) -> Array | None:
         """Return lifted points on which the constraints can be missed by less, or None if no phases
@@ -267,16 +277,20 @@ class Signed:
         (miss, sizes), points = miss_of(problem.constraints), problem.f.points
         features = np.column_stack([row.coefficients for row in problem.constraints.rows]) / sizes
         quiet = options.for_a_helper(tolerance=REWEIGHING)
-        nearest = solve(quiet.pose(Composite(points, features, miss), []), quiet, Budget(quiet))
-        masses, size = nearest.measure.weights, self._on_points[0].size
-        turns, least = best_phases(nearest.gradient[: 4 * size].reshape(4, size))
+        nearest = solve(
+            quiet.problem_of(Composite(points, features, miss), []), quiet, Budget(quiet)
+        )
+        masses, (turns, least) = (
+            nearest.measure.weights,
+            self._over_phases(points, nearest.gradient),
+        )
         if nearest.value - nearest.gradient @ masses + self._most_mass * min(least.min(), 0) > 0:
             return None  # by convexity, that is a lower bound on the miss of any measure
         return np.vstack(
             [points[masses > 0], _fans(self._at(points)[2].signed(masses), turns, least)]
         )
 
-    def _caps_with_leeway(self) -> Any:
+    def _tolerant_caps(self) -> Any:
         return np.inf if self._cap is None else self._cap * (1 + 2 * TOLERANCE)
 
     # ---- Down
@@ -287,7 +301,7 @@ class Signed:
         return (multipliers[1], multipliers[2:]) if is_bounded else (0.0, multipliers[1:])
 
     def lowered(self, result: Result) -> Result:
-        """Return the user's Result. Masses at one place are added up, which can only lower the
+        """Return the user's Result. Masses at one location are added up, which can only lower the
         penalty, so the gap stays a bound."""
         f, parts, lifting = self._at(as_rows(result.measure.points))
         weights = lifting.signed(result.measure.weights)
@@ -318,12 +332,12 @@ class Signed:
 
 
 def _fans(weights: Array, turns: Array, least: Array) -> Array:
-    """Return new lifted points: the best phase of the places that want mass most, and at each atom
-    a fan of phases around its own, as wide as the distance to its best one."""
+    """Return new lifted points: the best phase of the locations that want mass most, and at each
+    atom a fan of phases around its own, as wide as the distance to its best one."""
     atoms: Index = np.flatnonzero(weights)
     wanting = lowest(least, 2 * len(atoms) + 16)
     wanting = wanting[least[wanting] < 0]
     own = np.angle(weights[atoms]) / (2 * np.pi)
     fans = own[:, None] + ((turns[atoms] - own + 0.5) % 1 - 0.5)[:, None] * FAN
-    places = np.r_[wanting, np.repeat(atoms, len(FAN))]
-    return np.c_[places, np.r_[turns[wanting], fans.ravel()] % 1]
+    locations = np.r_[wanting, np.repeat(atoms, len(FAN))]
+    return np.c_[locations, np.r_[turns[wanting], fans.ravel()] % 1]

@@ -7,7 +7,7 @@ from .constraints.reading import read_cap, read_rules
 from .core.gap import Iterate
 from .core.options import Method, Options, Problem, Tolerance, read_start
 from .steps.choose import best_vertex, rescaling_descent
-from .steps.safeguards import CarefulJudge
+from .steps.safeguards import SafeguardedRule
 from .support.checks import Array, as_count, as_positive, as_truth, suggestion
 
 
@@ -64,7 +64,7 @@ def read_options(
         raise TypeError(f"callback must be a function of one Result, not {callback!r}")
     return Options(
         method=method,
-        judge=CarefulJudge,
+        stopping_rule=SafeguardedRule,
         most_iterations=most_iterations,
         tolerance=Tolerance(
             as_positive("tol", tol, or_zero=atol is not None),

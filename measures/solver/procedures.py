@@ -1,4 +1,5 @@
-"""The doors to the procedures of `core/paper/`, with the paper's arguments and tolerances."""
+"""The entry points to the procedures of `core/paper/`, with the paper's arguments and
+tolerances."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,7 +20,7 @@ from .core.paper.steepest import is_optim, read_tolerances, steepest
 from .core.result import Result
 from .core.verdict import Evidence
 from .steps.faces import InteriorMethod, on_face
-from .steps.safeguards import CarefulJudge
+from .steps.safeguards import SafeguardedRule
 from .steps.stake import at_stake
 from .support.checks import Array, as_count, as_positive
 
@@ -49,7 +50,7 @@ def go_steep(
 
     options = _options(by_steepest, test, tol, start, step_rule, max_iter)
     options = options.but(mass=as_positive("mass", mass))
-    return run_once(options.pose(f), Budget(options))
+    return run_once(options.problem_of(f), Budget(options))
 
 
 def go_renorm(
@@ -111,7 +112,7 @@ def _iterates(method: InteriorMethod, problem: Problem, start: Array | None) -> 
     return on_face(method, problem.f, problem.feasible, start)
 
 
-class PaperJudge(CarefulJudge):
+class PaperRule(SafeguardedRule):
     """The paper's own test must hold, and the gap be at most `tol` times the mass."""
 
     def __init__(self, test: Test, tol: float, problem: Problem, options: Options) -> None:
@@ -125,12 +126,13 @@ class PaperJudge(CarefulJudge):
         self.stake = at_stake(self.problem, state).whole
         return allowed
 
-    def doubts(self, evidence: Evidence) -> list[str]:
-        """Also doubt a gap that is large beside the gradient: in small units, any meets `tol`."""
+    def assumptions(self, evidence: Evidence) -> list[str]:
+        """Also refuse to certify a gap that is large beside the gradient: in small units, any meets
+        `tol`."""
         share = min(self.tol, LOOSEST)
         is_large = evidence.gap > min(share * evidence.scale, LOOSEST * evidence.stake)
         reason = "tol is absolute, and the gap is large beside the gradient's size; lower tol"
-        return super().doubts(evidence) + [reason] * bool(is_large)
+        return super().assumptions(evidence) + [reason] * bool(is_large)
 
 
 def _options(
@@ -141,7 +143,7 @@ def _options(
     max_iter = as_count("max_iter", max_iter)
     return Options(
         method=partial(method, step_rule=step_rule),
-        judge=partial(PaperJudge, test, tol),
+        stopping_rule=partial(PaperRule, test, tol),
         tolerance=Tolerance(0.0, 0.0),
         most_iterations=max_iter,
         start=read_start(start),

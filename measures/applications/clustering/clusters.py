@@ -12,7 +12,7 @@ from ...engine import Box, Call, Evidence, InfeasibleError, Measure, Options, Re
 from ...solver.support.checks import Array, as_count, as_finite, as_points, as_positive
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
-from ...solver.support.positions import as_posed, as_rows, distinct, lowest
+from ...solver.support.positions import as_rows, distinct, lowest, squeezed
 from .candidates import around, box_grid, candidates, in_box, inside
 from .functional import PMeans, read_counts
 
@@ -54,7 +54,7 @@ def p_means(
     if box := points if isinstance(points, Box) else None:
         box._require_intervals()
     if box is not None:
-        points = as_posed(inside(box, box_grid(box.low, box.high)))
+        points = squeezed(inside(box, box_grid(box.low, box.high)))
     grid = None if points is None else as_points("points", points)
     data, distance = observed[counts > 0], (beta, cap, norm)
     asked = Call.read(mass=mass, **options).options
@@ -91,7 +91,7 @@ def _clusters(setting: Setting, options: Options) -> "Clusters":
         if setting.box is not None and options.is_continuous:
             solves = _finer_solves(setting, options, call)
             return latest(call.until_settled(solves, SETTLED[len(setting.box.low)]))
-        evidence = call.solve(options.pose(setting.functional), options)
+        evidence = call.solve(options.problem_of(setting.functional), options)
         return evidence if setting.box is None else evidence.with_assumptions(Call.ON_A_GRID)
 
     result = call.run(work, lambda: setting.data if setting.points is None else setting.points)
@@ -110,9 +110,9 @@ def _finer_solves(setting: Setting, options: Options, call: Call) -> Iterator[Ev
         # Two ways to one node must not make two points.
         ranks = np.rint((points - box.low) / mesh * 2**10)
         points = points[np.unique(distinct(ranks)[1], return_index=True)[1]]
-        f = PMeans(setting.data, as_posed(points), beta, cap, norm, weights=setting.counts)
+        f = PMeans(setting.data, squeezed(points), beta, cap, norm, weights=setting.counts)
         try:
-            evidence = call.solve(options.pose(f), options)
+            evidence = call.solve(options.problem_of(f), options)
         except InfeasibleError as error:
             raise error._as_not_found() from None
         yield evidence

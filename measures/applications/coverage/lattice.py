@@ -10,7 +10,7 @@ from ...engine import Box, Cuts
 from ...solver.support.checks import Array, Index, as_coordinates, as_finite, as_weights
 from ...solver.support.labels import by_index
 from ...solver.support.limits import require_memory
-from ...solver.support.positions import as_posed, closed, distinct, product_grid
+from ...solver.support.positions import closed, distinct, product_grid, squeezed
 from .functional import Region, read_region
 from .grain import Grain
 
@@ -50,7 +50,7 @@ class Lattices:
         """Return the region for each set of sites, with the sites ever closer together."""
         if self.demand_points is not None:
             given = self.radius, self.demand_points, self.demand, self.reach
-            return [read_region(as_posed(sites), *given) for sites in self._sites_for_points()]
+            return [read_region(squeezed(sites), *given) for sites in self._sites_for_points()]
         if self.grain.size < (least := 2 * self._mesh(self.stride)):
             raise ValueError(
                 f"a grain of radius {self.grain.size:g} is too small for a demand that is spread "
@@ -70,7 +70,7 @@ class Lattices:
         """Yield the demand points, with the nodes of ever finer lattices. Even the first is finer
         than the grain. Where that makes too many nodes, only those near the demand are kept."""
         low, high, size = self.box.low, self.box.high, self.grain.size
-        targets = as_coordinates("demand_points", self.demand_points, as_posed(low[None]))
+        targets = as_coordinates("demand_points", self.demand_points, squeezed(low[None]))
         if self.demand is not None:
             demand = by_index("demand", self.demand, "demand_points", self.demand_points)
             demand = as_weights("demand", demand, len(targets), "demand point")
@@ -109,7 +109,7 @@ class Lattices:
         ranks *= self.stride // split
         nodes: Any = np.ravel_multi_index(tuple(ranks), self.first_cells * self.stride + 1)
         nodes = nodes[self._inside(quadrature[0][nodes])]
-        return Region(as_posed(quadrature[0][nodes]), *quadrature, self.grain, nodes)
+        return Region(squeezed(quadrature[0][nodes]), *quadrature, self.grain, nodes)
 
     def _trapezoids(self, split: int) -> tuple[Array, Array]:
         """Return the nodes, and the demand that each stands for. A uniform demand totals 1."""
@@ -122,7 +122,7 @@ class Lattices:
         )
         if self.demand is None:
             return nodes, volumes / volumes.sum()
-        density = as_finite("demand(points)", self.demand(as_posed(nodes[inside])), 0, 1)
+        density = as_finite("demand(points)", self.demand(squeezed(nodes[inside])), 0, 1)
         density = density if density.ndim else np.full(len(inside), density)
         volumes[inside] *= as_weights("demand(points)", density, len(inside))
         if not volumes.any():

@@ -244,7 +244,7 @@ class Planner:
     def plan(self, call: Call, start: Any) -> Evidence:
         options = self.options.but(start=start)
         if self.target is None:
-            return call.solve(options.pose(self.f, self.parts), options)
+            return call.solve(options.problem_of(self.f, self.parts), options)
         return latest(self._towards(self.target, options, call))
 
     def _towards(self, target: float, options: Options, call: Call) -> Iterator[Evidence]:
@@ -287,16 +287,16 @@ class Planner:
 
     def _least_spending(self, prices: Array, call: Call) -> float:
         spending, options = Composite(self.f.points, linear=prices), self.options.but(start=None)
-        return call.solve(options.pose(spending, self.parts), options).value * (1 + TOLERANCE)
+        return call.solve(options.problem_of(spending, self.parts), options).value * (1 + TOLERANCE)
 
     def _best_within(
         self, allowance: float, prices: Array, options: Options, call: Call
     ) -> Evidence:
         """Return the best placement within an allowance, whose multiplier comes last."""
         if self.prices is None and not self.parts:
-            return call.solve(options.but(mass=allowance).pose(self.f, []), options)
+            return call.solve(options.but(mass=allowance).problem_of(self.f, []), options)
         limit = Row("the allowance", prices, -np.inf, allowance)
-        return call.solve(options.pose(self.f, [*self.parts, limit]), options)
+        return call.solve(options.problem_of(self.f, [*self.parts, limit]), options)
 
 
 def _as_least_cost(found: Evidence, goal: float, is_forced: bool) -> Evidence:

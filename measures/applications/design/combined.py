@@ -1,7 +1,7 @@
-"""One criterion from those of the guesses: their mean, or the worst.
+"""One criterion from those of the nominal values: their mean, or the worst.
 
-Each guess's criterion sees rows of regressors. A point with several responses has several rows,
-which all carry its weight.
+Each nominal value's criterion sees rows of regressors. A point with several responses has several
+rows, which all carry its weight.
 """
 
 from copy import copy
@@ -17,7 +17,8 @@ FIRST_WIDTH = 0.1  # the range of losses over which the worst is smoothed
 
 
 class Average:
-    """The sum of `shares` times each guess's criterion. Often there is just one guess."""
+    """The sum of `shares` times each nominal value's criterion. Often there is just one nominal
+    value."""
 
     convex = is_known_convex = is_pure = True
 
@@ -55,7 +56,9 @@ class Average:
 
     def start(self) -> Array:
         weights = np.zeros(len(self.points))
-        for g, part in enumerate(self.parts):  # add points only for the guesses that need them
+        for g, part in enumerate(
+            self.parts
+        ):  # add points only for the nominal values that need them
             if not weights.any() or part._root(self._on_rows(g, weights)) is None:
                 weights += part.start().reshape(len(weights), -1).sum(axis=1)
         return weights
@@ -71,12 +74,13 @@ class Average:
         return np.array(self._each("true_value", weights))
 
     def effects(self, weights: Array) -> list[Array]:
-        """Return a matrix G for each guess. The gradient is minus the sum of all the |F[x] G|^2."""
+        """Return a matrix G for each nominal value. The gradient is minus the sum of all the |F[x]
+        G|^2."""
         roots = np.sqrt(self._shares_at(weights))
         return [root * G for root, G in zip(roots, self._each("effects", weights), strict=True)]
 
     def pieces(self, weights: Array, share: float) -> list[tuple[int, Piece]]:
-        """Return the terms of the criterion as exchanges take them, each with its guess."""
+        """Return the terms of the criterion as exchanges take them, each with its nominal value."""
         emphasis = self._emphasis(weights)
         return [
             (g, piece._replace(K=piece.K * emphasis[g] ** 0.5, sign=piece.sign * emphasis[g]))
@@ -95,13 +99,14 @@ class Average:
         return self._with(parts, self.points[index])
 
     def on(self, F: list[Array], points: Array) -> Self:
-        """Return the same criterion on other points, with these regressors for each guess."""
+        """Return the same criterion on other points, with these regressors for each nominal
+        value."""
         flat = [rows.reshape(-1, rows.shape[-1]) for rows in F]
         parts = [p._on(rows, rows[:, 0]) for p, rows in zip(self.parts, flat, strict=True)]
         return self._with(parts, points)
 
     def _shares_at(self, weights: ArrayLike) -> Array:
-        """Return the derivative of the whole by each guess's criterion."""
+        """Return the derivative of the whole by each nominal value's criterion."""
         return self.shares
 
     def _emphasis(self, weights: Array) -> Array:
@@ -127,18 +132,18 @@ class Average:
 
 
 class Worst(Average):
-    """The largest over the guesses of the loss, shares * (criterion - offsets).
+    """The largest over the nominal values of the loss, shares * (criterion - offsets).
 
-    That is a maximum over mixtures of the guesses, and is smoothed as criteria.py explains.
+    That is a maximum over mixtures of the nominal values, and is smoothed as criteria.py explains.
     """
 
     convex = is_known_convex = is_pure = True
     restrict = Average.restrict  # which still holds for this value
 
     def __init__(self, mean: Average, optima: Array, logarithmic: bool) -> None:
-        """Take the criteria of the guesses, and `optima`, the best value that each allows. For a
-        determinant, a loss is minus the logarithm of the efficiency; for a variance, it is one
-        over the efficiency."""
+        """Take the criteria of the nominal values, and `optima`, the best value that each allows.
+        For a determinant, a loss is minus the logarithm of the efficiency; for a variance, it is
+        one over the efficiency."""
         degrees = np.array([part.degree for part in mean.parts])
         super().__init__(mean.parts, mean.points, 1 / (degrees if logarithmic else optima))
         self.offsets, self.centre, self.width = optima * logarithmic, mean.shares, FIRST_WIDTH
@@ -189,6 +194,6 @@ class Worst(Average):
         return self.shares * self._mixture(weights)
 
     def _emphasis(self, weights: Array) -> Array:
-        """Return the guesses' weights in a smooth guide for exchanges: mostly the worst mixture,
-        and a little of every guess."""
+        """Return the nominal values' weights in a smooth guide for exchanges: mostly the worst
+        mixture, and a little of every nominal value."""
         return self.shares * (self._mixture(weights) + 0.1 / len(self.parts))

@@ -10,10 +10,10 @@ import numpy as np
 from ...engine import Box, Measure, Space
 from ...solver.support.checks import Array, Index, Mask, as_labels, as_points, as_weights, warn
 from ...solver.support.labels import coordinates_of, nearest_level
-from ...solver.support.positions import as_posed, as_rows, coordinate_names, evenly
+from ...solver.support.positions import as_rows, coordinate_names, evenly, squeezed
 from .blocks import BlockEffects
 from .models.formula import require_columns
-from .models.model import Guesses
+from .models.model import Nominals
 from .sheets import as_table, coded, earlier_blocks, find_rows, without_counts
 
 # Between a run's regressors in two tables, as a share of each column. A function may have a loose
@@ -30,7 +30,7 @@ class Experiment:
 
     space: Space  # of a box
 
-    def __init__(self, model: Guesses, given: Any, existing: Any = None) -> None:
+    def __init__(self, model: Nominals, given: Any, existing: Any = None) -> None:
         self.model, self.existing = model, deepcopy(existing)
         self.box = given if isinstance(given, Box) else None
         self.table = as_table(given)
@@ -43,7 +43,7 @@ class Experiment:
             self.F = self._checked(model(model.models[0].function))
         if self.box:
             self.space = Space.of(self.box)
-            self.points = as_posed(self.space.points)
+            self.points = squeezed(self.space.points)
         elif self.table is not None:
             self._read_table()
         elif model.is_matrix:
@@ -101,18 +101,18 @@ class Experiment:
         names = self.names or self.sheet(self.points[:1]).columns
         return table if table is not None and set(names) <= set(table.columns) else None
 
-    def only(self, guess: int) -> "Experiment":
+    def only(self, nominal: int) -> "Experiment":
         alone = copy(self)
-        alone.model = self.model.only(guess)
-        alone.F = [self.F[guess]]
-        alone.made = [self.made[guess]]
+        alone.model = self.model.only(nominal)
+        alone.F = [self.F[nominal]]
+        alone.made = [self.made[nominal]]
         return alone
 
     def including(self, points: Array) -> "Experiment":
         """Return the experiment with these among the first points of its box."""
         wider = copy(self)
         wider.space = self.space.finer_around(as_rows(points), np.inf)
-        wider.points = as_posed(wider.space.points)
+        wider.points = squeezed(wider.space.points)
         wider.F = self._checked(self.model(self.present(wider.points)))
         return wider
 

@@ -26,7 +26,7 @@ from .exact.runs import best_runs
 from .exact.settings import warn_of_held_factors
 from .exact.tasks import Tasks
 from .experiment import Experiment
-from .models.model import Guesses
+from .models.model import Nominals
 from .sheets import unused, with_counts
 from .solve import BoxSolver, Solver
 from .target import Aim
@@ -67,11 +67,12 @@ def optimal_design(
     criterion
         "D", "A", "I", "E", "c" (with `c`) or "Ds" (with `subset`).
     family, theta, prior
-        "logistic", "probit" or "poisson" makes a generalised linear model. A function
-        model(points, theta) is a nonlinear mean. Both need a guess, `theta`, or a sample of them.
-        With a list of models, `prior` has an entry for each.
+        "logistic", "probit" or "poisson" makes a generalised linear model. A function model(points,
+        theta) is a nonlinear mean. Both need a nominal value, `theta`, or a sample of them. With a
+        list of models, `prior` has an entry for each.
     prior_weights, worst_case
-        The weight of each guess or model in the mean; or else the worst efficiency among them.
+        The weight of each nominal value or model in the mean; or else the worst efficiency among
+        them.
     covariance, information
         That of the responses' errors; or that the model gives each point's information matrix.
     coded
@@ -104,11 +105,13 @@ def optimal_design(
         raise ValueError("n_runs must be at least 1")
     call = Call.read(**with_aligned_options(options, model if points is None else points))
     noise = {"covariance": covariance, "information": as_truth("information", information)}
-    guesses = Guesses(model, theta, prior, prior_weights, family=family, **noise)
-    if as_truth("worst_case", worst_case) and (len(guesses) < 2 or prior_weights is not None):
-        raise ValueError("worst_case needs several guesses in prior, and takes no prior_weights")
+    nominals = Nominals(model, theta, prior, prior_weights, family=family, **noise)
+    if as_truth("worst_case", worst_case) and (len(nominals) < 2 or prior_weights is not None):
+        raise ValueError(
+            "worst_case needs several nominal values in prior, and takes no prior_weights"
+        )
     existing = with_counts(existing, existing_counts, "existing_counts")
-    experiment, asked = Experiment(guesses, points, existing), call.options
+    experiment, asked = Experiment(nominals, points, existing), call.options
     aim = Aim(experiment, c, subset, as_truth("coded", coded))
     if experiment.box:
         asked.require_continuous()
@@ -132,7 +135,7 @@ def _design(solver: Solver, call: Call) -> "Design":
     def work() -> Evidence:
         nonlocal solver, is_bound
         solver, evidence = solver.optimum(call)
-        is_bound = not evidence.doubts
+        is_bound = not evidence.assumptions
         return evidence
 
     result = call.run(work, lambda: solver.experiment.points)
@@ -171,11 +174,13 @@ class Design(Result):
         return self._ratio(self.value, (f if F is None else f.on(F, masses)).true_value(masses))
 
     def efficiencies(self) -> Array:
-        """Return the efficiency for each guess or model, against the best design for it alone."""
+        """Return the efficiency for each nominal value or model, against the best design for it
+        alone."""
         solver, optima = self._solver, self._local_optima
-        for guess in [k for k, best in enumerate(optima) if not best.suffices][:1]:
+        for nominal in [k for k, best in enumerate(optima) if not best.suffices][:1]:
             warn(
-                f"the best design for guess {guess} was not found, so an efficiency may be too low",
+                f"the best design for nominal value {nominal} was not found, so an efficiency "
+                "may be too low",
                 ConvergenceWarning,
             )
         f = solver.on(self.measure.points)[0]

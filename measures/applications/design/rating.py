@@ -13,12 +13,12 @@ import numpy as np
 from ...engine import Box
 from ...solver.support.checks import Array, Index, as_finite, as_positive, suggestion, warn
 from ...solver.support.limits import require_memory
-from ...solver.support.positions import as_posed
+from ...solver.support.positions import squeezed
 from .blocks import BlockEffects, has_intercept, read_ratio
 from .experiment import RELATIVE, Experiment, is_rowwise
 from .models.coding import Coded, another_model, conversion, ranges_of
 from .models.formula import Formula, require_columns
-from .models.model import Guesses
+from .models.model import Nominals
 from .quadrature import sample_of
 from .sheets import as_table, block_column, with_counts, without_counts
 from .target import positions
@@ -236,8 +236,8 @@ def _places(formula: Formula, sheet: Any, region: Any) -> Any:
 
     rng = np.random.default_rng(0)
     if isinstance(region, Box):
-        experiment = Experiment(Guesses(formula.text, None, None, None), region)
-        places = experiment.sheet(as_posed(sample_of(experiment.space, REGION_POINTS)))
+        experiment = Experiment(Nominals(formula.text, None, None, None), region)
+        places = experiment.sheet(squeezed(sample_of(experiment.space, REGION_POINTS)))
     elif region is not None:
         if (places := as_table(region)) is None:
             raise TypeError("region must be a Box with named factors, or a table")

@@ -1,4 +1,9 @@
-"""The optimal measure for an experiment: solve, move the criteria's centres, and repeat."""
+"""The optimal measure for an experiment. For D, A and I that is one solve.
+
+The other criteria are smoothed, and `_recentring` repeats the solve until the smoothing leaves no
+bias. On a box, `_search_then_prove` puts off the proof until then. `_attempts` begins all this
+again in the rare case that the regressors' basis was badly chosen.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,7 +27,7 @@ from ...engine import (
 )
 from ...solver.support.checks import TOLERANCE, Array
 from ...solver.support.limits import OutOfTime, latest
-from ...solver.support.positions import as_posed
+from ...solver.support.positions import squeezed
 from .combined import Average, Worst
 from .criteria import Largest
 from .exact.special_points import corners_in_box
@@ -61,7 +66,7 @@ class Solver:
     options: Options
     is_worst_case: bool
     on_list: list[Row | Nonlinear]  # the user's constraints on the candidates
-    local: tuple[Evidence, ...] = ()  # for the worst case: the optimum of each guess alone
+    local: tuple[Evidence, ...] = ()  # for the worst case: the optimum of each nominal value alone
     recentred: list[Average] | None = None
 
     @property
@@ -95,12 +100,14 @@ class Solver:
     def optimum(self, call: Call) -> Solved:
         first = replace(self, local=self.local_optima(call)) if self.is_worst_case else self
         solver, evidence = latest(_attempts(first, call))
-        if not all(best.suffices and not best.doubts for best in solver.local):
-            evidence = evidence.with_assumptions("the best design for some guess was not proved")
-        return Solved(solver, solver._with_own_doubts(evidence))
+        if not all(best.suffices and not best.assumptions for best in solver.local):
+            evidence = evidence.with_assumptions(
+                "the best design for some nominal value was not proved"
+            )
+        return Solved(solver, solver._with_own_assumptions(evidence))
 
     def local_optima(self, call: Call | None) -> tuple[Evidence, ...]:
-        """Return the best that each guess would allow, under the same constraints.
+        """Return the best that each nominal value would allow, under the same constraints.
 
         After the user's call there is no `call` to share, and each solve gets one of its own.
         """
@@ -108,8 +115,8 @@ class Solver:
             return self.local
         options = self.options if call else self.options.for_a_helper()
         solvers = (
-            self.anew(aim=self.aim.only(guess), limits={}, options=options, is_worst_case=False)
-            for guess in range(len(self.experiment.model))
+            self.anew(aim=self.aim.only(nominal), limits={}, options=options, is_worst_case=False)
+            for nominal in range(len(self.experiment.model))
         )
         return tuple(solver.optimum(call or Call(options)).evidence for solver in solvers)
 
@@ -122,24 +129,33 @@ class Solver:
         return self.criteria
 
     def _smooth_optimum(self, options: Options, call: Call) -> Evidence:
-        return call.solve(self._pose(self.experiment.points), options)
+        return call.solve(self._discretise(self.experiment.points), options)
 
-    def _with_own_doubts(self, evidence: Evidence) -> Evidence:
+    def _with_own_assumptions(self, evidence: Evidence) -> Evidence:
         return evidence
 
-    def _pose(self, points: Array) -> Any:
+    def _discretise(self, points: Array) -> Any:
         f, *others = self.on(points)
         limits = map(_at_most, self.limits, others, self.limits.values())
-        return self.options.pose(f, [*self.given(points), *limits])
+        return self.options.problem_of(f, [*self.given(points), *limits])
 
     def _in_true_terms(self, smooth: Evidence, criteria: list[Average]) -> Evidence:
-        """Return the evidence for the criteria without smoothing."""
+        """Return the evidence for the criteria without smoothing.
+
+        With g the smooth gradient at mu, `tangent` gives f(nu) >= bound + factor * g @ (nu - mu)
+        for the true f. The smooth gap bounds g @ (mu - nu) over the feasible nu. So, with no
+        limits,
+
+            the true gap = factor * the smooth gap + value - bound.
+
+        A limit has such a tangent too. The solver's linearisation of it differs from that by a
+        constant, which adds the limit's multiplier times that constant to the smooth gap.
+        """
         weights, u = smooth.measure.weights, smooth.multipliers.copy()
         gap, broken, first_limit = smooth.gap, set(smooth.broken), len(u) - len(self.limits)
         for j, (name, limit) in enumerate(self.limits.items()):
             f, row = criteria[j + 1], first_limit + j
             other = f.tangent(weights)
-            # The solver's linearisation and the true lower bound differ by a constant.
             smooth_excess = f.value(weights) - _smooth_limit(f, limit)
             gap += max(-u[row] * (smooth_excess - (other.bound - limit) / other.factor), 0)
             u[row] /= other.factor
@@ -174,14 +190,15 @@ class BoxSolver(Solver):
     def _smooth_optimum(self, options: Options, call: Call) -> Evidence:
         space, gradient = self.experiment.space, self._enclosed_gradient
         is_plain = not (options.rules.given or self.limits)
-        continuum = Continuum(space, self._pose, gradient, is_plain, present=self._stand_in)
+        continuum = Continuum(space, self._discretise, gradient, is_plain, present=self._stand_in)
         if options.start is None and (array := self._orthogonal_array()) is not None:
             return call.refine(continuum, options.but(start=array), is_settled=True)
         return call.refine(continuum, options)
 
-    def _with_own_doubts(self, evidence: Evidence) -> Evidence:
-        """Return the evidence, doubted if the I-criterion's quadrature is not exact enough."""
-        if evidence.doubts or "I" not in (self.name, *self.limits):
+    def _with_own_assumptions(self, evidence: Evidence) -> Evidence:
+        """Return the evidence, with an assumption if the I-criterion's quadrature is not exact
+        enough."""
+        if evidence.assumptions or "I" not in (self.name, *self.limits):
             return evidence
         error = 1.0
         with suppress(OutOfTime):
@@ -204,12 +221,12 @@ class BoxSolver(Solver):
 
     def _stand_in(self, point: Tracer) -> Any:
         names, box = self.experiment.names, self.experiment.box
-        return Factors(point, names, box.levels) if names and box else as_posed(point)
+        return Factors(point, names, box.levels) if names and box else squeezed(point)
 
     def _enclosed_gradient(self, atoms: Atoms, multipliers: Array) -> Callable[[Any], Array]:
-        """Enclose -|F[x] G|^2 for each guess, where G has columns for the criterion and for each
-        limit."""
-        criteria = self.on(as_posed(atoms.x))
+        """Enclose -|F[x] G|^2 for each nominal value, where G has columns for the criterion and for
+        each limit."""
+        criteria = self.on(squeezed(atoms.x))
         prices = np.r_[1.0, -multipliers[len(multipliers) - len(self.limits) :]]
         effects = zip(*(f.effects(atoms.weights) for f in criteria), strict=True)
         matrices = [np.hstack(list(map(np.multiply, np.sqrt(prices), each))) for each in effects]

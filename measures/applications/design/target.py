@@ -9,7 +9,7 @@ import numpy as np
 
 from ...solver.support.checks import Array, as_finite, suggestion
 from ...solver.support.differences import central_difference, steady_step
-from ...solver.support.positions import as_posed, distinct, evenly
+from ...solver.support.positions import distinct, evenly, squeezed
 from .blocks import Layout
 from .combined import Average
 from .criteria import Covariance, Criterion, Largest, MeanVariance
@@ -37,8 +37,8 @@ class Aim:
     def on(self, experiment: Experiment) -> "Aim":
         return Aim(experiment, self.c, self.subset, self.is_coded)
 
-    def only(self, guess: int) -> "Aim":
-        return self.on(self.experiment.only(guess))
+    def only(self, nominal: int) -> "Aim":
+        return self.on(self.experiment.only(nominal))
 
     def in_blocks(self, layout: Layout) -> "Aim":
         """Return the aim for this layout. If the new runs have blocks, so may the old."""
@@ -50,29 +50,29 @@ class Aim:
     def criterion(self, name: str, share: float) -> Average:
         """Return the criterion of that name. `share` is the weight of one run, and so of each that
         was already made."""
-        guesses = self.experiment.model
+        nominals = self.experiment.model
         if name not in CRITERIA:
             raise ValueError(f"there is no criterion {name!r}; choose from {', '.join(CRITERIA)}")
-        if name == "E" and len(guesses) > 1:
+        if name == "E" and len(nominals) > 1:
             raise ValueError(
-                "criterion 'E' takes one guess, theta; for a prior use D, A, I, c or Ds"
+                "criterion 'E' takes one nominal value, theta; for a prior use D, A, I, c or Ds"
             )
-        parts = [self._at_guess(name, share, guess) for guess in range(len(guesses))]
+        parts = [self._at_nominal(name, share, nominal) for nominal in range(len(nominals))]
         degrees = np.array([part.degree if name in ("D", "Ds") else 1 for part in parts])
         # It is efficiencies that are mixed, so that a larger model does not count for more.
-        shares = guesses.shares * (guesses.shares @ degrees / degrees if np.ptp(degrees) else 1)
+        shares = nominals.shares * (nominals.shares @ degrees / degrees if np.ptp(degrees) else 1)
         return Average(parts, self.experiment.points, shares)
 
-    def _at_guess(self, name: str, share: float, guess: int) -> Criterion:
-        model, k = self.experiment.model.owners[guess]
-        F, made = self.experiment.F[guess], self.experiment.made[guess]
+    def _at_nominal(self, name: str, share: float, nominal: int) -> Criterion:
+        model, k = self.experiment.model.owners[nominal]
+        F, made = self.experiment.F[nominal], self.experiment.made[nominal]
         F, made = F.reshape(-1, F.shape[-1]), made.reshape(-1, made.shape[-1])
         coding = self._conversions[id(model)] if self.is_coded else None
         regressors = F, made * share**0.5 if made.size else None, model.terms, coding
         if name == "D":
             return Criterion(*regressors)
         if name == "I":
-            return MeanVariance(*regressors, K=self._fine_region[guess].T)
+            return MeanVariance(*regressors, K=self._fine_region[nominal].T)
         K = self._combinations(name, model, k, (F if coding is None else coding).shape[1])
         return (Largest if name == "E" else Covariance)(*regressors, K=K, logarithmic=name == "Ds")
 
@@ -101,8 +101,8 @@ class Aim:
         return self._region(NODES)
 
     def _region(self, size: int) -> list[Array]:
-        """Return each guess's rows, whose mean outer product is that over the candidates or the
-        box."""
+        """Return each nominal value's rows, whose mean outer product is that over the candidates or
+        the box."""
         experiment = self.experiment
         if not experiment.box:
             return [rows.reshape(-1, rows.shape[2]) for rows in experiment.F]
@@ -110,7 +110,7 @@ class Aim:
         if nodes.shape[1] == 1:
             nodes, back = distinct(nodes)
             weights = np.bincount(back, weights * (len(nodes) / len(back))).astype(float)
-        F, roots = experiment.model(experiment.present(as_posed(nodes))), np.sqrt(weights)
+        F, roots = experiment.model(experiment.present(squeezed(nodes))), np.sqrt(weights)
         return [(rows * roots[:, None, None]).reshape(-1, rows.shape[2]) for rows in F]
 
     def quadrature_error(self) -> float:
@@ -148,9 +148,11 @@ class Aim:
 
 def _slopes(function: Any, model: Model, k: int) -> Array:
     """Return a function's slopes by the parameters. To first order, it is that combination."""
-    if model.guesses is None:
-        raise ValueError("a function c needs a guess of the parameters: give theta or prior")
-    theta, slopes = model.guesses[k], []
+    if model.nominals is None:
+        raise ValueError(
+            "a function c needs a nominal value of the parameters: give theta or prior"
+        )
+    theta, slopes = model.nominals[k], []
     as_finite("c(theta)", function(theta.copy()), 0)
     for size, unit in zip(np.abs(theta), np.eye(len(theta)), strict=True):
 

@@ -14,7 +14,7 @@ from ...engine import Atoms, Space, Tracer, followed, taylor, trace
 from ...solver.support.checks import EPSILON, Array
 from ...solver.support.compiling import kernel, vector_kernel
 from ...solver.support.exponential import floored_exp
-from ...solver.support.positions import as_posed
+from ...solver.support.positions import squeezed
 from ...solver.support.threads import blocks_of, sum_blocks
 from .likelihood.sample import Sample
 from .normal_bounds import PAIRS, NormalSum, vector_normal_sum
@@ -26,7 +26,7 @@ EXACT = 1e-13  # of the number of observations: a series this good serves all ce
 def enclosed_gradient(
     sample: Sample, space: Space, atoms: Atoms, _: Array
 ) -> Callable[[Any], Array]:
-    densities = sample.streamed(as_posed(atoms.x))
+    densities = sample.streamed(squeezed(atoms.x))
     marginals = densities.forward(np.arange(len(atoms.x)), atoms.weights)
     logs = np.log(sample.counts / marginals) - (0.0 if sample.shift is None else sample.shift)
     return minus_sum(sample, logs, space.low, space.high)
@@ -48,7 +48,7 @@ def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Callable[
 
 
 def _any_sum(sample: Sample, logs: Array, rows: slice, point: Tracer) -> Tracer:
-    family, data, x = sample.family, sample.data[rows], as_posed(point)
+    family, data, x = sample.family, sample.data[rows], squeezed(point)
     if family._function is not None:
         log_densities = followed(family._function, data[:, None], x[None])[:, 0]
     else:
@@ -68,7 +68,7 @@ class PeakedSum:
         Scale       a = -1/2,  d = y² / 2,  e = sd²
 
     and all the others are zero. Each term of each derivative is monotone, so it is extreme at the
-    ends of a cell. `forms` has a row for each of a to e, and then one for the place of the peak.
+    ends of a cell. `forms` has a row for each of a to e, and then one for the location of the peak.
     """
 
     def __init__(self, sample: Sample, logs: Array, *form: Any) -> None:
@@ -80,8 +80,8 @@ class PeakedSum:
         cells.work, cells.calls = cells.work + 3 * len(self.logs) * len(cells), cells.calls + 6
         x, rounding = cells.coordinates(), np.empty((1, len(cells)))
 
-        def around(*places: Array) -> Array:
-            *outer, rounding[:] = self._around(*(place[0] for place in places))[:, None]
+        def around(*locations: Array) -> Array:
+            *outer, rounding[:] = self._around(*(location[0] for location in locations))[:, None]
             return np.array(outer)
 
         u = x if self.power == 1 else taylor.products(x, x, 1)

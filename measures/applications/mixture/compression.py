@@ -48,14 +48,14 @@ def condensed(
 
 def _cells(y: Array, sd: Array) -> Index:
     levels = np.floor(np.log(sd) / STEP)
-    places = np.floor(y / (WIDTH * np.exp(STEP * levels)))
+    locations = np.floor(y / (WIDTH * np.exp(STEP * levels)))
     if len(np.unique(sd[:: len(sd) // 2000 + 1])) <= FEW_SDS:
         levels = np.unique(sd, return_inverse=True)[1]
-    places, levels = places - places.min(), levels - levels.min()
-    keys = places * (levels.max() + 1) + levels
+    locations, levels = locations - locations.min(), levels - levels.min()
+    keys = locations * (levels.max() + 1) + levels
     if keys.max() < 10 * len(y):
         return (np.cumsum(np.bincount(keys.astype(np.intp)) > 0) - 1)[keys.astype(np.intp)]
-    return np.unique(levels + 1j * places, return_inverse=True)[1]
+    return np.unique(levels + 1j * locations, return_inverse=True)[1]
 
 
 @vector_kernel

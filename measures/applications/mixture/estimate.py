@@ -19,9 +19,9 @@ from ...solver.support.checks import (
     refuse,
 )
 from ...solver.support.labels import by_columns, with_aligned_options
-from ...solver.support.positions import as_posed, as_rows, distinct, evenly, is_pointwise
+from ...solver.support.positions import as_rows, distinct, evenly, is_pointwise, squeezed
 from .estimator import Estimator
-from .exact_values import Pins, is_zero
+from .exact_values import ExactValues, is_zero
 from .families.censored import Censored, innermost, meeting_the_ends
 from .families.family import Likelihoods, as_family
 from .likelihood.sample import Sample
@@ -106,15 +106,15 @@ def read_estimator(
     null_mass: Any,
     null_weight: Any,
 ) -> Estimator:
-    family, (sample, rows, pins) = observed.family, _informative(observed)
+    family, (sample, rows, exact_values) = observed.family, _informative(observed)
     has_own_points = points is None and (isinstance(family, Censored) or not len(rows))
-    box, grid = _read_space(observed, sample, pins, points)
+    box, grid = _read_space(observed, sample, exact_values, points)
     if grid is None:
         options.require_continuous()
     if not as_positive("null_weight", null_weight) >= 1:
         raise ValueError(f"null_weight must be at least 1, which is no penalty; got {null_weight}")
     mean = None if mean is None else float(as_finite("mean", mean, 0))
-    pins_zero = bool(options.rules.makers or null_mass)
+    fixes_zero = bool(options.rules.makers or null_mass)
     options = options.but(rules=_with_knowledge(options.rules, mean, null_mass, grid is None))
     if not options.rules.makers and options.upper is None:
         sample, rows, options = _with_shortcuts(sample, rows, options)
@@ -123,7 +123,7 @@ def read_estimator(
     return Estimator(
         given=sample,
         rows=rows,
-        exact_pins=pins.placed(grid, box, "an exact observation"),
+        observed_exactly=exact_values.placed(grid, box, "an exact observation"),
         options=options,
         box=box,
         grid=grid,
@@ -131,21 +131,21 @@ def read_estimator(
         has_only_labels=isinstance(family, Likelihoods) and points is None,
         landmarks=(() if mean is None else (mean,)) + (0.0,) * bool(null_mass),
         has_null_mass=null_mass is not None,
-        pins_zero=pins_zero,
+        fixes_zero=fixes_zero,
         null_count=float(null_weight) - 1,
         has_null_weight=null_weight is not NO_PENALTY,
     )
 
 
 def _read_space(
-    observed: Observations, sample: Sample, pins: Pins, points: Any
+    observed: Observations, sample: Sample, exact_values: ExactValues, points: Any
 ) -> tuple[Box | None, Array | None]:
     """Return the box or else the grid on which x lies. Both are None if it may lie anywhere."""
     family, is_censored = sample.family, isinstance(sample.family, Censored)
     if isinstance(family, Likelihoods):
         points = family._label_columns(points, observed.data.shape[1])
     elif points is None and not len(sample.data):
-        points = pins.places
+        points = exact_values.locations
     elif points is None:
         return None, innermost(sample.data)[1] if is_censored else None
     if box := points if isinstance(points, Box) else None:
@@ -153,9 +153,9 @@ def _read_space(
         if is_censored or not len(sample.data):
             raise TypeError("these observations have points of their own; give no Box")
         _require_inside(sample, np.array([box.low, box.high]))
-        points = as_posed(np.linspace(box.low, box.high, 16))
+        points = squeezed(np.linspace(box.low, box.high, 16))
     else:
-        points = as_posed(as_rows(as_points("points", points)))
+        points = squeezed(as_rows(as_points("points", points)))
         _require_inside(sample, points)
     if family._function is not None and len(sample.data):
         _require_pointwise(sample, points)
@@ -187,7 +187,7 @@ def _with_shortcuts(sample: Sample, rows: Index, options: Options) -> tuple[Samp
     return replace(sample.part(order), is_local=True), rows[order], options
 
 
-def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
+def _informative(observed: Observations) -> tuple[Sample, Index, ExactValues]:
     """Return the observations that say something, equal ones together; a row of y for each; and
     apart from those, the ones that give x exactly."""
     family, data, counts = observed.family, observed.data, observed.counts
@@ -196,14 +196,14 @@ def _informative(observed: Observations) -> tuple[Sample, Index, Pins]:
         raise ValueError(
             "no observation says anything: each has count 0, no trials or exposure, or sd inf"
         )
-    is_pin = family._is_pin(data)
-    pins = Pins.of(as_rows(data)[is_pin, :1], counts[is_pin])
-    rows = np.flatnonzero(is_used & ~is_pin)
+    gives_x = family._gives_x_exactly(data)
+    exact_values = ExactValues.of(as_rows(data)[gives_x, :1], counts[gives_x])
+    rows = np.flatnonzero(is_used & ~gives_x)
     if not family.discrete:
-        return Sample(family, data[rows], counts[rows]), rows, pins
+        return Sample(family, data[rows], counts[rows]), rows, exact_values
     kinds, back = distinct(data[rows])
     totals = np.bincount(back, counts[rows]).astype(float)
-    return Sample(family, kinds, totals), rows[np.unique(back, return_index=True)[1]], pins
+    return Sample(family, kinds, totals), rows[np.unique(back, return_index=True)[1]], exact_values
 
 
 def _require_pointwise(sample: Sample, points: Any) -> None:

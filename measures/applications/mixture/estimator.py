@@ -1,4 +1,4 @@
-"""How a mixing distribution is found: on which space, from which start, and with what doubts."""
+"""How a mixing distribution is found: on which space, from which start, and on what assumptions."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,10 +10,10 @@ import numpy as np
 from ...engine import Box, Call, Continuum, Evidence, InfeasibleError, Measure, Options, Space
 from ...solver.support.checks import TRACE, Array, EntryError, Index
 from ...solver.support.limits import latest
-from ...solver.support.positions import as_posed, as_rows, barycentres, evenly
+from ...solver.support.positions import as_rows, barycentres, evenly, squeezed
 from .bounds import enclosed_gradient
 from .compression import COARSE, condensed
-from .exact_values import PinnedLikelihood, Pins, pin_likelihood
+from .exact_values import ExactValues, WithExactValues, exact_likelihood
 from .families.censored import Censored, CensoredLikelihood
 from .families.family import Likelihoods, can_locate
 from .families.vector_normal import MultivariateNormal
@@ -38,7 +38,7 @@ class Estimator:
 
     given: Sample
     rows: Index  # a row of the user's y for each of the sample's
-    exact_pins: Pins  # the observations that give x exactly
+    observed_exactly: ExactValues  # the observations that give x exactly
     options: Options
     box: Box | None
     grid: Array | None
@@ -46,7 +46,7 @@ class Estimator:
     has_only_labels: bool  # the grid only numbers the columns of a matrix
     landmarks: tuple[float, ...]  # values of x that the space must hold
     has_null_mass: bool  # the last constraint is a least mass at zero
-    pins_zero: bool  # a constraint may single zero out, so an atom must be able to stay there
+    fixes_zero: bool  # a constraint may single zero out, so an atom must be able to stay there
     null_count: float  # imaginary observations of exactly zero
     has_null_weight: bool  # the user chose that count
 
@@ -55,25 +55,25 @@ class Estimator:
         return self.grid is None
 
     @cached_property
-    def pins(self) -> Pins:
-        return self.with_null(self.exact_pins)
+    def exact_values(self) -> ExactValues:
+        return self.with_null(self.observed_exactly)
 
-    def with_null(self, pins: Pins) -> Pins:
-        """Return these pins, and the one at zero that the penalty adds."""
+    def with_null(self, exact_values: ExactValues) -> ExactValues:
+        """Return these exact values, and the one at zero that the penalty adds."""
         if not self.null_count:
-            return pins
+            return exact_values
         given = self.grid if self.box is None else self.box.low[None]
         d = self.given.family.dimension(self.given.data) if given is None else given[0].size
-        zero = Pins(np.zeros((1, d or 1)), np.array([self.null_count]))
+        zero = ExactValues(np.zeros((1, d or 1)), np.array([self.null_count]))
         zero = zero.placed(self.grid, self.box, "null_weight")
-        places = np.vstack([pins.places.reshape(-1, d or 1), zero.places])
-        return Pins.of(places, np.r_[pins.counts, zero.counts])
+        locations = np.vstack([exact_values.locations.reshape(-1, d or 1), zero.locations])
+        return ExactValues.of(locations, np.r_[exact_values.counts, zero.counts])
 
     def favouring_zero(self, null_weight: float) -> "Estimator | None":
         """Return the same estimator with a penalty, or None if its space does not hold zero."""
         other = replace(self, null_count=null_weight - 1.0)
         try:
-            return other if other.pins.counts.any() else None
+            return other if other.exact_values.counts.any() else None
         except ValueError:
             return None
 
@@ -89,14 +89,14 @@ class Estimator:
         """Return the sample, with each observation's densities scaled by their largest. The user's
         points may be far from an observation, whose densities would then underflow."""
         if self.box is not None:
-            return self._shifted_to_peaks(as_posed(self._space(self.given, []).points))
+            return self._shifted_to_peaks(squeezed(self._space(self.given, []).points))
         if self.grid is None or self.has_own_points or not len(self.rows):
             return self.given
         return self._shifted_to_peaks(self.grid)
 
     def estimate(self, call: Call) -> Evidence:
         if self.grid is not None:
-            return call.solve(self._pose(self.sample, self.grid), self.options)
+            return call.solve(self._discretise(self.sample, self.grid), self.options)
         try:
             return latest(self._off_the_grid(call, []))
         except InfeasibleError:
@@ -109,9 +109,9 @@ class Estimator:
         if self.grid is not None:
             return self.grid
         if self.box is not None:
-            return as_posed(np.array([self.box.low, self.box.high]))
+            return squeezed(np.array([self.box.low, self.box.high]))
         estimates, _ = self.given.family.locate(self.given.data)
-        return as_posed(as_rows(estimates[:: len(estimates) // 100 + 1]))
+        return squeezed(as_rows(estimates[:: len(estimates) // 100 + 1]))
 
     def _further_out(self, call: Call) -> Evidence:
         """Solve on ever wider spaces. The default space is our own choice, and some mass beyond it
@@ -137,7 +137,9 @@ class Estimator:
             estimates = sample.family.locate(sample.data)[0]
             landmarks = [*landmarks, estimates.min(), estimates.max()]
         space = self._space(smaller[-1] if smaller else sample, landmarks)
-        is_free = not (self.box or options.start or options.rules.makers or len(self.pins.counts))
+        is_free = not (
+            self.box or options.start or options.rules.makers or len(self.exact_values.counts)
+        )
         if is_free and (start := many_first_atoms(sample, len(space.points))) is not None:
             options, smaller, is_exact = options.but(start=start), [], False
         for small in smaller:
@@ -149,17 +151,17 @@ class Estimator:
         yield (
             evidence
             if self.box
-            else evidence.with_assumptions(*self._doubts_beyond(space, evidence))
+            else evidence.with_assumptions(*self._assumptions_beyond(space, evidence))
         )
 
     def _space(self, sample: Sample, landmarks: list[float]) -> Space:
-        pins = self.pins.places
-        landmarks = [*self.landmarks, *landmarks, *pins[:, 0]]
-        if self.pins_zero and pins.any(axis=1).all():
-            pins = np.vstack([pins, np.zeros((1, pins.shape[1]))])
-        return search_space(sample, self.box, landmarks, pins)
+        exact_values = self.exact_values.locations
+        landmarks = [*self.landmarks, *landmarks, *exact_values[:, 0]]
+        if self.fixes_zero and exact_values.any(axis=1).all():
+            exact_values = np.vstack([exact_values, np.zeros((1, exact_values.shape[1]))])
+        return search_space(sample, self.box, landmarks, exact_values)
 
-    def _doubts_beyond(self, space: Space, evidence: Evidence) -> list[str]:
+    def _assumptions_beyond(self, space: Space, evidence: Evidence) -> list[str]:
         """Return the reasons why mass outside the default space might do better."""
         family = self.given.family
         if family._may_reach_anywhere(self.given.data):
@@ -170,13 +172,16 @@ class Estimator:
         return [MAY_LIE_OUTSIDE] if prices.any() and not is_whole else []
 
     def _continuum(self, sample: Sample, space: Space) -> Continuum:
-        pose, gradient = partial(self._pose, sample), partial(enclosed_gradient, sample, space)
+        discretise, gradient = (
+            partial(self._discretise, sample),
+            partial(enclosed_gradient, sample, space),
+        )
         is_plain = not self.options.rules.given
-        has_derivatives = is_plain and sample.is_normal and not len(self.pins.counts)
-        return Continuum(space, pose, gradient, is_plain, has_derivatives)
+        has_derivatives = is_plain and sample.is_normal and not len(self.exact_values.counts)
+        return Continuum(space, discretise, gradient, is_plain, has_derivatives)
 
-    def _pose(self, sample: Sample, points: Array) -> Any:
-        return self.options.pose(likelihood_of(sample, self.pins, points))
+    def _discretise(self, sample: Sample, points: Array) -> Any:
+        return self.options.problem_of(likelihood_of(sample, self.exact_values, points))
 
     def _shifted_to_peaks(self, points: Array) -> Sample:
         sample, peaks = self.given, np.zeros(len(self.rows))
@@ -205,17 +210,17 @@ class Estimator:
         return [replace(sample, data=d, counts=c) for d, c in kept], is_fine and len(kept) == 2
 
 
-def likelihood_of(sample: Sample, pins: Pins, points: Array) -> Any:
+def likelihood_of(sample: Sample, exact_values: ExactValues, points: Array) -> Any:
     family = sample.family
     if not len(sample.data):
-        return pin_likelihood(pins, points)
+        return exact_likelihood(exact_values, points)
     if isinstance(family, Likelihoods):
         f: Any = MixtureLikelihood(sample.data, points, sample.counts, family.log)
     elif isinstance(family, Censored) and np.all(np.diff(points) > 0):
         f = CensoredLikelihood(sample.data, sample.counts, points)
     else:
         f = SampleLikelihood(sample, points)
-    return PinnedLikelihood(f, pins) if len(pins.counts) else f
+    return WithExactValues(f, exact_values) if len(exact_values.counts) else f
 
 
 # ---- A start for normal observations so precise that they call for hundreds of atoms
@@ -243,8 +248,10 @@ def _on_a_line(sample: Sample) -> Measure:
     labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
     precisions = counts * (sd.min() / sd) ** 2 + TRACE
     centres = barycentres(y[:, None], precisions, labels)[0][labels, 0]
-    places, back = np.unique(np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True)
-    return Measure(places, np.bincount(back, counts / counts.sum()))
+    locations, back = np.unique(
+        np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True
+    )
+    return Measure(locations, np.bincount(back, counts / counts.sum()))
 
 
 def _among_vectors(sample: Sample) -> Measure | None:
@@ -254,8 +261,8 @@ def _among_vectors(sample: Sample) -> Measure | None:
     y = sample.normal_parts[0].T
     n, d = y.shape
 
-    def crowds(places: Array) -> Array:
-        return sample.streamed(places).adjoint(np.ones(n))
+    def crowds(locations: Array) -> Array:
+        return sample.streamed(locations).adjoint(np.ones(n))
 
     expected = n * np.mean(1 / crowds(y[evenly(n, TRIED)]))
     if expected * (d + 1) < 2 * Space.MANY_UNKNOWNS:
@@ -264,4 +271,6 @@ def _among_vectors(sample: Sample) -> Measure | None:
     chances = np.minimum(PER_CROWD * n / len(rows) / crowds(y[rows]), 1)
     is_atom = np.random.default_rng(0).random(len(rows)) < chances
     weights = np.bincount(rows, is_atom * sample.counts[rows] / chances, n)
-    return Measure(y, SampleLikelihood(sample, y).with_strays(weights / weights.sum())).support()
+    return Measure(
+        y, SampleLikelihood(sample, y).with_unexplained(weights / weights.sum())
+    ).support()

@@ -1,4 +1,4 @@
-"""Observations that give x exactly. Each adds -log of the mass at its own point, a *pin*.
+"""Observations that give x exactly. Each adds -log of the mass at its own point.
 
 The penalty `null_weight` is the same thing: so many imaginary observations of exactly zero.
 """
@@ -26,66 +26,70 @@ def is_zero(x: Array, is_off_grid: bool = False) -> Any:
     return (np.abs(x if is_off_grid else zeroed(x)) <= 0).reshape(len(x), -1).all(axis=1)
 
 
-class Pins(NamedTuple):
-    """`places` has a row for each, and they all differ."""
+class ExactValues(NamedTuple):
+    """`locations` has a row for each, and they all differ."""
 
-    places: Array
+    locations: Array
     counts: Array
 
     @classmethod
-    def of(cls, places: Array, counts: Array) -> "Pins":
+    def of(cls, locations: Array, counts: Array) -> "ExactValues":
         if not counts.any():
-            return cls(places[:0], counts[:0])
-        kinds, back = distinct(places[counts > 0])
+            return cls(locations[:0], counts[:0])
+        kinds, back = distinct(locations[counts > 0])
         return cls(kinds, np.bincount(back, counts[counts > 0]).astype(float))
 
-    def placed(self, grid: Array | None, box: Box | None, what: str) -> "Pins":
-        """Return the pins on the user's grid or in their box. `what` names them, if they miss."""
+    def placed(self, grid: Array | None, box: Box | None, what: str) -> "ExactValues":
+        """Return the exact values on the user's grid or in their box. `what` names them, if they
+        miss."""
         placed = self if grid is None else self._on_grid(grid)
-        is_lost = np.isnan(placed.places).any(axis=1)
-        if box is not None and len(self.places):
-            is_lost |= ((self.places < box.low) | (self.places > box.high)).any(axis=1)
+        is_lost = np.isnan(placed.locations).any(axis=1)
+        if box is not None and len(self.locations):
+            is_lost |= ((self.locations < box.low) | (self.locations > box.high)).any(axis=1)
         if is_lost.any():
-            place = self.places[is_lost.argmax()].squeeze()
+            location = self.locations[is_lost.argmax()].squeeze()
             raise ValueError(
-                f"{what} needs x = {place} to be among the points; give points that hold it"
+                f"{what} needs x = {location} to be among the points; give points that hold it"
             )
-        return Pins.of(*placed)
+        return ExactValues.of(*placed)
 
-    def _on_grid(self, grid: Array) -> "Pins":
-        """Return the pins on the nodes that only rounding keeps them from, or at NaN if there is
-        none."""
+    def _on_grid(self, grid: Array) -> "ExactValues":
+        """Return the exact values on the nodes that only rounding keeps them from, or at NaN if
+        there is none."""
         nodes = grid.reshape(len(grid), -1)
-        places = np.full((len(self.places), nodes.shape[1]), np.nan)
-        for place, given in zip(places, self.places, strict=True):
+        locations = np.full((len(self.locations), nodes.shape[1]), np.nan)
+        for location, given in zip(locations, self.locations, strict=True):
             distances = np.abs(nodes - given).max(axis=1)
             if distances.min() <= ON_GRID * np.abs(nodes).max():
-                place[:] = nodes[distances.argmin()]
-        return Pins(places, self.counts)
+                location[:] = nodes[distances.argmin()]
+        return ExactValues(locations, self.counts)
 
 
-def pin_likelihood(pins: Pins, points: Array) -> MinusLogLikelihood:
-    """Return the likelihood of the pins alone. The density of each is 1 at its own point."""
+def exact_likelihood(exact_values: ExactValues, points: Array) -> MinusLogLikelihood:
+    """Return the likelihood of the exact values alone. The density of each is 1 at its own
+    point."""
     from scipy.sparse import csr_array
 
-    count = len(pins.counts)
-    kinds = distinct(np.vstack([pins.places, points.reshape(len(points), -1)]))[1]
-    pin_of = np.full(kinds.max() + 1, -1)
-    pin_of[kinds[:count]] = np.arange(count)
-    at = np.flatnonzero(pin_of[kinds[count:]] >= 0)
-    features = csr_array((np.ones(len(at)), (at, pin_of[kinds[count + at]])), (len(points), count))
-    return MinusLogLikelihood(points, features, pins.counts)
+    count = len(exact_values.counts)
+    kinds = distinct(np.vstack([exact_values.locations, points.reshape(len(points), -1)]))[1]
+    observation_at = np.full(kinds.max() + 1, -1)
+    observation_at[kinds[:count]] = np.arange(count)
+    at = np.flatnonzero(observation_at[kinds[count:]] >= 0)
+    features = csr_array(
+        (np.ones(len(at)), (at, observation_at[kinds[count + at]])), (len(points), count)
+    )
+    return MinusLogLikelihood(points, features, exact_values.counts)
 
 
-class PinnedLikelihood(MinusLogLikelihood):
-    """The likelihood `f`, with one more column of densities for each pin."""
+class WithExactValues(MinusLogLikelihood):
+    """The likelihood `f`, with one more column of densities for each exact value."""
 
-    def __init__(self, f: Any, pins: Pins) -> None:
-        self._others, self._pins = f, pin_likelihood(pins, f.points)
-        densities = SideBySide(f._features, self._pins._features, len(f._counts))
-        super().__init__(f.points, densities, np.r_[f._counts, pins.counts])
+    def __init__(self, f: Any, exact_values: ExactValues) -> None:
+        self._others, self._exact = f, exact_likelihood(exact_values, f.points)
+        densities = SideBySide(f._features, self._exact._features, len(f._counts))
+        super().__init__(f.points, densities, np.r_[f._counts, exact_values.counts])
         self._constant = f._constant
 
     def start(self) -> Array:
-        weights, shares = self._others.start(), self._pins._counts / self._others._counts.sum()
-        return weights / weights.sum() + self._pins._features.adjoint(shares + 0.1 / len(shares))
+        weights, shares = self._others.start(), self._exact._counts / self._others._counts.sum()
+        return weights / weights.sum() + self._exact._features.adjoint(shares + 0.1 / len(shares))

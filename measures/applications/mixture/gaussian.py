@@ -5,8 +5,8 @@ log density is -|W (y - x)|^2 / 2. The density's slope is itself times the *pull
 curvature is itself times the pull's outer square, less P.
 
 Here `y`, `W` and `P` have the observation as their last axis, so that the loops use vector
-instructions, and `L` has the densities with a row per place. Zeros of a matrix cost nothing.
-The last kernel is for sparse pairs, and runs along the places instead.
+instructions, and `L` has the densities with a row per location. Zeros of a matrix cost nothing.
+The last kernel is for sparse pairs, and runs along the locations instead.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...solver.support.positions import as_rows
 
 
 def log_densities(y: Array, W: Array, x: Array) -> Array:
-    """Return a row per place. Here `y` and `W` have the observation as their first axis."""
+    """Return a row per location. Here `y` and `W` have the observation as their first axis."""
     W = W.transpose(1, 2, 0).copy()
     return _log_densities(y.T.copy(), W, W.any(axis=2), as_rows(x).copy())
 
@@ -57,7 +57,7 @@ def _log_densities(y: Array, W: Array, is_used: Mask, x: Array) -> Array:
 
 @vector_kernel
 def _pulls(y: Array, P: Array, is_used: Mask, x: Array, j: int, pulls: Array) -> None:
-    """Fill in each observation's pull on place j."""
+    """Fill in each observation's pull on location j."""
     d, n = y.shape
     for a in range(d):
         there = x[j, a]
@@ -73,8 +73,8 @@ def _pulls(y: Array, P: Array, is_used: Mask, x: Array, j: int, pulls: Array) ->
 def weighted_sums(
     L: Array, ratios: Array, y: Array, P: Array, x: Array, with_squares: bool
 ) -> Array:
-    """Return a row per place: the sum of ratios times densities, its d slopes, and minus its d x d
-    curvatures. Without the squares, the last is only what the precisions give."""
+    """Return a row per location: the sum of ratios times densities, its d slopes, and minus its d x
+    d curvatures. Without the squares, the last is only what the precisions give."""
     d, is_used = len(y), P.any(axis=2)
     sums = _pull_sums(L, ratios, y, P, is_used, x, with_squares)
     sums[:, 1 + d + np.flatnonzero(is_used)] += L @ (P[is_used] * ratios).T
@@ -112,17 +112,17 @@ def changes(L: Array, factors: Array, y: Array, P: Array, x: Array, weights: Arr
     then with each coordinate of each atom."""
     (count, d), is_used = x.shape, P.any(axis=2)
     rows = np.empty((count * (d + 1), len(factors)))
-    by_weight, by_place = rows[:count], rows[count:].reshape(count, d, -1)
+    by_weight, by_location = rows[:count], rows[count:].reshape(count, d, -1)
     np.multiply(L, factors, out=by_weight)
     by_weight *= by_weight > TINY_FACTOR**0.5
     for j in range(count):
-        _pulls(y, P, is_used, x, j, by_place[j])
-    by_place *= (weights[:, None] * by_weight)[:, None]
+        _pulls(y, P, is_used, x, j, by_location[j])
+    by_location *= (weights[:, None] * by_weight)[:, None]
     return rows
 
 
 @vector_kernel
-def at_some_places(row: Array, shift: float, x: Array, near: Index, work: Array) -> None:
+def at_some_locations(row: Array, shift: float, x: Array, near: Index, work: Array) -> None:
     """Find one observation's log densities at x[near], less the shift, and its pulls there.
 
     `row` has y and then the rows of W. The logs go in the first row of `work`, and the pulls in the

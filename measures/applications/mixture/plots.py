@@ -28,9 +28,9 @@ def plot_mixture(fit: Any, data: Array, counts: Array, ax: Any = None) -> Any:
     else:
         _plot_density(fit, data, counts, density)
         plot_measure(fit.measure, atoms)
-        places = fit.measure.support().points
-        if span := np.ptp(places):  # noisy data reach much further than their atoms
-            atoms.set_xlim(places.min() - 0.15 * span, places.max() + 0.15 * span)
+        locations = fit.measure.support().points
+        if span := np.ptp(locations):  # noisy data reach much further than their atoms
+            atoms.set_xlim(locations.min() - 0.15 * span, locations.max() + 0.15 * span)
         plot_gradient(fit, gradient)
         raw = fit.family.locate(data[shown])[0] if fit.family.discrete else y[shown]
         if can_locate(fit.family):

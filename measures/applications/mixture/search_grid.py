@@ -15,7 +15,7 @@ import numpy as np
 
 from ...engine import Box, Space
 from ...solver.support.checks import Array, Index
-from ...solver.support.positions import as_posed, as_rows, distinct, evenly
+from ...solver.support.positions import as_rows, distinct, evenly, squeezed
 from ...solver.support.threads import blocks_of
 from .families.family import Family, can_locate
 from .likelihood.sample import Sample
@@ -24,10 +24,12 @@ MOST_NODES, MOST_CUSTOM_NODES = 2_000_000, 50_000
 FOLLOWED = 128, 1024, 8192  # observations whose peaks are sought, in each round
 
 
-def search_space(sample: Sample, box: Box | None, include: Sequence[float], pins: Array) -> Space:
+def search_space(
+    sample: Sample, box: Box | None, include: Sequence[float], exact_values: Array
+) -> Space:
     """Return the space in which to look for atoms. By default, a box that holds every atom that the
-    likelihood could want, and the values to `include`. `pins` has a row for each place at which an
-    atom must be able to stay."""
+    likelihood could want, and the values to `include`. `exact_values` has a row for each location
+    at which an atom must be able to stay."""
     family, data = sample.family, sample.data
     if box is not None and not can_locate(family):
         nodes, axes = _custom_nodes(family, data, box)
@@ -44,8 +46,8 @@ def search_space(sample: Sample, box: Box | None, include: Sequence[float], pins
             )
         axes = [np.unique(column) for column in nodes.T]
     low, high = np.array([axis[[0, -1]] for axis in axes]).T
-    pins = np.broadcast_to(pins, (len(pins), len(axes)))
-    fixed = pins[((low <= pins) & (pins <= high)).all(axis=1)]
+    exact_values = np.broadcast_to(exact_values, (len(exact_values), len(axes)))
+    fixed = exact_values[((low <= exact_values) & (exact_values <= high)).all(axis=1)]
     space = Space(axes, distinct(np.vstack([nodes, fixed]))[0], fixed)
     return space if box is None else space.cut_as(box)
 
@@ -134,7 +136,7 @@ def unresolved(family: Family, data: Array, nodes: Array) -> tuple[Index, Array]
     count = min(nodes.shape[1] + 2, len(nodes))
     is_narrow, best = np.empty(len(data), bool), np.empty(len(data), np.intp)
     for rows in blocks_of(len(data), 2**18 // len(nodes)):
-        logs = family.log_density(data[rows], as_posed(nodes))
+        logs = family.log_density(data[rows], squeezed(nodes))
         others = np.partition(logs, -count, axis=0)[-count]
         is_narrow[rows], best[rows] = ~(others > logs.max(axis=0) - RESOLVED), logs.argmax(axis=0)
     return np.flatnonzero(is_narrow), nodes[best[is_narrow]]
@@ -169,8 +171,8 @@ def peaks(family: Family, data: Array, starts: Array, space: Space) -> tuple[Arr
 
 
 def edges(family: Family, data: Array, nodes: Array) -> Array:
-    """Return the last places on a line, on either side, where a density is not yet zero. Intervals
-    that barely meet do so between such places."""
+    """Return the last locations on a line, on either side, where a density is not yet zero.
+    Intervals that barely meet do so between such locations."""
     found, ends = [nodes[:0]], nodes[[0, -1]]
     for end, at_end in zip(ends, family.log_density(data, ends[:, 0]), strict=True):
         bounded = data[at_end == -np.inf]
@@ -187,11 +189,11 @@ def _edge(family: Family, data: Array, nodes: Array, outside: Array) -> Array:
     return inside
 
 
-def _each_own(family: Family, data: Array, places: Array) -> Array:
-    """Return each observation's log density at its own places, which have shape (n, k, d)."""
-    logs = np.empty(places.shape[:2])
+def _each_own(family: Family, data: Array, locations: Array) -> Array:
+    """Return each observation's log density at its own locations, which have shape (n, k, d)."""
+    logs = np.empty(locations.shape[:2])
     for rows in blocks_of(len(data), TOGETHER):
-        points, back = distinct(places[rows].reshape(-1, places.shape[2]))
-        table = family.log_density(data[rows], as_posed(points))
-        logs[rows] = table[back.reshape(-1, places.shape[1]), np.arange(table.shape[1])[:, None]]
+        points, back = distinct(locations[rows].reshape(-1, locations.shape[2]))
+        table = family.log_density(data[rows], squeezed(points))
+        logs[rows] = table[back.reshape(-1, locations.shape[1]), np.arange(table.shape[1])[:, None]]
     return logs

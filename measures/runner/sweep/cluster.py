@@ -23,7 +23,7 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from ..notebook.execute import Execution
 from .spec import Spec
-from .store import Job, Outcome, library_version
+from .store import Job, RunOutcome, library_version
 from .worker import THREAD_LIMITS, TRIM
 
 POLL_SECONDS = 0.02
@@ -79,7 +79,7 @@ def _local_cluster(count: int, scratch: str) -> Iterator[LocalCluster]:
 
 def outcomes(
     client: Client, order: dict[str, Any], spec: Spec, jobs: list[Job]
-) -> Iterator[tuple[Job, Outcome]]:
+) -> Iterator[tuple[Job, RunOutcome]]:
     """Yield each job as it finishes. Dask sends the job of a worker that dies to another."""
     order = order | {
         "notebook": spec.notebook,
@@ -133,11 +133,11 @@ def _sent(client: Client, sent: dict[Any, Any], path: Any) -> Any:
     return sent[path]
 
 
-def _outcome(client: Client, future: Any, spec: Spec) -> Outcome:
+def _outcome(client: Client, future: Any, spec: Spec) -> RunOutcome:
     """Return a run's outcome. Whatever befell it counts as its failure, and the others go on."""
     try:
         execution, made, versions = future.result()
-        return Outcome(Execution(**execution), made, versions)
+        return RunOutcome(Execution(**execution), made, versions)
     except KilledWorker:
         reason = "its worker died several times"
     except ModuleNotFoundError as error:
@@ -146,4 +146,4 @@ def _outcome(client: Client, future: Any, spec: Spec) -> Outcome:
         reason = f"{type(error).__name__}: {error}"
     if client.status != "running":
         raise ValueError("the connection to the scheduler was lost; run the command again")
-    return Outcome(Execution(spec.notebook, "failed", reason, 0.0), {}, {})
+    return RunOutcome(Execution(spec.notebook, "failed", reason, 0.0), {}, {})

@@ -36,7 +36,7 @@ class Job(NamedTuple):
     sources: Sources
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     execution: Execution
     made: dict[str, bytes]  # files
     versions: dict[str, str]  # on the worker
@@ -81,7 +81,7 @@ def reason_to_run(job: Job, run: Stored | None, folder: Path) -> str | None:
     return f"stale: {', '.join(changed)} changed" if changed else None
 
 
-def save(out: Path, job: Job, outcome: Outcome, folder: Path) -> None:
+def save(out: Path, job: Job, outcome: RunOutcome, folder: Path) -> None:
     """Store a run, the files that it made, and its page."""
     execution, path, files = outcome.execution, out / f"{job.name}.ipynb", out / job.name
     notebook = nbformat.from_dict(execution.notebook)

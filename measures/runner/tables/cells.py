@@ -27,7 +27,7 @@ ADVICE = "save it as CSV in UTF-8, or name its encoding, as in encoding=cp1251"
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 
 
-class Cells(NamedTuple):
+class FileCells(NamedTuple):
     rows: list[list[str]]  # none is empty, and none ends in an empty cell
     numbers: list[int]
     delimiter: str  # empty for a single column or a workbook
@@ -46,7 +46,7 @@ def require_readable(path: Path) -> None:
 
 def read_cells(
     path: Path, delimiter: str | None, sheet: str | None, encoding: str | None, has_header: bool
-) -> Cells:
+) -> FileCells:
     raw = path.read_bytes()
     if raw.startswith(b"PK\x03\x04"):
         return _read_workbook(raw, sheet)
@@ -78,7 +78,7 @@ def read_cells(
         if delimiter
         else "in one column"
     )
-    return Cells(rows, numbers, delimiter, f"{encoding} text {layout}")
+    return FileCells(rows, numbers, delimiter, f"{encoding} text {layout}")
 
 
 def _decode(raw: bytes, given: str | None) -> tuple[str, str]:
@@ -200,7 +200,7 @@ def _is_one_column(opening: str, has_header: bool) -> bool:
     return False
 
 
-def _read_workbook(raw: bytes, sheet: str | None) -> Cells:
+def _read_workbook(raw: bytes, sheet: str | None) -> FileCells:
     with _as_workbook():
         size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(raw)).infolist())
     if size > MOST_UNZIPPED:
@@ -226,7 +226,7 @@ def _read_workbook(raw: bytes, sheet: str | None) -> Cells:
             f"cell {uncomputed[0]} of sheet {tables[0]} is a formula with no saved value; open the "
             "workbook in a spreadsheet, and save it again"
         )
-    return Cells(list(cells.values()), list(cells), "", f"sheet {tables[0]} of a workbook")
+    return FileCells(list(cells.values()), list(cells), "", f"sheet {tables[0]} of a workbook")
 
 
 @contextmanager

@@ -13,7 +13,8 @@ from unicodedata import normalize
 import numpy as np
 
 from ...solver.support.checks import ROW_NUMBERS, Array, EntryError, as_count, suggestion
-from .cells import Cells, read_cells, require_readable
+from .cells import read_cells, require_readable
+from .header import find_header, key_of
 from .numbers import Typed, convert, evidence, guess_mark, is_missing, looks_numeric
 
 if TYPE_CHECKING:
@@ -74,14 +75,14 @@ class Table:
             self._cells = read_cells(
                 Path(path).expanduser(), delimiter, sheet, encoding, bool(header)
             )
-            self._split({_key(name) for name in expected if name is not None}, header, keep_total)
+            self._split({key_of(name) for name in expected if name is not None}, header, keep_total)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
 
     def _split(self, expected: set[str], header: int | None, keep_total: bool) -> None:
         rows, numbers = self._cells.rows, self._cells.numbers
         if header is None:
-            position, first = _find_header(self._cells, expected)
+            position, first = find_header(self._cells, expected)
         elif as_count("header", header) and header not in numbers:
             raise ValueError(f"header is {header}, but that row is empty")
         else:
@@ -144,7 +145,7 @@ class Table:
 
     def find(self, name: Any) -> str:
         """Return the column of that name in any case. A bare column answers to every name."""
-        matches = [column for column in self.columns if _key(column) == _key(name)]
+        matches = [column for column in self.columns if key_of(column) == key_of(name)]
         if name in self.columns:
             return name
         if len(matches) == 1 or (self.is_bare and len(self.columns) == 1):
@@ -183,7 +184,7 @@ class Table:
         labels = [normalize("NFC", str(cell)) for cell in self.columns[column]]
         spellings: dict[str, str] = {}
         for label in [] if as_labels else dict.fromkeys(labels):
-            other = spellings.setdefault(_key(normalize("NFKC", label)).rstrip("."), label)
+            other = spellings.setdefault(key_of(normalize("NFKC", label)).rstrip("."), label)
             if other != label:
                 raise ValueError(
                     f"{self.place(labels.index(label), column)} is {label!r}, and an earlier row "
@@ -207,7 +208,7 @@ class Table:
         if re.fullmatch(IDENTIFIER, column, re.I):
             return True
         counts = ({str(k + start) for k in range(len(self.rows))} for start in (0, 1))
-        return _key(column) not in ("x", "y", "z") and len(cells) > 3 and cells in counts
+        return key_of(column) not in ("x", "y", "z") and len(cells) > 3 and cells in counts
 
     def number_or_column(self, setting: str, given: Any, whole: bool = False) -> Any:
         """Return a setting's number, or the numbers in the column that it names."""
@@ -299,70 +300,6 @@ class Table:
         return convert(cells, mark)
 
 
-def _find_header(cells: Cells, expected: set[str]) -> tuple[int | None, int]:
-    """Return the position of the header among the rows, if there is one, and of the first row of
-    data. The later rows show how wide the table is, and which of its columns hold numbers.
-
-    With a slash for the end of a line:
-
-    Trial 7 / dose,y / 1,2.5      a title is narrower than the table, so row 1 is the header
-    dose,y / mg,kg / 1,2.5        row 0 is the header, so that the units are refused as numbers
-    1,2.5 / 2,3.5                 the first full row has numbers, so there is no header
-    site,soil / A,clay            with labels only, the first full row is the header
-    """
-    rows = cells.rows[:200]
-    later = rows[len(rows) // 2 :]
-    if not later:
-        raise ValueError("the file is empty")
-    width = Counter(map(len, later)).most_common(1)[0][0]
-    filled = Counter(j for row in later for j, cell in enumerate(row) if cell)
-    counted = Counter(j for row in later for j, cell in enumerate(row) if looks_numeric(cell))
-    numeric = [j for j in range(width) if 2 * counted[j] > filled[j]]
-    named = [i for i, row in enumerate(rows[:50]) if expected and expected <= set(map(_key, row))]
-    if named:  # a row holds every name that the caller asked for
-        return named[0], named[0] + 1
-    full = [
-        i
-        for i, row in enumerate(rows)
-        if len(row) >= width
-        and (
-            2 * sum(map(bool, row)) > min(len(filled), 2) or (width == len(row) == 2 and not row[0])
-        )
-    ]
-    if not numeric:  # only labels: a title is narrower than the table, or stands apart from it
-        apart = [
-            i + 1
-            for i in full[:1]
-            if i + 2 < len(rows)
-            and cells.numbers[i + 1] > cells.numbers[i] + 1 == cells.numbers[i + 2] - 2
-        ]
-        first = (apart or full or [0])[0]
-        return first, first + 1
-    data = next((i for i in full if all(looks_numeric(rows[i][j]) for j in numeric)), len(rows))
-    texts = [
-        i
-        for i in full
-        if i < data
-        and not any(looks_numeric(rows[i][j]) for j in numeric)
-        and not all(is_missing(rows[i][j]) for j in numeric)
-    ]
-    # A spoilt first value, or a row of units, must end in an error and not pass for the header.
-    while len(texts) > 1 and cells.numbers[texts[-2]] + 1 == cells.numbers[texts[-1]]:
-        if any(" " in cell for cell in rows[texts[-2]]) and not _is_spoilt(rows[texts[-1]]):
-            break  # the earlier row is a title
-        texts.pop()
-    if texts:  # words above the numbers: "weight" is a header, but "#DIV/0!" is a failed value
-        return (None, texts[-1]) if _is_spoilt(rows[texts[-1]]) else (texts[-1], texts[-1] + 1)
-    # Names may be numbers, such as years, or be missing. A row with a number in it is never a
-    # title.
-    first = next(
-        i for i, row in enumerate(rows) if any(map(looks_numeric, row)) or all(map(is_missing, row))
-    )
-    if first and width > 1 and 1 < len(rows[first - 1]) < width:  # as "a,b" above "1,2,3"
-        return first - 1, first
-    return None, first  # the file is numbers from its first row on
-
-
 def _is_total(body: list[list[str]], end: int) -> bool:
     """Tell whether a row is labelled as a total. A label such as "total solids" or "all wards" is
     one only if the row holds the sum of a column."""
@@ -378,15 +315,6 @@ def _count_rows(body: list[list[str]]) -> bool:
     """Tell whether the first cells count from 0 or 1, and so say nothing."""
     firsts = [str(row[0]) for row in body]
     return any(firsts == [str(k + start) for k in range(len(body))] for start in (0, 1))
-
-
-def _is_spoilt(row: list[str]) -> bool:
-    """Tell whether each cell is more like a failed number than a name: #DIV/0!, <5, about 0.4."""
-    return all(re.search(r"^(#[A-Z]|[<>~?])|^[a-z.]* ?-?\d+[.,]\d+\D{0,4}$", cell) for cell in row)
-
-
-def _key(name: Any) -> str:
-    return " ".join(str(name).split()).casefold()
 
 
 def _narrowed(numbers: Array) -> np.ndarray:

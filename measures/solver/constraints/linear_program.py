@@ -34,9 +34,10 @@ class UnboundedError(ProgramError):
 class LinearProgram:
     """Finds the least violation of the rows when it is made; then `minimise` takes any costs.
 
-    The total of v should be of order `unit`. `reach` is the share of that which each column can
-    hold, and the entries of rows * reach should be of order 1. `seed` names columns to begin with.
-    If `feasible` is False, `conflict` has multipliers that combine the rows into a contradiction.
+    The total of v should be of order `unit`. `scaling` is the share of that which each column can
+    hold, and the entries of rows * scaling should be of order 1. `seed` names columns to begin
+    with. If `feasible` is False, `conflict` has multipliers that combine the rows into a
+    contradiction.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class LinearProgram:
         cap: Array | None,
         unit: float,
         seed: Index,
-        reach: Array | None = None,
+        scaling: Array | None = None,
     ) -> None:
         # Row 0 is the mass. If that is fixed, the others may be measured from their usual entry,
         # which gives a sparse row back the zeros that centring took.
@@ -55,7 +56,7 @@ class LinearProgram:
         if self._offsets.any():
             rows, shift = rows - self._offsets[:, None], self._offsets * low[0]
             low, high = low - shift, high - shift
-        self.rows, self.cap, self.unit, self.reach = rows, cap, unit, reach
+        self.rows, self.cap, self.unit, self.scaling = rows, cap, unit, scaling
         self.columns = np.empty(0, np.intp)
         self._highs = highs = new_highs(presolve="off", small_matrix_value=1e-12)
         k, none = len(rows), np.empty(0, np.int32)
@@ -75,7 +76,7 @@ class LinearProgram:
     def minimise(self, cost: Array, size: float = 0.0) -> tuple[Array, Array]:
         """Return an optimal vertex and the rows' multipliers. `size` is that of the costs that
         matter."""
-        cost = cost if self.reach is None else cost * self.reach
+        cost = cost if self.scaling is None else cost * self.scaling
         size = max(size or np.abs(cost).max(), -cost.min() / COST_RANGE) or 1.0
         cost = np.minimum(cost * (COST_SIZE / size), COST_SIZE * COST_RANGE)
         checked(self._highs.changeColsCost(len(self.columns), self._places, cost[self.columns]))
@@ -100,8 +101,8 @@ class LinearProgram:
             if len(self.columns) == self.rows.shape[1] or self._highs.getObjectiveValue() <= enough:
                 return solution, duals
             reduced = -duals @ self.rows
-            if self.reach is not None:
-                reduced *= self.reach
+            if self.scaling is not None:
+                reduced *= self.scaling
             if cost is not None:
                 reduced += cost
             reduced[self.columns] = 0
@@ -142,18 +143,18 @@ class LinearProgram:
 
     def _weights(self, solution: Array) -> Array:
         weights, index = np.zeros(self.rows.shape[1]), self.columns
-        masses = solution[self._places] * (self.unit * self._reach_of(index))
+        masses = solution[self._places] * (self.unit * self._scaling_of(index))
         weights[index] = masses.clip(0, np.inf if self.cap is None else self.cap[index])
         return weights
 
-    def _reach_of(self, index: Index) -> Array:
-        return np.ones(len(index)) if self.reach is None else self.reach[index]
+    def _scaling_of(self, index: Index) -> Array:
+        return np.ones(len(index)) if self.scaling is None else self.scaling[index]
 
     def _admit(self, index: Index, cost: Array | None) -> None:
-        reach, first = self._reach_of(index), self._highs.getNumCol()
+        scaling, first = self._scaling_of(index), self._highs.getNumCol()
         most = np.full(len(index), np.inf) if self.cap is None else self.cap[index]
-        most = np.divide(most, self.unit * reach, out=np.zeros(len(index)), where=reach > 0)
-        self._add(self.rows[:, index] * reach, 0 * reach if cost is None else cost[index], most)
+        most = np.divide(most, self.unit * scaling, out=np.zeros(len(index)), where=scaling > 0)
+        self._add(self.rows[:, index] * scaling, 0 * scaling if cost is None else cost[index], most)
         self.columns = np.concatenate([self.columns, index])
         self._places = np.append(self._places, first + np.arange(len(index), dtype=np.int32))
 

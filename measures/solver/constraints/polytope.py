@@ -28,10 +28,12 @@ class Interior(NamedTuple):
 
     points: Index  # a few that can carry a feasible measure
     weights: Array  # a feasible measure, as far from every bound as was found
-    wall: Array | None  # multipliers of the rows that leave no room, if there is little or none
+    exposing: (
+        Array | None
+    )  # multipliers of the rows that leave no slack, if there is little or none
 
 
-class Slivers(NamedTuple):
+class ImpliedBounds(NamedTuple):
     """Points that have a cap only because one side of a row limits their mass."""
 
     row: int
@@ -46,11 +48,11 @@ class Polytope:
     high: Array
     cap: Array | None
     unit: float  # the mass, or a guess at its order of magnitude
-    reach: Array | None  # the share of a usual weight that each point can hold; None if all can
-    recipe: Array  # rows = recipe @ the rows that this polytope was made from
+    scaling: Array | None  # the share of a usual weight that each point can hold; None if all can
+    postsolve: Array  # rows = postsolve @ the rows that this polytope was made from
     rounding: Array  # the error in each total that rounding the user's numbers may have caused
-    leeway: Array  # how far each total may pass its bounds, by the user's tolerance
-    slivers: list[Slivers]
+    tolerance: Array  # how far each total may pass its bounds, by the user's tolerance
+    implied_bounds: list[ImpliedBounds]
     penalty: float = 0.0  # a price on the mass, which cancels the rest of an optimal gradient
 
     @property
@@ -66,19 +68,22 @@ class Polytope:
         return len(self.rows) == 1 and self.cap is None and self.fixed_mass
 
     def caps(self, index: Index | slice = ALL) -> Array:
-        return self._caps_and_reaches[0][index]
+        return self._caps_and_scalings[0][index]
 
-    def reaches(self, index: Index | slice = ALL) -> Array:
-        return self._caps_and_reaches[1][index]
+    def scalings(self, index: Index | slice = ALL) -> Array:
+        return self._caps_and_scalings[1][index]
 
     @cached_property
-    def _caps_and_reaches(self) -> tuple[Array, Array]:
-        caps, reaches = np.broadcast_to([[np.inf], [1.0]], (2, self.size))
-        return caps if self.cap is None else self.cap, reaches if self.reach is None else self.reach
+    def _caps_and_scalings(self) -> tuple[Array, Array]:
+        caps, scalings = np.broadcast_to([[np.inf], [1.0]], (2, self.size))
+        return (
+            caps if self.cap is None else self.cap,
+            scalings if self.scaling is None else self.scaling,
+        )
 
     def restrict(self, index: Index) -> "Polytope":
-        cap, reach = (None if part is None else part[index] for part in (self.cap, self.reach))
-        return replace(self, rows=self.rows[:, index], cap=cap, reach=reach, slivers=[])
+        cap, scaling = (None if part is None else part[index] for part in (self.cap, self.scaling))
+        return replace(self, rows=self.rows[:, index], cap=cap, scaling=scaling, implied_bounds=[])
 
     def totals(self, weights: Array) -> tuple[Array, Array]:
         """Return rows @ weights, and the distance from a bound within which each counts as on
@@ -104,15 +109,15 @@ class Polytope:
         from."""
         live = 1 + np.flatnonzero((np.isfinite(self.low) | np.isfinite(self.high))[1:])
         u = np.zeros(len(given))
-        u[live] = np.linalg.solve(self.recipe[np.ix_(live, live)].T, given[live])
+        u[live] = np.linalg.solve(self.postsolve[np.ix_(live, live)].T, given[live])
         return u
 
     def complete_multipliers(self, multipliers: Array, weights: Array, gradient: Array) -> Array:
         """Return multipliers that prove the gap under the user's caps alone. A row may leave some
-        points room for only a sliver of mass, and the polytope then caps them. The gap may lean on
+        points almost no mass, and the polytope then caps them. The gap may lean on
         those caps, so each such row is priced high enough to take their place."""
         u = multipliers.copy()
-        for j, sign, points in self.slivers:
+        for j, sign, points in self.implied_bounds:
             floor = (sign * self.rows[j]).min() if self.fixed_mass else 0.0
             points = points[(weights[points] < self.caps(points)) | (weights[points] == 0)]
             prices = sign * self.rows[j, points] - floor
@@ -153,7 +158,7 @@ class Polytope:
         """Return the linear program over feasible measures: of about this `mass`, and at `most`
         that."""
         high, unit = np.r_[min(self.high[0], most), self.high[1:]], mass or self.unit
-        return LinearProgram(self.rows, self.low, high, self.cap, unit, seed, self.reach)
+        return LinearProgram(self.rows, self.low, high, self.cap, unit, seed, self.scaling)
 
     @cached_property
     def mass_limit(self) -> float:
@@ -179,26 +184,26 @@ class Polytope:
 
     @cached_property
     def interior(self) -> Interior:
-        """Return a feasible measure far from every bound, or the wall that prevents one.
+        """Return a feasible measure far from every bound, or the exposing vector that prevents one.
 
         Take a centre c strictly inside the caps and the bounds, though it misses the rows. If some
         v meets the rows with t c added to it, then (v + t c) / (1 + t) is strictly inside.
         """
         centre = np.full(self.size, self.unit / self.size)
         if self.cap is not None:
-            centre = np.minimum(centre * self.reaches(), self.cap / 2)
+            centre = np.minimum(centre * self.scalings(), self.cap / 2)
         program = self.program(self._varied_points())
         points = program.columns
         if not program.feasible:
             return Interior(points, program.point, program.conflict)
         try:
-            depth, weights, wall = program.push(self.rows @ centre - self._middle(), DEEP)
+            depth, weights, exposing = program.push(self.rows @ centre - self._middle(), DEEP)
         except ProgramError:
             return Interior(points, program.point, None)
         share = max(depth, 0) / (1 + depth)
         weights *= 1 - share
         weights += share * centre
-        return Interior(points, weights, wall if depth < DEEP else None)
+        return Interior(points, weights, exposing if depth < DEEP else None)
 
     def nearest(self, target: Array) -> Array:
         """Return a feasible measure that keeps as much of `target` as it can, on few other

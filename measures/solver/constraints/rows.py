@@ -68,7 +68,7 @@ class Row:
         is_meant = 0 in (self.low, self.high) and implied < typical_size(self.coefficients)
         return implied if is_meant else 0.0
 
-    def leeway(self, terms: float, mass: float, is_mass_fixed: bool) -> float:
+    def tolerance(self, terms: float, mass: float, is_mass_fixed: bool) -> float:
         """Return how far the total may pass a bound, when its terms' sizes add up to `terms`."""
         least, most = self.extremes
         varying = min(terms, (most - least) * mass) if is_mass_fixed and least < most else terms
@@ -77,8 +77,8 @@ class Row:
 
     def holds(self, support: Index, masses: Array, is_mass_fixed: bool) -> bool:
         terms = self.coefficients[support] * masses
-        leeway = self.leeway(np.abs(terms).sum(), masses.sum(), is_mass_fixed)
-        return bool(self.low - leeway <= terms.sum() <= self.high + leeway)
+        tolerance = self.tolerance(np.abs(terms).sum(), masses.sum(), is_mass_fixed)
+        return bool(self.low - tolerance <= terms.sum() <= self.high + tolerance)
 
 
 def typical_size(values: Array) -> float:
@@ -121,11 +121,11 @@ class Nonlinear:
         """Return the names of the entries that do not hold. The tolerance is relative to the terms
         of the tangent, which is found only if it could matter."""
         values, support = self.values(weights), support_of(weights)
-        misses, leeway = np.abs(values - values.clip(self.low, self.high)), 0.0 * values
+        misses, tolerance = np.abs(values - values.clip(self.low, self.high)), 0.0 * values
         if misses.any() and len(support):
             with suppress(OutOfTime):
-                leeway = TOLERANCE * np.abs(self.jacobian(weights, support)) @ weights[support]
-        holds = np.isfinite(values) & (misses <= leeway + 4 * EPSILON * np.abs(values))
+                tolerance = TOLERANCE * np.abs(self.jacobian(weights, support)) @ weights[support]
+        holds = np.isfinite(values) & (misses <= tolerance + 4 * EPSILON * np.abs(values))
         return [name for name, held in zip(self.names, holds, strict=True) if not held]
 
     def tangents(self, weights: Array, jacobian: Array) -> list[Row]:

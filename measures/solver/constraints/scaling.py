@@ -2,7 +2,7 @@
 
 1. Find the mass, if a row states it.
 2. Measure each row from its bound, so that a common offset, as in dates, costs no digits.
-3. Cap the points that a row lets hold only a sliver of the mass, as a prohibitive cost does.
+3. Cap the points that a row lets hold only a tiny share of the mass, as a prohibitive cost does.
 4. Replace a row that nearly repeats some equalities by what it adds to them.
 5. Scale each row to order 1.
 
@@ -15,27 +15,28 @@ step 4. A row that step 4 rewrites is a new row, and goes through steps 2 and 3 
 
 Five scales appear:
 
-unit       the mass, or a guess at it, in which totals are measured
-reach      for each point, the share of a usual weight that its cap lets it hold
-size       for each row, the largest total that it can have: its largest entry times the unit
-rounding   for each row, the error in its total from the last bits of the user's numbers
-leeway     for each row, how far the tolerance lets its total pass a bound; far above the rounding
+unit        the mass, or a guess at it, in which totals are measured
+scaling     for each point, the share of a usual weight that its cap lets it hold
+size        for each row, the largest total that it can have: its largest entry times the unit
+rounding    for each row, the error in its total from the last bits of the user's numbers
+tolerance   for each row, how far its total may pass a bound; far above the rounding
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..support.checks import EPSILON, TOLERANCE, Array, Mask
-from .polytope import Polytope, Slivers
+from .polytope import ImpliedBounds, Polytope
 from .rows import Constraints, Row, typical_size
 
 ROUNDING = 4 * EPSILON  # of a bound that the user computed, as a share of its terms
-SLIVER = 1e-3  # of the mass
-NOTHING = 1e-100  # of the mass: the square of a smaller sliver would underflow
+TINY_SHARE = 1e-3  # of the mass
+NOTHING = 1e-100  # of the mass: the square of a smaller share would underflow
 NEARLY_DEPENDENT = 1e-3  # the share of a row that is left when equalities are taken out of it
-NEGLIGIBLE = 0.1  # of its leeway: a row that can vary by less than this constrains nothing
+NEGLIGIBLE = 0.1  # of its tolerance: a row that can vary by less than this constrains nothing
 NOTICEABLE = 1e-10  # rounding above this share of a row could move the minimum by a tolerance
 WIDEST_RANGE = 1e6  # of a scaled row's entries, which keeps well within HiGHS's own guard
 
@@ -49,12 +50,12 @@ class Draft:
     high: Array
     cap: Array | None
     rounding: Array
-    leeway: Array
+    tolerance: Array
 
     def __post_init__(self) -> None:
-        self.recipe = np.eye(len(self.rows))
+        self.postsolve = np.eye(len(self.rows))
         self.sides = range(1, len(self.rows))
-        self.slivers: list[Slivers] = []
+        self.implied_bounds: list[ImpliedBounds] = []
 
     @property
     def mass(self) -> float | None:
@@ -62,27 +63,28 @@ class Draft:
 
     @property
     def capping(self) -> set[int]:
-        return {slivers.row for slivers in self.slivers}
+        return {implied_bounds.row for implied_bounds in self.implied_bounds}
 
     def range_of(self, j: int) -> tuple[float, float]:
         return self.rows[j].min(), self.rows[j].max()
 
-    def largest(self, j: int, reach: Array | None) -> float:
-        """Return the size of row j's largest entry, where that of a sliver counts for less."""
+    def largest(self, j: int, scaling: Array | None) -> float:
+        """Return the size of row j's largest entry, where that of a tightly capped point counts for
+        less."""
         least, most = self.range_of(j)
-        return float(max(most, -least) if reach is None else np.abs(self.rows[j] * reach).max())
+        return float(max(most, -least) if scaling is None else np.abs(self.rows[j] * scaling).max())
 
     def subtract(self, j: int, other: int, times: float) -> None:
         """Take a multiple of an equality from row j."""
         self.rows[j] -= times * self.rows[other] if other else times
-        self.recipe[j] -= times * self.recipe[other]
+        self.postsolve[j] -= times * self.postsolve[other]
         self.low[j] -= times * self.low[other]
         self.high[j] -= times * self.low[other]
 
 
 def polytope_of(constraints: Constraints) -> Polytope:
-    """Return the scaled polytope of the linear constraints. In its recipe, the user's row j is row
-    j + 1."""
+    """Return the scaled polytope of the linear constraints. In its postsolve map, the user's row j
+    is row j + 1."""
     sides, size, mass = constraints.rows, constraints.size, constraints.mass
     ones = np.broadcast_to(1.0, (1, size))
     draft = Draft(
@@ -91,15 +93,15 @@ def polytope_of(constraints: Constraints) -> Polytope:
         high=np.array([mass or np.inf, *(row.high for row in sides)]),
         cap=constraints.cap,
         rounding=np.zeros(len(sides) + 1),
-        leeway=np.zeros(len(sides) + 1),
+        tolerance=np.zeros(len(sides) + 1),
     )
     _find_mass(draft)
     unit = draft.mass or constraints.likely_mass or _likely_mass(sides, constraints.cap)
-    draft.rounding[0], draft.leeway[0] = ROUNDING * unit, TOLERANCE * unit
+    draft.rounding[0], draft.tolerance[0] = ROUNDING * unit, TOLERANCE * unit
     for j, row in enumerate(sides, start=1):
         terms = abs(_nearest_bound(row.low, row.high)) + row.cancelling * unit
         draft.rounding[j] = ROUNDING * terms
-        draft.leeway[j] = row.leeway(terms, unit, mass is not None)
+        draft.tolerance[j] = row.tolerance(terms, unit, mass is not None)
     return finished(draft, unit, may_widen=True)
 
 
@@ -118,10 +120,10 @@ def with_cut(polytope: Polytope, multipliers: Array) -> Polytope:
         high=np.r_[polytope.high, np.inf],
         cap=polytope.cap,
         rounding=np.r_[polytope.rounding, 0.0],
-        leeway=np.r_[polytope.leeway, np.abs(y) @ polytope.leeway],
+        tolerance=np.r_[polytope.tolerance, np.abs(y) @ polytope.tolerance],
     )
-    draft.recipe = np.vstack([polytope.recipe, y @ polytope.recipe])
-    draft.slivers += polytope.slivers
+    draft.postsolve = np.vstack([polytope.postsolve, y @ polytope.postsolve])
+    draft.implied_bounds += polytope.implied_bounds
     return finished(draft, polytope.unit, may_widen=False)
 
 
@@ -129,33 +131,43 @@ def finished(draft: Draft, unit: float, may_widen: bool) -> Polytope:
     """Take the draft through the five steps, and return the Polytope."""
     _find_mass(draft)
     unit = draft.mass or unit
+    _centre_and_bound(draft, draft.sides, unit)
+    _centre_and_bound(draft, _rewritten(draft, unit, may_widen), unit)
+    scaling = _scaling(draft.cap, unit)
     for j in draft.sides:
-        _centre(draft, j)
-        _cap_slivers(draft, j, unit)
-    reach = _reach(draft.cap, unit)
-    rewritten = _separate(draft, reach, unit) if draft.sides else set()
-    for j in draft.sides:
-        size = draft.largest(j, reach) * unit
-        if draft.mass and size <= NEGLIGIBLE * draft.leeway[j] and j not in draft.capping:
-            _drop(draft, j, 0.0)
-        elif (may_widen and _widen(draft, j, size)) or j in rewritten:
-            _centre(draft, j)
-            _cap_slivers(draft, j, unit)
-    reach = _reach(draft.cap, unit)
-    for j in draft.sides:
-        _scale(draft, j, reach, unit)
+        _scale(draft, j, scaling, unit)
     return Polytope(
         rows=draft.rows,
         low=draft.low,
         high=draft.high,
         cap=draft.cap,
         unit=unit,
-        reach=reach,
-        recipe=draft.recipe,
+        scaling=scaling,
+        postsolve=draft.postsolve,
         rounding=draft.rounding,
-        leeway=draft.leeway,
-        slivers=draft.slivers,
+        tolerance=draft.tolerance,
+        implied_bounds=draft.implied_bounds,
     )
+
+
+def _centre_and_bound(draft: Draft, rows: Iterable[int], unit: float) -> None:
+    """Take these rows through steps 2 and 3."""
+    for j in rows:
+        _centre(draft, j)
+        _imply_bounds(draft, j, unit)
+
+
+def _rewritten(draft: Draft, unit: float, may_widen: bool) -> Iterator[int]:
+    """Take step 4, and drop or widen each row of which only rounding is left. Yield the rows that
+    have changed."""
+    scaling = _scaling(draft.cap, unit)
+    separated = _separate(draft, scaling, unit) if draft.sides else set()
+    for j in draft.sides:
+        size = draft.largest(j, scaling) * unit
+        if draft.mass and size <= NEGLIGIBLE * draft.tolerance[j] and j not in draft.capping:
+            _drop(draft, j, 0.0)
+        elif (may_widen and _widen(draft, j, size)) or j in separated:
+            yield j
 
 
 def _find_mass(draft: Draft) -> None:
@@ -165,7 +177,7 @@ def _find_mass(draft: Draft) -> None:
         is_equality = total == draft.high[j] and total * row[0] > 0
         if draft.mass is None and is_equality and (row == row[0]).all():
             draft.low[0] = draft.high[0] = total / row[0]
-            draft.recipe[0] = draft.recipe[j] / row[0]
+            draft.postsolve[0] = draft.postsolve[j] / row[0]
 
 
 def _likely_mass(sides: list[Row], cap: Array | None) -> float:
@@ -203,45 +215,45 @@ def _centre(draft: Draft, j: int) -> None:
     draft.subtract(j, 0, origin)
 
 
-def _cap_slivers(draft: Draft, j: int, unit: float) -> None:
-    """Cap the points that row j leaves room for only a sliver of mass. The caps are twice what the
+def _imply_bounds(draft: Draft, j: int, unit: float) -> None:
+    """Cap the points that row j leaves almost no mass. The caps are twice what the
     row allows, so they never bind. They tell the solvers how small these weights are, and the gap
-    that no competitor has more."""
+    that no feasible measure has more."""
     least, most = draft.range_of(j)
     sides = (1, draft.high[j], least, most), (-1, -draft.low[j], -most, -least)
     for sign, bound, bottom, top in sides:
         if draft.mass is None and bottom < 0:
             continue
         bottom = 0.0 if draft.mass is None else bottom
-        room = bound - bottom * unit
-        is_face = room <= min(NEGLIGIBLE * draft.leeway[j], NOTICEABLE * (top - bottom) * unit)
-        if not is_face and 0 < room < SLIVER * (top - bottom) * unit:
+        slack = bound - bottom * unit
+        is_face = slack <= min(NEGLIGIBLE * draft.tolerance[j], NOTICEABLE * (top - bottom) * unit)
+        if not is_face and 0 < slack < TINY_SHARE * (top - bottom) * unit:
             price = sign * draft.rows[j] - bottom
-            points = np.flatnonzero(room < SLIVER * price * unit)
+            points = np.flatnonzero(slack < TINY_SHARE * price * unit)
             cap = np.full(len(price), np.inf) if draft.cap is None else draft.cap.copy()
-            implied = 2 * (room + draft.rounding[j]) / price[points]
+            implied = 2 * (slack + draft.rounding[j]) / price[points]
             points, implied = points[implied < cap[points]], implied[implied < cap[points]]
             cap[points] = np.where(implied < NOTHING * unit, 0.0, implied)
             draft.cap = cap
-            draft.slivers.append(Slivers(j, sign, points))
+            draft.implied_bounds.append(ImpliedBounds(j, sign, points))
 
 
-def _reach(cap: Array | None, unit: float) -> Array | None:
+def _scaling(cap: Array | None, unit: float) -> Array | None:
     """Return the share of a usual weight that each point can hold, or None if all can hold it."""
     usual = 0.0 if cap is None else min(unit, cap.max())
     return None if cap is None or cap.min() >= usual else np.minimum(cap / usual, 1.0)
 
 
-def _separate(draft: Draft, reach: Array | None, unit: float) -> set[int]:
+def _separate(draft: Draft, scaling: Array | None, unit: float) -> set[int]:
     """Take the equalities out of each row that nearly depends on them, and return those rows."""
-    weighted = draft.rows if reach is None else draft.rows * reach
+    weighted = draft.rows if scaling is None else draft.rows * scaling
     if _are_independent(weighted, np.isfinite(draft.low) | np.isfinite(draft.high)):
         return set()
     weighted, is_equality = weighted.copy(), draft.low == draft.high
     pivots, rewritten = [0] if is_equality[0] else [], set()
     order = sorted(draft.sides, key=lambda j: not is_equality[j])
     for j, new in zip(order, _new_parts(weighted[pivots + order])[len(pivots) :], strict=True):
-        if new > max(NEARLY_DEPENDENT * np.abs(weighted[j]).max(), draft.leeway[j] / unit):
+        if new > max(NEARLY_DEPENDENT * np.abs(weighted[j]).max(), draft.tolerance[j] / unit):
             pivots += [j] * bool(is_equality[j])
             continue
         times = _multiples(weighted[pivots], weighted[j])
@@ -249,17 +261,17 @@ def _separate(draft: Draft, reach: Array | None, unit: float) -> set[int]:
         rounding = np.abs(times) @ draft.rounding[pivots]
         before = np.abs(weighted[j]).max()
         is_dependent = np.abs(rest).max() <= NEARLY_DEPENDENT * before
-        if is_dependent and rounding <= NEGLIGIBLE * draft.leeway[j]:
+        if is_dependent and rounding <= NEGLIGIBLE * draft.tolerance[j]:
             for pivot, multiple in zip(pivots, times, strict=True):
                 draft.subtract(j, pivot, multiple)
             weighted[j] = rest
             draft.rounding[j] += rounding
             rewritten.add(j)
         # With a free mass nothing bounds the total, so the row is compared with what it was.
-        least = draft.leeway[j] / unit if draft.mass else TOLERANCE * before
+        least = draft.tolerance[j] / unit if draft.mass else TOLERANCE * before
         if np.abs(weighted[j]).max() <= NEGLIGIBLE * least:
-            lost = np.abs(weighted[j]).max() * unit / (1 if draft.mass else SLIVER)
-            _drop(draft, j, float(np.abs(times) @ draft.leeway[pivots] + lost))
+            lost = np.abs(weighted[j]).max() * unit / (1 if draft.mass else TINY_SHARE)
+            _drop(draft, j, float(np.abs(times) @ draft.tolerance[pivots] + lost))
         elif is_equality[j]:
             pivots.append(j)
     return rewritten
@@ -301,8 +313,8 @@ def _drop(draft: Draft, j: int, borrowed: float) -> None:
     """Drop a row whose total is zero whatever the measure. Its bounds stay only if they rule that
     out."""
     draft.rows[j] = 0.0
-    draft.leeway[j] += borrowed
-    if draft.low[j] <= draft.leeway[j] and draft.high[j] >= -draft.leeway[j]:
+    draft.tolerance[j] += borrowed
+    if draft.low[j] <= draft.tolerance[j] and draft.high[j] >= -draft.tolerance[j]:
         draft.low[j], draft.high[j] = -np.inf, np.inf
 
 
@@ -317,12 +329,19 @@ def _widen(draft: Draft, j: int, size: float) -> bool:
     return True
 
 
-def _scale(draft: Draft, j: int, reach: Array | None, unit: float) -> None:
+def _scale(draft: Draft, j: int, scaling: Array | None, unit: float) -> None:
     """Divide row j, and all that is in its units, by the usual size of its entries."""
-    row = draft.rows[j] if reach is None else draft.rows[j] * reach
+    row = draft.rows[j] if scaling is None else draft.rows[j] * scaling
     bound = abs(_nearest_bound(draft.low[j], draft.high[j])) / unit
-    largest = draft.largest(j, reach)
+    largest = draft.largest(j, scaling)
     size = max(typical_size(row), largest / WIDEST_RANGE, min(bound, largest)) or bound or 1.0
     size = 2.0 ** round(np.log2(size))  # dividing by a power of two is exact
-    for array in (draft.rows, draft.recipe, draft.low, draft.high, draft.rounding, draft.leeway):
+    for array in (
+        draft.rows,
+        draft.postsolve,
+        draft.low,
+        draft.high,
+        draft.rounding,
+        draft.tolerance,
+    ):
         array[j] /= size

@@ -90,7 +90,7 @@ def spread_out(f: Evaluable, polytope: Polytope, weights: Array) -> Iterator[Gue
     everywhere = feasible_near(polytope, np.full(f.size, polytope.unit / f.size))
     if not (everywhere > 0).all() or (everywhere == polytope.cap).any():
         everywhere = (everywhere + polytope.interior.weights) / 2
-    everywhere = np.maximum(everywhere, TRACES[-1] * polytope.unit * polytope.reaches())
+    everywhere = np.maximum(everywhere, TRACES[-1] * polytope.unit * polytope.scalings())
     for share in TRACES:
         blend = np.minimum((1 - share) * weights + share * everywhere, polytope.caps())
         yield Guess(blend, f.value(blend))
@@ -147,8 +147,8 @@ def _tried(f: Evaluable, polytope: Polytope, weights: Array) -> Guess:
 
 def feasible_near(polytope: Polytope, weights: Array) -> Array:
     """Return a feasible measure that keeps as much of these weights as it can, once scaled."""
-    excess = weights.sum() - polytope.unit
-    if polytope.fixed_mass and abs(excess) > 10 * polytope.rounding[0]:
+    reduced_cost = weights.sum() - polytope.unit
+    if polytope.fixed_mass and abs(reduced_cost) > 10 * polytope.rounding[0]:
         weights = weights * (polytope.unit / weights.sum())
     return polytope.nearest(weights)
 

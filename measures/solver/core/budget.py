@@ -1,6 +1,6 @@
 """The time, iterations and callback of the user's whole call.
 
-A front door may solve many times. Every solve borrows the one budget, so the user sees one clock,
+An entry point may solve many times. Every solve borrows the one budget, so the user sees one clock,
 one count and one history.
 """
 

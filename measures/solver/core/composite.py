@@ -81,7 +81,7 @@ class Composite(Summable):
             space._require_intervals()
             _require_functions(features, loss, linear)
             self.points: Any = space
-            self._functions = features, linear
+            self._functions = features, loss, linear
         else:
             given = {"features": features, "linear": linear}
             self._read(space, *(by_index(k, v, "space", space) for k, v in given.items()))
@@ -108,7 +108,7 @@ class Composite(Summable):
     @property
     def least(self) -> float:
         """Return a number that the value never falls below, which may be -inf."""
-        linear = self._functions[1] if isinstance(self.points, ContinuousSpace) else self._linear
+        linear = self._functions[2] if isinstance(self.points, ContinuousSpace) else self._linear
         if callable(linear) or np.any(linear):
             return -np.inf
         return self._constant + (0.0 if self._loss is None else least_value(self._loss.loss))
@@ -175,7 +175,7 @@ class Composite(Summable):
         if not (self._densities and (grouped := self._densities.grouped())):
             return None
         f = Composite(self.points, grouped[0], Log(grouped[1]))
-        return Coarse(f, GROUPED_GAP, self._densities.with_strays)
+        return Coarse(f, GROUPED_GAP, self._densities.with_unexplained)
 
     @cached_property
     def _densities(self) -> Any:
@@ -193,12 +193,12 @@ class Composite(Summable):
 
     def on(self, points: Array) -> Self:
         """Return the same functional on some points of its continuous space."""
-        (part := copy(self))._read(points, *self._functions)
+        (part := copy(self))._read(points, *self._functions[::2])
         return part
 
     def gradient_terms(self, measure: Measure) -> list[tuple[Any, Array]]:
         """Return the gradient at a measure on a continuous space, as functions and coefficients."""
-        features, linear = self._functions
+        features, _, linear = self._functions
         terms = [] if linear is None else [(linear, np.ones(1))]
         if self._loss is not None:
             integrals = self.on(measure.points)._integrals(measure.weights)

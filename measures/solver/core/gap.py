@@ -1,4 +1,5 @@
-"""The gap: how far a measure is from satisfying Theorem 2.1, in the functional's own units.
+"""The Frank-Wolfe gap: how far a measure is from satisfying Theorem 2.1, in the functional's own
+units.
 
 A convex f lies above its tangent, so with g the gradient at mu, every feasible nu has
 
@@ -12,7 +13,7 @@ the last of the mass would go, if the lowest points were filled first. The bound
 
     u @ (rows @ mu - the rows' bounds)                    rows that have a price but do not bind
     + integral of (reduced - level) d mu                  mass that lies above the level
-    + sum of cap * (level - reduced), where that is > 0   room that is left below it
+    + sum of cap * (level - reduced), where that is > 0   points below it that are not full
 """
 
 from typing import NamedTuple
@@ -20,12 +21,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constraints.polytope import Polytope
-from ..support.checks import EPSILON, Array
+from ..support.checks import EPSILON, Array, Index
 from ..support.highs import ProgramError
 from ..support.positions import lowest, support_of
 
 MOST_SEEDS = 5000  # with more atoms than this, the linear program is faster without them
-FAR = 256  # times the room that is nearby
+FAR = 256  # times the nearby bound on the mass
 
 
 class Noise(NamedTuple):
@@ -53,7 +54,7 @@ class Iterate(NamedTuple):
     noise: Noise | None = None
 
     @property
-    def excess(self) -> Array:
+    def reduced_cost(self) -> Array:
         """Return the gradient above its level."""
         return self.reduced - self.multipliers[0]
 
@@ -75,48 +76,61 @@ def assess(
         lowest_case = assess(weights, value, gradient - noise.band, polytope, multipliers)
         return _with_noise(lowest_case, gradient, noise)
     support = support_of(weights)
-    masses, reduced, cap = weights[support], gradient, polytope.cap
+    masses, u = weights[support], np.zeros(len(multipliers))
     # A penalty on the mass cancels the rest of an optimal gradient, so each counts by its size.
-    sizes = np.abs(gradient[support] - polytope.penalty) + polytope.penalty
-    scale = float(masses @ sizes)
-    u, gap, rounding = np.zeros(len(multipliers)), 0.0, EPSILON * scale
+    scale = float(masses @ (np.abs(gradient[support] - polytope.penalty) + polytope.penalty))
     if not np.isfinite(scale):
-        return Iterate(weights, value, gradient, polytope, u, reduced, np.inf, 0.0, scale)
+        return Iterate(weights, value, gradient, polytope, u, gradient, np.inf, 0.0, scale)
+    reduced, of_rows, rounding = gradient, 0.0, EPSILON * scale
     if multipliers[1:].any():
-        u, bounds = polytope.bounds_for(multipliers)
-        reduced = -u[1:] @ polytope.rows[1:]
-        reduced += gradient
-        rows = polytope.rows[1:, support]
-        gap += float(u[1:] @ (rows @ masses - bounds[1:]))
-        errors = EPSILON * (np.abs(rows) @ masses) + polytope.rounding[1:]
-        rounding += float(np.abs(u[1:]) @ errors)
-
-    room = room_for_mass(polytope, weights)
-    level = polytope.marginal_cost(reduced, room)
-    if not polytope.fixed_mass:  # then a competitor adds mass only where that gains
-        level = min(level, 0.0)
-    gap += masses @ (reduced[support] - level) + level * (masses.sum() - room)
-    if cap is not None:
-        cheap = np.flatnonzero((reduced < level) & (cap > 0))
-        gap += cap[cheap] @ (level - reduced[cheap])
-    rounding += EPSILON * abs(level) * room
-    u[0] = level if polytope.fixed_mass else 0.0
+        u, reduced, of_rows, error = _with_rows(polytope, multipliers, gradient, support, masses)
+        rounding += error
+    mass = mass_bound_at(polytope, weights)
+    level, of_mass = _with_mass(polytope, reduced, mass, support, masses)
+    rounding += EPSILON * abs(level) * mass
+    u[0], gap = level if polytope.fixed_mass else 0.0, of_rows + of_mass
     gap = float(abs(gap) + rounding) if np.isfinite(gap + value) else np.inf
     return Iterate(weights, value, gradient, polytope, u, reduced, gap, float(rounding), scale)
+
+
+def _with_mass(
+    polytope: Polytope, reduced: Array, mass: float, support: Index, masses: Array
+) -> tuple[float, float]:
+    """Return the level, and the bound's last two parts. With a fixed mass and no caps, the level is
+    the least value, and the first line of the sum is the whole Frank-Wolfe gap."""
+    level = polytope.marginal_cost(reduced, mass)
+    level = level if polytope.fixed_mass else min(level, 0.0)  # free mass goes only where it gains
+    gap = masses @ (reduced[support] - level)
+    gap += level * (masses.sum() - mass)  # another measure may be heavier
+    if (cap := polytope.cap) is not None:
+        cheap = np.flatnonzero((reduced < level) & (cap > 0))
+        gap += cap[cheap] @ (level - reduced[cheap])
+    return level, float(gap)
+
+
+def _with_rows(
+    polytope: Polytope, multipliers: Array, gradient: Array, support: Index, masses: Array
+) -> tuple[Array, Array, float, float]:
+    """Return the multipliers, the reduced gradient, the bound's first part, and its rounding."""
+    (u, bounds), rows = polytope.bounds_for(multipliers), polytope.rows[1:, support]
+    reduced = -u[1:] @ polytope.rows[1:]
+    reduced += gradient
+    errors = EPSILON * (np.abs(rows) @ masses) + polytope.rounding[1:]
+    return u, reduced, float(u[1:] @ (rows @ masses - bounds[1:])), float(np.abs(u[1:]) @ errors)
 
 
 def _with_noise(lowest_case: Iterate, gradient: Array, noise: Noise) -> Iterate:
     """Return the iterate of a simulated gradient, from that of the lower edge of its band.
 
-    A competitor gets that edge, and the measure itself the estimate. So the gap is a bound whenever
-    the band holds. The level is put back where the atoms balance.
+    Any other measure gets that edge, and the measure itself the estimate. So the gap is a bound
+    whenever the band holds. The level is put back where the atoms balance.
     """
     state = lowest_case._replace(gradient=gradient, scale=noise.scale, noise=noise)
     if state.gap == np.inf:
         return state
     weights, u = state.weights, state.multipliers.copy()
-    if (loose := np.minimum(weights, state.polytope.caps() - weights)).any():
-        u[0] = np.average(state.reduced + noise.band, weights=loose)
+    if (free := np.minimum(weights, state.polytope.caps() - weights)).any():
+        u[0] = np.average(state.reduced + noise.band, weights=free)
     return state._replace(gap=state.gap + float(weights @ noise.band), multipliers=u)
 
 
@@ -126,22 +140,23 @@ def reassess(state: Iterate, multipliers: Array) -> Iterate:
     return assess(weights, value, gradient, polytope, multipliers, state.noise)
 
 
-def room_for_mass(polytope: Polytope, weights: Array) -> float:
-    """Return the most mass that a competitor may have.
+def mass_bound_at(polytope: Polytope, weights: Array) -> float:
+    """Return the most mass that another measure may have.
 
-    Where nothing bounds the mass, competitors get twice the present one. The gap is then no bound
-    on the value, but it is still a residual of Theorem 2.1: zero exactly when that holds. A limit
-    that is far off counts as none, since the gap would be that limit times a rounding error.
+    Where nothing bounds the mass, other measures get twice the present one. The gap is then no
+    bound on the value, but it is still a residual of Theorem 2.1: zero exactly when that holds. A
+    limit that is far off counts as none, since the gap would be that limit times a rounding error.
     """
     nearby, limit = 2 * float(weights.sum()) or polytope.unit, polytope.mass_limit
     return limit if limit <= FAR * nearby else nearby
 
 
 def tighten(state: Iterate, is_mass_limited: bool = True) -> tuple[Iterate, Array | None]:
-    """Return the iterate with its least gap, and the best competitor if a linear program found one.
+    """Return the iterate with its least gap, and the linear oracle's vertex if a linear program
+    found one.
 
-    Unless it `is_mass_limited`, the program lacks the room for a free mass. The rows that set that
-    room must then be priced themselves.
+    Unless it `is_mass_limited`, the program lacks the bound on a free mass. The rows that set that
+    bound must then be priced themselves.
     """
     polytope, weights = state.polytope, state.weights
     costs = state.gradient if state.noise is None else state.gradient - state.noise.band
@@ -150,7 +165,7 @@ def tighten(state: Iterate, is_mass_limited: bool = True) -> tuple[Iterate, Arra
     support, mass = support_of(weights), weights.sum() or polytope.unit
     seed = np.r_[support if len(support) < MOST_SEEDS else support[:0], lowest(state.reduced, 64)]
     try:
-        most = room_for_mass(polytope, weights) if is_mass_limited else np.inf
+        most = mass_bound_at(polytope, weights) if is_mass_limited else np.inf
         program = polytope.program(seed, mass, most)
         vertex, multipliers = program.minimise(costs, state.scale / mass)
     except ProgramError:  # the multipliers at hand give a bound too

@@ -21,7 +21,7 @@ from .budget import Budget
 from .gap import Iterate, assess, reassess, tighten
 from .options import Options, Problem, weights_on
 from .result import Result
-from .verdict import NO_PROGRESS, Evidence, Obstacle, examine, result_of
+from .verdict import NO_PROGRESS, Evidence, TerminationReason, examine, result_of
 
 HEAVY = 1e3  # a free mass that ends this many times its first guess may be running away
 UNBOUNDED = (
@@ -30,10 +30,10 @@ UNBOUNDED = (
 )
 
 
-class Judge:
-    """Says how small the gap of one solve must be, and what may still be doubted when it is.
+class StoppingRule:
+    """Says how small the gap of one solve must be, and what is still only assumed when it is.
 
-    This one believes the functional. The front doors use `steps.safeguards.CarefulJudge`, which
+    This one believes the functional. The entry points use `steps.safeguards.SafeguardedRule`, which
     measures what is at stake, allows for rounding error, and tests a claim to be convex.
     """
 
@@ -50,31 +50,37 @@ class Judge:
         """Return the evidence at the best iterate of a run that fell short."""
         return examine(self.problem, state, self.allows(state, is_last=True))
 
-    def doubts(self, evidence: Evidence) -> list[str]:
+    def assumptions(self, evidence: Evidence) -> list[str]:
         """Return the reasons why a gap that suffices should earn no certificate."""
         return []
 
 
 def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
     """Return the evidence at the first measure for which it suffices, or else at the best one."""
-    judge: Judge = options.judge(problem, options)
-    best, evidence, obstacle = None, None, NO_PROGRESS
+    rule: StoppingRule = options.stopping_rule(problem, options)
+    best, evidence, termination = None, None, NO_PROGRESS
     # A user's functional may count on a threaded BLAS.
     with serial_blas() if problem.f.is_pure else nullcontext():
         with suppress(OutOfTime):
             for count, state in enumerate(_charged(problem, options, budget)):
                 best = state if best is None or _is_better(state, best) else best
-                evidence = _success(problem, state, judge.allows(state))
+                evidence = _success(problem, state, rule.allows(state))
                 if evidence or budget.limit_reached:
                     break
                 if options.max_iter is None and count >= options.most_iterations:
-                    obstacle = Obstacle(f"ended after {count} iterations; give max_iter", True)
+                    termination = TerminationReason(
+                        f"ended after {count} iterations; give max_iter", True
+                    )
                     break
         if best is None:
             raise OutOfTime
-        evidence = evidence or _best_effort(problem, best, judge, obstacle)
-        evidence = replace(evidence, stake=judge.stake)
-        return evidence.with_assumptions(*judge.doubts(evidence)) if evidence.suffices else evidence
+        evidence = evidence or _best_effort(problem, best, rule, termination)
+        evidence = replace(evidence, stake=rule.stake)
+        return (
+            evidence.with_assumptions(*rule.assumptions(evidence))
+            if evidence.suffices
+            else evidence
+        )
 
 
 def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) -> Result:
@@ -138,20 +144,24 @@ def _evaluated_anew(problem: Problem, state: Iterate) -> Iterate:
     return assess(state.weights, value, gradient, state.polytope, state.multipliers)
 
 
-def _best_effort(problem: Problem, state: Iterate, judge: Judge, obstacle: Obstacle) -> Evidence:
+def _best_effort(
+    problem: Problem, state: Iterate, rule: StoppingRule, termination: TerminationReason
+) -> Evidence:
     """Return the evidence for a run that fell short. With the best multipliers, its best measure
     may yet suffice."""
     with suppress(OutOfTime):
         state, _ = tighten(state)
         state = _evaluated_anew(problem, state)
-        evidence = judge.last_evidence(state)
+        evidence = rule.last_evidence(state)
         if not evidence.suffices and _falls_without_end(problem, state):
             reason = UNBOUNDED.format(state.value, state.weights.sum())
-            obstacle = Obstacle(reason, obstacle.is_limit, is_final=True)
-        elif obstacle is NO_PROGRESS and not problem.f.is_pure:
-            obstacle = Obstacle(f"{obstacle.explanation}, or test it with check_gradient")
-        return replace(evidence, obstacle=obstacle)
-    return replace(examine(problem, state, 0.0), obstacle=obstacle)
+            termination = TerminationReason(reason, termination.is_limit, is_final=True)
+        elif termination is NO_PROGRESS and not problem.f.is_pure:
+            termination = TerminationReason(
+                f"{termination.explanation}, or test it with check_gradient"
+            )
+        return replace(evidence, termination=termination)
+    return replace(examine(problem, state, 0.0), termination=termination)
 
 
 def _falls_without_end(problem: Problem, state: Iterate) -> bool:

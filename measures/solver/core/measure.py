@@ -21,11 +21,11 @@ from ..support.checks import (
 from ..support.labels import COUNTS
 from ..support.limits import require_memory
 from ..support.positions import (
-    as_posed,
     barycentres,
     chains,
     coordinate_names,
     product_grid,
+    squeezed,
     totals_by,
 )
 
@@ -76,7 +76,7 @@ def grid(*intervals: ArrayLike, mesh: float) -> Array:
         axes.append((low, high, count + 1))
     size = math.prod(float(count) for *_, count in axes)
     require_memory(f"a grid of {size:.3g} nodes", 8 * size * len(axes))
-    return as_posed(product_grid(np.linspace(*axis) for axis in axes))
+    return squeezed(product_grid(np.linspace(*axis) for axis in axes))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

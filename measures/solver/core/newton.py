@@ -18,7 +18,7 @@ from ..support.limits import require_memory
 from ..support.positions import grid_axes, lowest, support_of
 from ..support.threads import serial_blas
 from .functional import Objective
-from .gap import Iterate, assess, reassess, room_for_mass, tighten
+from .gap import Iterate, assess, mass_bound_at, reassess, tighten
 
 LEAST_NEW, MOST_NEW = 16, 500  # points that may join at once: as many as there are atoms
 
@@ -27,7 +27,7 @@ LEAST_DAMPING = 1e-250  # so that the square of a unit does not overflow
 LEAST_CURVATURE = 1e-6  # times scale / mass^2: flatter directions get no larger units
 WIDEST = 1e4  # ratio of one point's term to its row's total, in the units of a step
 KEPT = 0.01  # the share of its mass that a point keeps, if its gradient is infinite at zero
-DUST = 1e-13  # a weight that falls to this share of what it was is meant to be zero
+ZERO_THRESHOLD = 1e-13  # a weight that falls to this share of what it was is meant to be zero
 PATIENCE = 8  # iterations without progress before a run counts as stalled
 RUNAWAY = 1e100  # a free mass that grows beyond this is not coming back
 VALUE_FALL, GAP_FALL = 1e-13, 0.05  # either share counts as progress
@@ -43,13 +43,13 @@ def newton_iterates(
     """Yield the iterates from `state` on, until they stall. The caller tests for convergence."""
     newton, progress = NewtonStep(f), Progress()
     while progress.idle < PATIENCE and _is_bounded(state):
-        competitor, own = None, state
+        vertex, own = None, state
         if not progress.note(state):  # the multipliers may be what is holding us up
-            state, competitor = tighten(state)
+            state, vertex = tighten(state)
         yield state
-        if competitor is not None and not state.multipliers[1:].any() and progress.idle % 4 == 0:
+        if vertex is not None and not state.multipliers[1:].any() and progress.idle % 4 == 0:
             state = own  # the linear program may have lost a row that the step could resolve
-        also = _differences(state, competitor)
+        also = _differences(state, vertex)
         stepped = other(state, also, progress.idle) if other else None
         # Binding inequalities that are nearly dependent are told apart better as equalities.
         state = stepped or newton(state, also, hold=progress.idle % 2 == 1)
@@ -75,11 +75,12 @@ def _is_bounded(state: Iterate) -> bool:
     return state.polytope.fixed_mass or state.weights.max() < RUNAWAY
 
 
-def _differences(state: Iterate, competitor: Array | None) -> Index:
-    """Return the points where the best competitor differs. With those, there is a way down."""
-    if competitor is None:
+def _differences(state: Iterate, vertex: Array | None) -> Index:
+    """Return the points where the linear oracle's vertex differs. With those, there is a way
+    down."""
+    if vertex is None:
         return np.empty(0, np.intp)
-    return np.flatnonzero(~np.isclose(competitor, state.weights, rtol=1e-12, atol=0))
+    return np.flatnonzero(~np.isclose(vertex, state.weights, rtol=1e-12, atol=0))
 
 
 class NewtonStep:
@@ -154,14 +155,20 @@ def _model_minimum(
 ) -> tuple[Array, Array]:
     """Return the feasible weights that minimise the quadratic model, and their multipliers.
 
-    The unknowns are the changes in the weights at `index`, in units that give the Hessian a unit
-    diagonal, followed by the change in the total of each inequality.
+    Let s be the changes in the weights at `index`, t those in the inequalities' totals, and u the
+    present multipliers. With the mass alone there is no t, and the one row says that sum(s) = 0.
+
+        minimise     (gradient - u @ rows) @ s + u @ t + s @ (hessian + damping) @ s / 2
+        subject to   rows @ s - t = residual,   and the bounds on the weights and on the totals
+
+    `solve_qp` sees d = (s, t) / units, in which the Hessian has a unit diagonal. Since u is taken
+    out of the gradient, its multipliers are the changes in u.
     """
     polytope, masses, count = state.polytope, state.weights[index], len(index)
     least, most = _weight_bounds(masses, polytope.caps(index), singular)
     hessian, damping, units = _damped(f, state, index, hessian)
     u = state.multipliers.copy()
-    u[0] = mass_price(state, loose_atoms(state)[0])
+    u[0] = mass_price(state, free_variables(state)[0])
 
     # The rows that have a bound. Each inequality that is not held gets a slack variable.
     live = np.isfinite(polytope.low) | np.isfinite(polytope.high)
@@ -172,12 +179,11 @@ def _model_minimum(
     A = polytope.rows[:, index][live]
     if not polytope.fixed_mass:
         totals = np.abs(A) @ masses + polytope.rounding[live] / EPSILON
-        units *= _resolvable(np.abs(A) * masses.sum() * polytope.reaches(index), totals)
+        units *= _resolvable(np.abs(A) * masses.sum() * polytope.scalings(index), totals)
     A, slack_units = _with_slacks(A * units, slack)
     all_units = np.concatenate([units, slack_units])
 
-    # The model is g @ d + d @ H @ d / 2, for A @ d = residual and down <= d <= up.
-
+    # In those units the model is g @ d + d @ H @ d / 2, for A @ d = residual and down <= d <= up.
     H = np.zeros((len(all_units), len(all_units)))
     np.multiply(hessian, units, out=H[:count, :count])
     H[:count, :count] *= units[:, None]
@@ -195,8 +201,8 @@ def _model_minimum(
     # Back to weights. One that reached a bound is put exactly on it.
     d, target = d[:count], state.weights.copy()
     moved = masses + d * units
-    dust = np.where(masses > 0, DUST * masses, EPSILON * np.abs(d).max() * units)
-    moved = np.where((d <= down[:count]) | (moved < least + dust), least, moved)
+    threshold = np.where(masses > 0, ZERO_THRESHOLD * masses, EPSILON * np.abs(d).max() * units)
+    moved = np.where((d <= down[:count]) | (moved < least + threshold), least, moved)
     target[index] = np.where(d >= up[:count], most, snapped_to_caps(moved, most))
     return target, u
 
@@ -210,12 +216,12 @@ def _damped(f: Objective, state: Iterate, index: Index, hessian: Array) -> tuple
     """Return a finite Hessian, what to add to its diagonal, and the unit of each weight.
 
     The damping keeps steps short where the Hessian is flat. It is stronger at a point whose cap
-    lets it hold only a small share of a usual weight, which is its *reach*.
+    lets it hold only a small share of a usual weight, which is its *scaling*.
     """
     mass = state.weights.sum() or state.polytope.unit
-    per_mass = 1 / (mass * state.polytope.reaches(index)) ** 2
+    per_mass = 1 / (mass * state.polytope.scalings(index)) ** 2
     # A generous limit on a free mass inflates the gap, but says nothing of the next step.
-    nearby_gap = state.gap * min(2 * mass / room_for_mass(state.polytope, state.weights), 1)
+    nearby_gap = state.gap * min(2 * mass / mass_bound_at(state.polytope, state.weights), 1)
     damping = np.maximum(DAMPING * (nearby_gap or 1.0) * per_mass, LEAST_DAMPING)
     diagonal = np.abs(hessian.diagonal())
     usual = 0.0 if state.polytope.fixed_mass or not f.has_hessian else np.median(diagonal)
@@ -254,7 +260,7 @@ def _with_slacks(A: Array, slack: Index) -> tuple[Array, Array]:
     return np.hstack([A, -np.eye(len(A))[:, slack] * units]), units
 
 
-def loose_atoms(state: Iterate) -> tuple[Index, Index]:
+def free_variables(state: Iterate) -> tuple[Index, Index]:
     """Return the atoms that can move both ways, and those held at their caps."""
     support, cap = support_of(state.weights), state.polytope.cap
     if cap is None:
@@ -263,43 +269,43 @@ def loose_atoms(state: Iterate) -> tuple[Index, Index]:
     return support[~full], support[full]
 
 
-def mass_price(state: Iterate, loose: Index) -> float:
-    """Estimate the mass's multiplier: the level at which the loose atoms would balance."""
-    if not state.polytope.fixed_mass or len(loose) == 0:
+def mass_price(state: Iterate, free: Index) -> float:
+    """Estimate the mass's multiplier: the level at which the free variables would balance."""
+    if not state.polytope.fixed_mass or len(free) == 0:
         return float(state.multipliers[0])
-    masses = state.weights[loose]
+    masses = state.weights[free]
     if state.polytope.cap is not None:
-        masses = np.minimum(masses, state.polytope.cap[loose] - masses)
-    return float(masses @ state.reduced[loose] / masses.sum())
+        masses = np.minimum(masses, state.polytope.cap[free] - masses)
+    return float(masses @ state.reduced[free] / masses.sum())
 
 
 def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
-    """Return the loose atoms, the empty points that want mass, and full ones that want less. A
+    """Return the free variables, the empty points that want mass, and full ones that want less. A
     point wants mass if the gradient there is below its level."""
-    loose, full = loose_atoms(state)
-    require_memory(f"the Hessian of {len(loose):,} atoms", 32.0 * len(loose) ** 2)
-    excess = scaled_excess(state, mass_price(state, loose))
-    count = min(max(LEAST_NEW, len(loose) + len(full)), MOST_NEW)
-    leaving = full[lowest(-excess[full], count)]
-    leaving = leaving[excess[leaving] >= 0]
+    free, full = free_variables(state)
+    require_memory(f"the Hessian of {len(free):,} atoms", 32.0 * len(free) ** 2)
+    reduced_cost = scaled_reduced_cost(state, mass_price(state, free))
+    count = min(max(LEAST_NEW, len(free) + len(full)), MOST_NEW)
+    leaving = full[lowest(-reduced_cost[full], count)]
+    leaving = leaving[reduced_cost[leaving] >= 0]
 
-    excess[full] = np.inf
-    wanting = (excess <= 0) & (state.weights == 0)
+    reduced_cost[full] = np.inf
+    wanting = (reduced_cost <= 0) & (state.weights == 0)
     # The lowest few points are neighbours, and one of them would do. So valleys come first.
-    valleys = np.flatnonzero(wanting & _local_minima(excess, shape))
-    entering = valleys[lowest(excess[valleys], count)]
+    valleys = np.flatnonzero(wanting & _local_minima(reduced_cost, shape))
+    entering = valleys[lowest(reduced_cost[valleys], count)]
     wanting[entering] = False
     others = np.flatnonzero(wanting)
     spare = max((count - len(entering)) // 2, len(leaving))
     return np.sort(
-        np.concatenate([loose, leaving, entering, others[lowest(excess[others], spare)]])
+        np.concatenate([free, leaving, entering, others[lowest(reduced_cost[others], spare)]])
     )
 
 
-def scaled_excess(state: Iterate, level: float) -> Array:
-    """Return the gradient above a level, times the reach of each point."""
-    excess, reach = state.reduced - level, state.polytope.reach
-    return excess if reach is None else excess * reach
+def scaled_reduced_cost(state: Iterate, level: float) -> Array:
+    """Return the gradient above a level, times the scaling of each point."""
+    reduced_cost, scaling = state.reduced - level, state.polytope.scaling
+    return reduced_cost if scaling is None else reduced_cost * scaling
 
 
 def _local_minima(values: Array, shape: tuple[int, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..constraints.facial_reduction import Reduced, reduced
+from ..constraints.facial_reduction import Presolved, presolved
 from ..constraints.reading import Rules
 from ..constraints.rows import Constraint, Constraints
 from ..support.checks import Array, as_coordinates, as_weights, require_length
@@ -42,12 +42,12 @@ class Problem:
     constraints: Constraints
 
     @cached_property
-    def feasible(self) -> Reduced:
+    def feasible(self) -> Presolved:
         """Return the linear constraints as a polytope, with its face if it has no interior."""
-        polytope, face = reduced(self.constraints)
+        polytope, face = presolved(self.constraints)
         if self.f.penalty:
             polytope = replace(polytope, penalty=self.f.penalty)
-        return Reduced(polytope, face)
+        return Presolved(polytope, face)
 
 
 # From a problem, a start and a tolerance, a method yields its iterates, the start first. It returns
@@ -59,12 +59,12 @@ Method = Callable[[Problem, Array | None, float], Iterator[Iterate]]
 class Options:
     """The arguments of `minimize`, checked. They share no array with the user.
 
-    `judge` makes the `loop.Judge` of each solve, from the problem and these options.
+    `stopping_rule` makes the `loop.StoppingRule` of each solve, from the problem and these options.
     `most_iterations` bounds each solve, if `max_iter` is not there to bound them all.
     """
 
     method: Method
-    judge: Callable[[Problem, "Options"], Any]
+    stopping_rule: Callable[[Problem, "Options"], Any]
     tolerance: Tolerance
     most_iterations: int
     mass: float | None = 1.0
@@ -79,7 +79,7 @@ class Options:
     progress: bool | None = None
     prove: bool | None = None
 
-    def pose(self, f: Functional, parts: list[Constraint] | None = None) -> Problem:
+    def problem_of(self, f: Functional, parts: list[Constraint] | None = None) -> Problem:
         """Return the problem of f under the user's constraints, or else under the given `parts`."""
         objective = Objective(f)
         parts = self.rules.on(objective.points) if parts is None else parts

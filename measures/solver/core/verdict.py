@@ -1,7 +1,7 @@
 """What a result may say of itself. No other code decides that.
 
-`examine` gathers the evidence at one measure. A front door that knows more amends it: the rest of a
-continuum adds to the gap, or to the doubts. `status_of` then gives the verdict.
+`examine` gathers the evidence at one measure. An entry point that knows more amends it: the rest of
+a continuum adds to the gap, or to the assumptions. `status_of` then gives the verdict.
 """
 
 from dataclasses import dataclass, replace
@@ -13,13 +13,13 @@ from ..constraints.rows import typical_size
 from ..support.checks import Array, frozen
 from ..support.positions import support_of
 from .budget import Budget
-from .gap import Iterate, Noise, reassess, room_for_mass, tighten
+from .gap import Iterate, Noise, mass_bound_at, reassess, tighten
 from .measure import Measure, trusted_measure
 from .options import Problem
 from .result import Result, Status
 
 
-class Obstacle(NamedTuple):
+class TerminationReason(NamedTuple):
     """What to report if the evidence falls short, and no limit of the user's is to blame."""
 
     explanation: str
@@ -32,7 +32,7 @@ SWAMPED = 1e-3  # of the scale: a smaller stake is worth a word
 FREE_MASS = "nothing bounds the mass"
 ONLY_SEARCHED = "the space was only searched, as prove=False asks"
 NO_TIME = "the proof did not finish within the limits of the call"
-NO_PROGRESS = Obstacle(
+NO_PROGRESS = TerminationReason(
     "stalled, because no step lowers the value in floating point; accept that gap with atol, or "
     "bring the functional's terms to like sizes"
 )
@@ -51,15 +51,15 @@ class Evidence:
     allowed: float  # the gap that the tolerance allows at this measure
     scale: float  # the integral of |gradient|
     stake: float = np.inf  # how much the value varies near this measure: see `steps/stake.py`
-    room: float = np.nan  # the most mass that the gap allows a competitor
+    mass_bound: float = np.nan  # the most mass that the gap allows another measure
     cap: Array | float = np.inf
     broken: tuple[str, ...] = ()  # the constraints that do not hold
-    doubts: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
+    assumptions: tuple[str, ...] = ()  # the reasons why value - gap may not be a lower bound
     remarks: tuple[str, ...] = ()  # what a certificate leaves out
     discretisation_error: float | None = None
     noise: Noise | None = None  # if the value and the gradient were simulated
-    is_complete: bool = True  # False while a front door has more to do, whatever the gap
-    obstacle: Obstacle = NO_PROGRESS
+    is_complete: bool = True  # False while an entry point has more to do, whatever the gap
+    termination: TerminationReason = NO_PROGRESS
 
     @classmethod
     def unknown(cls, guess: Measure | Array, mass: float | None = None) -> "Evidence":
@@ -70,30 +70,32 @@ class Evidence:
         return cls(guess, np.nan, unknown, unknown, unknown[:1], np.inf, 0.0, np.nan)
 
     def with_assumptions(self, *more: str) -> "Evidence":
-        return replace(self, doubts=(*self.doubts, *more)) if more else self
+        return replace(self, assumptions=(*self.assumptions, *more)) if more else self
 
     def failing_as(self, explanation: str) -> "Evidence":
         """Return the evidence, with this reason to give if it falls short."""
-        return replace(self, obstacle=Obstacle(explanation))
+        return replace(self, termination=TerminationReason(explanation))
 
     def with_proof_due(self) -> "Evidence":
         """Return the evidence of a search, as it stands if time runs out before the proof."""
         return replace(
-            self, doubts=tuple(NO_TIME if d == ONLY_SEARCHED else d for d in self.doubts)
+            self, assumptions=tuple(NO_TIME if d == ONLY_SEARCHED else d for d in self.assumptions)
         )
 
     @property
-    def least_excess(self) -> float:
+    def least_reduced_cost(self) -> float:
         """Return how far the gradient lies below its level at worst, among the points that can take
         more mass. The gap allows for that already. With a fixed mass it is zero."""
-        excess = self.gradient - self.level
-        return float(np.fmin.reduce(excess, initial=0.0, where=self.measure.weights < self.cap))
+        reduced_cost = self.gradient - self.level
+        return float(
+            np.fmin.reduce(reduced_cost, initial=0.0, where=self.measure.weights < self.cap)
+        )
 
     @property
     def is_vanishing(self) -> bool:
         """Tell whether the gradient is so much smaller at the atoms that it may be rounding
         there."""
-        return self.scale <= VANISHING * typical_size(self.gradient) * self.room
+        return self.scale <= VANISHING * typical_size(self.gradient) * self.mass_bound
 
     @property
     def suffices(self) -> bool:
@@ -104,21 +106,26 @@ class Evidence:
 
 def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
     """Return the verdict and its explanation. `limit` is the one that was reached, if any was."""
-    if evidence.suffices and not evidence.doubts:
+    if evidence.suffices and not evidence.assumptions:
         return Status.CERTIFIED, "; ".join(("converged and certified", *evidence.remarks))
     if evidence.suffices:
-        return Status.CONVERGED, f"converged, but not certified: {' and '.join(evidence.doubts)}"
+        return (
+            Status.CONVERGED,
+            f"converged, but not certified: {' and '.join(evidence.assumptions)}",
+        )
     if evidence.broken:
         shortfall = f"the constraints do not hold: {', '.join(evidence.broken)}"
     else:
         shortfall = "no measure yet" if np.isnan(evidence.value) else f"gap {evidence.gap:.2g}"
-        if not {ONLY_SEARCHED, NO_TIME}.isdisjoint(evidence.doubts):
+        if not {ONLY_SEARCHED, NO_TIME}.isdisjoint(evidence.assumptions):
             shortfall += ", which was only searched, and is no bound"
         if 0 < evidence.stake < SWAMPED * evidence.scale:
             sizes = evidence.stake, evidence.scale
             shortfall += "; about {:.1g} is at stake, in terms of size {:.1g}".format(*sizes)
-    status = Status.STOPPED if limit or evidence.obstacle.is_limit else Status.STALLED
-    reason = limit if limit and not evidence.obstacle.is_final else evidence.obstacle.explanation
+    status = Status.STOPPED if limit or evidence.termination.is_limit else Status.STALLED
+    reason = (
+        limit if limit and not evidence.termination.is_final else evidence.termination.explanation
+    )
     if status is Status.STALLED and (evidence.broken or evidence.gap == np.inf):
         reason = reason.partition(";")[0]  # no tolerance would help
     return status, f"not converged ({shortfall}): {reason}"
@@ -154,35 +161,35 @@ def examine(problem: Problem, state: Iterate, allowed: float) -> Evidence:
     """Check each constraint as the user gave it, and find the gap again from the multipliers."""
     constraints, polytope, weights = problem.constraints, state.polytope, state.weights
     state = _with_price_of_mass(_without_idle_multipliers(state, allowed), allowed)
-    if polytope.slivers:  # caps that the rows imply, but that the user did not give
-        given = replace(polytope, cap=constraints.cap, slivers=[])
+    if polytope.implied_bounds:  # caps that the rows imply, but that the user did not give
+        given = replace(polytope, cap=constraints.cap, implied_bounds=[])
         u = polytope.complete_multipliers(state.multipliers, weights, state.gradient)
         state = reassess(state._replace(polytope=given), u)
     u, draws = state.multipliers, state.noise.draws if state.noise else 0
-    room = room_for_mass(polytope, weights)
-    doubts = {
+    mass_bound = mass_bound_at(polytope, weights)
+    assumptions = {
         f"the gap is a 95% confidence bound from {draws:,} draws": draws > 0,
         "the functional is not declared convex": problem.f.convexity is None and not draws,
         "the kernel fails the test of convexity": problem.f.convexity is False,
         "a nonlinear constraint is not declared convex, or has no jac": not all(
             part.convex for part in constraints.nonlinear
         ),
-        FREE_MASS: room < polytope.mass_limit,
+        FREE_MASS: mass_bound < polytope.mass_limit,
     }
     return Evidence(
         measure=trusted_measure(problem.f.points, weights.view()),
         value=state.value,
         gradient=state.gradient,
         level=u @ polytope.rows if len(u) > 1 else np.broadcast_to(u[0], polytope.size),
-        multipliers=(u @ polytope.recipe)[constraints.users_order()] + 0.0,  # no negative zeros
+        multipliers=(u @ polytope.postsolve)[constraints.users_order()] + 0.0,  # no negative zeros
         gap=state.gap,
         allowed=allowed,
         scale=state.scale,
-        room=room,
+        mass_bound=mass_bound,
         cap=state.polytope.caps(),
         noise=state.noise,
         broken=tuple(constraints.broken(weights)),
-        doubts=tuple(doubt for doubt, applies in doubts.items() if applies),
+        assumptions=tuple(assumption for assumption, applies in assumptions.items() if applies),
     )
 
 
@@ -192,8 +199,8 @@ def _with_price_of_mass(state: Iterate, allowed: float) -> Iterate:
     polytope = state.polytope
     if polytope.fixed_mass or len(polytope.rows) == 1 or not state.gap <= allowed:
         return state
-    room = room_for_mass(polytope, state.weights)
-    if -polytope.marginal_cost(state.reduced, room) * room <= allowed:
+    mass_bound = mass_bound_at(polytope, state.weights)
+    if -polytope.marginal_cost(state.reduced, mass_bound) * mass_bound <= allowed:
         return state
     priced, _ = tighten(state._replace(gap=np.inf), is_mass_limited=False)
     return priced if priced.gap <= allowed else state

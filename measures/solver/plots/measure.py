@@ -60,10 +60,10 @@ def plot_result(result: Any, ax: Any = None) -> Any:
     return ax
 
 
-def plot_gradient(result: Any, ax: Any, crumb: float = 0.0) -> None:
-    """Draw the gradient and its level, and mark the atoms that are heavier than a `crumb`."""
+def plot_gradient(result: Any, ax: Any, least: float = 0.0) -> None:
+    """Draw the gradient and its level, and mark the atoms that are heavier than a `least`."""
     x, label = abscissa(result.measure.points)
-    order, atoms = np.argsort(x), np.flatnonzero(result.measure.weights > crumb)
+    order, atoms = np.argsort(x), np.flatnonzero(result.measure.weights > least)
     ax.plot(x[order], result.gradient[order], color=BLUE, label="gradient")
     if result.band is not None:
         edges = (result.gradient - result.band)[order], (result.gradient + result.band)[order]

@@ -13,16 +13,16 @@ import numpy as np
 from ..constraints.quadratic_program import solve_qp
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
-from ..core.newton import loose_atoms
+from ..core.newton import free_variables
 from ..core.verdict import Evidence
 from ..support.features import scattered
-from .safeguards import CarefulJudge
+from .safeguards import SafeguardedRule
 
 LARGEST_SHARE = 1e-10  # so that the slope is still the gradient, as far as the tolerance can tell
 MOST_ATOMS = 2000
 
 
-class AggregatingJudge(CarefulJudge):
+class AggregatingRule(SafeguardedRule):
     """On finitely many points, a run that falls short gets a last try with the aggregate."""
 
     def last_evidence(self, state: Iterate) -> Evidence:
@@ -38,7 +38,7 @@ class AggregatingJudge(CarefulJudge):
 @np.errstate(all="ignore")
 def _aggregate(f: Objective, state: Iterate) -> tuple[Iterate, float] | None:
     """Return the iterate with the aggregate's slope, and how far that lies below the value."""
-    weights, polytope, atoms = state.weights, state.polytope, loose_atoms(state)[0]
+    weights, polytope, atoms = state.weights, state.polytope, free_variables(state)[0]
     if not 0 < len(atoms) <= MOST_ATOMS:
         return None
     (totals, margin), hessian = polytope.totals(weights), f.hessian(weights, atoms)

@@ -177,5 +177,5 @@ def _of_original(problem: Problem, lagrangian: Lagrangian, inner: Iterate) -> It
         rows += part.tangents(weights, jacobian[first : first + len(part.names)])
         first += len(part.names)
     polytope = polytope_of(replace(problem.constraints, parts=[*rows]))
-    u = np.r_[inner.multipliers @ inner.polytope.recipe, lagrangian.multipliers(weights)]
+    u = np.r_[inner.multipliers @ inner.polytope.postsolve, lagrangian.multipliers(weights)]
     return assess(weights, f.value(weights), f.gradient(weights), polytope, polytope.own(u))

@@ -1,7 +1,8 @@
 """Choosing the step that suits each iterate. The usual one is Newton's, on a working set.
 
 - When the points are very many and the functional can restrict itself, a step is a whole descent
-  on a pool of promising points. That leaves only a handful of passes over all of them.
+  on a restricted master problem of promising points (sifting). That leaves only a handful of passes
+  over all of them.
 - When the atoms are very many, a Hessian costs too much, and the steps are those of L-BFGS.
 - When every point must keep some mass, there is no small set to work on. The step is then
   multiplicative, for as long as that makes progress.
@@ -25,7 +26,7 @@ from ..constraints.scaling import polytope_of
 from ..constraints.start import NoStartError, first_point
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
-from ..core.newton import PATIENCE, newton_iterates, scaled_excess
+from ..core.newton import PATIENCE, newton_iterates, scaled_reduced_cost
 from ..core.options import Problem
 from ..support.checks import Array, Index
 from ..support.differences import nudged, typical_weight
@@ -35,12 +36,14 @@ from . import lbfgs_step
 from .faces import on_face
 from .lbfgs_step import LbfgsStep
 
-LEAST_POOLED = 2000  # points; or four times as many, unless a pass is known to be costly
-POOL_SHARE = 16  # a pool has about one point in so many
-POOL_ITERATIONS = 50
-FIRST_GAP = 0.01  # a pool chosen far from the minimum is not worth solving more closely
-STEP_WORK = 2  # a step on a pool costs about so many passes over it
-SPREAD = 7  # of the next lowest points, one in so many joins a pool
+LEAST_SIFTED = 2000  # points; or four times as many, unless a pass is known to be costly
+MASTER_SHARE = 16  # a restricted master has about one point in so many
+MASTER_ITERATIONS = 50
+FIRST_GAP = (
+    0.01  # a restricted master chosen far from the minimum is not worth solving more closely
+)
+STEP_WORK = 2  # a step on a restricted master costs about so many passes over it
+SPREAD = 7  # of the next lowest points, one in so many joins a restricted master
 DRIFT = 1e4  # of a free mass from the guess at it
 SAMPLE = 2000  # points, from which to tell which are the lowest
 
@@ -68,7 +71,7 @@ def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -
     elif start is None and (coarse := f.coarse_version()) is not None:
         with suppress(NoStartError):
             iterates = descent(Objective(coarse.functional), polytope, None, coarse.gap)
-            guess = coarse.adopt(_solved(iterates, coarse.gap, POOL_ITERATIONS).weights)
+            guess = coarse.adopt(_solved(iterates, coarse.gap, MASTER_ITERATIONS).weights)
     first = assess(*first_point(f, polytope, start, guess=guess), polytope, u)
     return descend_from(f, first, tol)
 
@@ -95,8 +98,8 @@ def best_vertex(problem: Problem) -> Iterator[Iterate]:
 
 def descend_from(f: Objective, state: Iterate, tol: float) -> Iterator[Iterate]:
     """Yield the iterates from `state` on, until they stall."""
-    least_pooled = LEAST_POOLED * (1 if (f.pass_work or 0) > 1e8 else 4)
-    uses_pools = f.can_restrict and f.size > least_pooled
+    least_sifted = LEAST_SIFTED * (1 if (f.pass_work or 0) > 1e8 else 4)
+    sifts = f.can_restrict and f.size > least_sifted
     lbfgs, is_multiplicative = LbfgsStep(f, tol), None
 
     def other_step(state: Iterate, also: Index, idle: int) -> Iterate | None:
@@ -111,7 +114,7 @@ def descend_from(f: Objective, state: Iterate, tol: float) -> Iterator[Iterate]:
             return multiplicative_step(f, state)
         if stepped := lbfgs(state, is_stalling=idle >= 2):
             return stepped
-        return _pool_step(f, state, also, tol) if uses_pools else None
+        return _sifting_step(f, state, also, tol) if sifts else None
 
     return newton_iterates(f, state, other_step)
 
@@ -124,11 +127,11 @@ def _solved(iterates: Iterator[Iterate], tol: float, most: int) -> Iterate:
     return last
 
 
-def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate | None:
-    """Solve the problem on a pool, with no more work than about one pass over all the points.
-    Return None if that leaves no room for two steps."""
-    index = _pool(state, also)
-    if (steps := min(f.size // (STEP_WORK * len(index)), POOL_ITERATIONS)) < 2:
+def _sifting_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate | None:
+    """Solve the problem on a restricted master, with no more work than about one pass over all the
+    points. Return None if that leaves no room for two steps."""
+    index = _restricted_master(state, also)
+    if (steps := min(f.size // (STEP_WORK * len(index)), MASTER_ITERATIONS)) < 2:
         return None
     part = state.weights[index], state.value, state.gradient[index], state.polytope.restrict(index)
     inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol)
@@ -142,18 +145,18 @@ def _pool_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iterate
     return assess(weights, value, gradient, state.polytope, last.multipliers)
 
 
-def _pool(state: Iterate, also: Index) -> Index:
-    """Return the atoms, the points `also`, and about one in POOL_SHARE of the others.
+def _restricted_master(state: Iterate, also: Index) -> Index:
+    """Return the atoms, the points `also`, and about one in MASTER_SHARE of the others.
 
     Half of those have the lowest gradient. They may all lie in one valley, so the other half are
     spread among the next lowest.
     """
-    cap, reach, is_atom = state.polytope.cap, state.polytope.reach, state.weights > 0
-    cost = state.reduced if reach is None else scaled_excess(state, state.multipliers[0])
+    cap, scaling, is_atom = state.polytope.cap, state.polytope.scaling, state.weights > 0
+    cost = state.reduced if scaling is None else scaled_reduced_cost(state, state.multipliers[0])
     cost = cost if cap is None else np.where((cap == 0) | is_atom, np.inf, cost)
     sample = evenly(len(cost), SAMPLE)
     ladder = np.sort(np.where(is_atom[sample], np.inf, cost[sample]))
-    step = len(ladder) // (2 * POOL_SHARE)
+    step = len(ladder) // (2 * MASTER_SHARE)
     is_chosen = is_atom | (cost <= ladder[step])
     is_chosen[np.flatnonzero(cost < ladder[(SPREAD + 1) * step])[::SPREAD]] = is_chosen[also] = True
     return np.flatnonzero(is_chosen)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..constraints.facial_reduction import Reduced
+from ..constraints.facial_reduction import Presolved
 from ..constraints.polytope import Polytope
 from ..constraints.start import no_start
 from ..core.functional import Objective
@@ -23,7 +23,7 @@ InteriorMethod = Callable[[Objective, Polytope, Array | None], Iterator[Iterate]
 def on_face(
     method: InteriorMethod,
     f: Objective,
-    feasible: Reduced,
+    feasible: Presolved,
     start: Array | None,
 ) -> Iterator[Iterate]:
     """Yield the iterates of the method on the face, each as an iterate of the whole polytope."""
@@ -97,7 +97,7 @@ class HeldFixed:
         return whole
 
 
-def innermost_face(feasible: Reduced) -> tuple[Index, Array, Polytope | None]:
+def innermost_face(feasible: Presolved) -> tuple[Index, Array, Polytope | None]:
     """Return the points that can move, the weights of the others, and the polytope of the first."""
     free, fixed = np.arange(feasible.polytope.size), np.zeros(feasible.polytope.size)
     while (face := feasible.face) is not None:

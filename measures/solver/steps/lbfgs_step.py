@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
-from ..core.newton import loose_atoms
+from ..core.newton import free_variables
 from ..support.checks import Array
 from ..support.declarations import declared
 from ..support.differences import separable_curvature
@@ -44,7 +44,7 @@ class LbfgsStep:
         An ill-conditioned problem shows itself by slow progress, and then goes back to Newton's
         method for good.
         """
-        before, self._atoms = self._atoms, len(loose_atoms(state)[0])
+        before, self._atoms = self._atoms, len(free_variables(state)[0])
         if self._atoms > MOST_FOR_NEWTON:
             return self._batch(state)
         newton = _newton_work(self.f, self._atoms, before)
@@ -75,12 +75,12 @@ class LbfgsStep:
         return state
 
     def _begin(self, state: Iterate) -> Iterator["Point"]:
-        from .lbfgs import Domain, lbfgs
+        from .lbfgs import Domain, Point, lbfgs
 
         f, polytope, weights = self.f, state.polytope, state.weights
         curvature = separable_curvature(f.gradient, weights, polytope.caps())
         self._is_separable = curvature is not None
-        metric = polytope.reaches() ** 2 if curvature is None else 1 / curvature
+        metric = polytope.scalings() ** 2 if curvature is None else 1 / curvature
         bounds, sums = (
             (np.zeros(f.size), np.array(polytope.caps())),
             declared(f.f, "neighbourhood_sums"),

@@ -1,4 +1,4 @@
-"""A bound on a free mass: the room that the gap must allow a better measure.
+"""A bound on a free mass: the most that the gap must allow a better measure.
 
 There are three ways to one. A bound that is far off magnifies rounding, so a nearer one is sought.
 
@@ -31,7 +31,7 @@ from ..support.backtracking import value_noise
 from ..support.declarations import least_value
 from ..support.highs import ProgramError
 from ..support.limits import OutOfTime
-from .aggregation import AggregatingJudge
+from .aggregation import AggregatingRule
 
 HEAVIER = 2, 16, 256  # the masses that are tried, as multiples of the answer's
 ROUGH = Tolerance(1e-4)
@@ -43,89 +43,96 @@ def with_mass(problem: Problem, mass: float) -> Problem:
     return replace(problem, constraints=replace(problem.constraints, mass=mass))
 
 
-def with_room(evidence: Evidence, room: float, f: Objective) -> Evidence:
-    """Return the evidence, once it is proved that no better measure has more mass than `room`.
+def with_mass_bound(evidence: Evidence, mass_bound: float, f: Objective) -> Evidence:
+    """Return the evidence, once it is proved that no better measure has more mass than
+    `mass_bound`.
 
     A penalty and the gradient that it cancels are equal only to rounding. So where the answer is
-    the zero measure, or nearly, the gap may be the rounding of the penalty on all that room.
+    the zero measure, or nearly, the gap may be the rounding of the penalty on all that mass.
     """
-    if room == np.inf:
+    if mass_bound == np.inf:
         return evidence
-    more = max(room - evidence.room, 0.0)
-    price = min(f.penalty * room, abs(evidence.value))
+    more = max(mass_bound - evidence.mass_bound, 0.0)
+    price = min(f.penalty * mass_bound, abs(evidence.value))
     return replace(
         evidence,
-        room=evidence.room + more,
-        gap=evidence.gap - more * evidence.least_excess,
+        mass_bound=evidence.mass_bound + more,
+        gap=evidence.gap - more * evidence.least_reduced_cost,
         allowed=max(evidence.allowed, value_noise(0.0, price)),
-        doubts=tuple(doubt for doubt in evidence.doubts if doubt != FREE_MASS),
+        assumptions=tuple(
+            assumption for assumption in evidence.assumptions if assumption != FREE_MASS
+        ),
     )
 
 
-def least_room(evidence: Evidence, f: Objective, *ways: Callable[[], float]) -> float:
+def least_mass_bound(evidence: Evidence, f: Objective, *ways: Callable[[], float]) -> float:
     """Return the least of the penalty's bound on the mass and of these, which are sought in turn
     until one is near."""
     spare = evidence.value + value_noise(evidence.value) - least_value(f.f)
-    room = spare / f.penalty if f.penalty and spare >= 0 else np.inf
+    mass_bound = spare / f.penalty if f.penalty and spare >= 0 else np.inf
     for way in ways:
-        if room <= FAR * evidence.room:
+        if mass_bound <= FAR * evidence.mass_bound:
             break
-        room = min(room, way())
-    return room
+        mass_bound = min(mass_bound, way())
+    return mass_bound
 
 
-def room_by_value(
+def bound_by_value(
     evidence: Evidence, options: Options, solver: Callable[[Options], Evidence]
 ) -> float:
     """Return a mass beyond which every measure is worse, or inf if none is proved. `solver` solves
     the same problem at the mass that its options give."""
     for times in HEAVIER:
-        mass = times * (evidence.measure.mass or evidence.room)
+        mass = times * (evidence.measure.mass or evidence.mass_bound)
         try:
             heavy = solver(options.for_a_helper(mass=mass, tolerance=ROUGH))
         except (InfeasibleError, NoStartError, ProgramError):
             break
-        if not heavy.suffices or heavy.doubts or heavy.value < evidence.value - evidence.allowed:
+        if (
+            not heavy.suffices
+            or heavy.assumptions
+            or heavy.value < evidence.value - evidence.allowed
+        ):
             break
         if heavy.value - heavy.gap > evidence.value + value_noise(evidence.value):
             return mass
     return np.inf
 
 
-def solve_with_room(
+def solve_and_bound_mass(
     problem: Problem, options: Options, budget: Budget, solver: Solver = solve
 ) -> Evidence:
     """Solve on finitely many points, and bound the mass if only that keeps a certificate away.
 
-    More room makes a larger gap, which may then need a closer solve. So does a problem that may be
-    unbounded: a slope below the tolerance can still lead far down.
+    A larger bound makes a larger gap, which may then need a closer solve. So does a problem that
+    may be unbounded: a slope below the tolerance can still lead far down.
     """
-    f, options = problem.f, options.but(judge=AggregatingJudge)
+    f, options = problem.f, options.but(stopping_rule=AggregatingRule)
 
     def heavier(options: Options) -> Evidence:
         return solver(with_mass(problem, options.mass or 1.0), options, Budget(options))
 
     evidence = solver(problem, options, budget)
-    if not (evidence.suffices and evidence.doubts == (FREE_MASS,)):
+    if not (evidence.suffices and evidence.assumptions == (FREE_MASS,)):
         return evidence
     with suppress(OutOfTime):
-        # If no point wants mass at the zero measure, then no room can open a gap.
+        # If no point wants mass at the zero measure, then no bound can open a gap.
         is_empty = not (evidence.gap or evidence.measure.mass)
         limit = 0.0 if is_empty else problem.feasible.polytope.mass_limit
-        by_value = partial(room_by_value, evidence, options, heavier)
-        room = least_room(evidence, f, lambda: limit, by_value)
-        proved = with_room(evidence, room, f)
-        is_bounded = room < np.inf or least_value(f.f) > -np.inf
+        by_value = partial(bound_by_value, evidence, options, heavier)
+        mass_bound = least_mass_bound(evidence, f, lambda: limit, by_value)
+        proved = with_mass_bound(evidence, mass_bound, f)
+        is_bounded = mass_bound < np.inf or least_value(f.f) > -np.inf
         is_close = proved.gap <= evidence.allowed and is_bounded
         if not is_close and evidence.measure.mass and not budget.limit_reached:
-            closer = Tolerance(0.0, evidence.allowed * evidence.room / room / 2 or None)
+            closer = Tolerance(0.0, evidence.allowed * evidence.mass_bound / mass_bound / 2 or None)
             again = options.but(start=evidence.measure.support(), tolerance=closer)
             closest = solver(problem, again, budget)
             if not closest.broken and closest.value < evidence.value - 2 * evidence.allowed:
                 if not is_bounded and closest.gap > evidence.allowed:  # it has run away
                     return replace(closest, allowed=0.0)
                 again = options.but(start=closest.measure.support())
-                return solve_with_room(problem, again, budget, solver)
-            proved = replace(with_room(closest, room, f), allowed=proved.allowed)
+                return solve_and_bound_mass(problem, again, budget, solver)
+            proved = replace(with_mass_bound(closest, mass_bound, f), allowed=proved.allowed)
         return proved if proved.suffices else evidence
     return evidence

@@ -34,11 +34,11 @@ DEPENDENT = 1e-11  # rows that differ by less than this count as one
 MOST_PRODUCTS = 300
 
 
-class Tangent(NamedTuple):
+class TangentSpace(NamedTuple):
     """The directions that keep the binding constraints, on the points that are free to move."""
 
     multipliers: Array
-    excess: Array  # the gradient above its level, at the free points
+    reduced_cost: Array  # the gradient above its level, at the free points
     metric: Array  # the weights of the inner product
     project: Callable[[Array], Array]
 
@@ -61,7 +61,7 @@ def _with_mass_everywhere(f: Objective, state: Iterate) -> Iterate:
     return state
 
 
-def _tangent(state: Iterate) -> Tangent:
+def _tangent(state: Iterate) -> TangentSpace:
     weights, polytope = state.weights, state.polytope
     totals, margin = polytope.totals(weights)
     binding = (totals <= polytope.low + margin) | (totals >= polytope.high - margin)
@@ -73,24 +73,26 @@ def _tangent(state: Iterate) -> Tangent:
     fit = np.linalg.pinv((rows * root / lengths).T, DEPENDENT) * root / lengths
     multipliers = np.zeros(len(binding))
     multipliers[binding] = fit @ state.gradient
-    excess = state.gradient - multipliers[binding] @ rows
-    free &= (weights > NEGLIGIBLE * typical * polytope.reaches()) | (excess < 0)
-    metric = np.maximum(weights, LIGHT * typical * polytope.reaches())
-    return Tangent(multipliers, excess * free, metric, lambda v: (v - (fit @ v) @ rows) * free)
+    reduced_cost = state.gradient - multipliers[binding] @ rows
+    free &= (weights > NEGLIGIBLE * typical * polytope.scalings()) | (reduced_cost < 0)
+    metric = np.maximum(weights, LIGHT * typical * polytope.scalings())
+    return TangentSpace(
+        multipliers, reduced_cost * free, metric, lambda v: (v - (fit @ v) @ rows) * free
+    )
 
 
-def _scaled_slope(f: Objective, state: Iterate, tangent: Tangent) -> Array:
+def _scaled_slope(f: Objective, state: Iterate, tangent: TangentSpace) -> Array:
     """Return the gradient, less what the equalities explain, over the curvature along it."""
     polytope = state.polytope
     slope = state.gradient - (tangent.multipliers * (polytope.low == polytope.high)) @ polytope.rows
-    probe = tangent.excess if tangent.excess.any() else slope
+    probe = tangent.reduced_cost if tangent.reduced_cost.any() else slope
     rate = rate_in_logs(f.gradient, state.weights, probe, state.gradient)
     curvature = abs((tangent.metric * probe) @ rate)
     return slope * ((tangent.metric * probe) @ probe / curvature if 0 < curvature < np.inf else 1.0)
 
 
-def _newton_direction(f: Objective, state: Iterate, tangent: Tangent) -> Array:
-    direction, residual = np.zeros(f.size), -tangent.excess
+def _newton_direction(f: Objective, state: Iterate, tangent: TangentSpace) -> Array:
+    direction, residual = np.zeros(f.size), -tangent.reduced_cost
     search, size = residual, tangent.metric @ residual**2
     goal = size * np.clip(state.gap / (state.scale or 1.0), 1e-8, 1e-2)  # closer near the optimum
     for _ in range(MOST_PRODUCTS):

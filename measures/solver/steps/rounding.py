@@ -17,7 +17,7 @@ to stop: the gap that is reported is the true one, however this test comes out.
 import numpy as np
 
 from ..core.functional import Objective
-from ..core.gap import Iterate, room_for_mass
+from ..core.gap import Iterate, mass_bound_at
 from ..support.checks import EPSILON, Array, Mask
 from ..support.differences import disturbed
 
@@ -30,6 +30,12 @@ SHAPE_MARGIN = 1e10  # times a disturbance of 1e-16: the weights are within 1e-6
 RESOLUTION = 1e-13  # a direction this much weaker than the strongest is lost in its rounding
 
 
+def excused(error: float, stake: float) -> float:
+    """Return the gap that a rounding error excuses. This is the one rule, whether the error was
+    found by disturbing the weights, as here, or the atoms' locations, or from an enclosure."""
+    return min(error, MOST_EXCUSED * stake)
+
+
 def arithmetic_error(state: Iterate) -> float:
     """Return the largest gap that the rounding of its own sums accounts for."""
     return min(MARGIN * state.rounding, MOST_ARITHMETIC * state.scale) + UNDERFLOW
@@ -37,15 +43,15 @@ def arithmetic_error(state: Iterate) -> float:
 
 def rounding_error(f: Objective, state: Iterate, tol: float) -> float:
     """Return the largest gap that rounding accounts for at this measure."""
-    rng, weights, excess = np.random.default_rng(0), state.weights, state.excess
+    rng, weights, reduced_cost = np.random.default_rng(0), state.weights, state.reduced_cost
     with np.errstate(invalid="ignore"):
         changes = [f.gradient(disturbed(weights, rng)) - state.gradient for _ in range(3)]
     noise = np.abs(changes).max(axis=0)
     noise[~np.isfinite(noise)] = 0.0
     # The gap integrates the gradient under this measure, and under one on the lowest points.
-    is_level = excess <= MARGIN * noise
-    room = room_for_mass(state.polytope, weights)
-    error = MARGIN * float(weights @ noise + room * noise[is_level].max(initial=0))
+    is_level = reduced_cost <= MARGIN * noise
+    mass_bound = mass_bound_at(state.polytope, weights)
+    error = MARGIN * float(weights @ noise + mass_bound * noise[is_level].max(initial=0))
     error += arithmetic_error(state)
     if state.gap > error or is_harmless(state, tol):
         return error

@@ -1,6 +1,6 @@
-"""The judge of every front door, and the tests of what a user says of a functional.
+"""The stopping rule of every entry point, and the tests of what a user says of a functional.
 
-A certificate rests on the user's word that a problem is convex. A few values cannot prove that, but
+A certificate rests on the assumption that a problem is convex. A few values cannot prove that, but
 they refute most slips. Each measure that the solve has visited must lie above the last one's
 tangent, and on a few chords the middle must lie below the ends.
 """
@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 from ..constraints.rows import Nonlinear
 from ..core.functional import Functional, Objective
 from ..core.gap import Iterate
-from ..core.loop import Judge
+from ..core.loop import StoppingRule
 from ..core.options import Options, Problem
 from ..core.verdict import Evidence
 from ..support.backtracking import value_noise
 from ..support.checks import EPSILON, Array, as_weights, refuse
 from ..support.differences import STEP, partial_derivative, typical_weight
 from ..support.limits import OutOfTime
-from .rounding import MOST_EXCUSED, UNDERFLOW, arithmetic_error, is_harmless, rounding_error
+from .rounding import UNDERFLOW, arithmetic_error, excused, is_harmless, rounding_error
 from .stake import at_stake
 
 REMEMBERED = 8  # iterates, against which a claim of convexity is tested
@@ -29,8 +29,8 @@ FADED = 1e-10  # a gap this far below its largest may be rounding error
 PATIENCE = 3  # iterations after that, in which a large term's noise may vanish and show the rest
 
 
-class CarefulJudge(Judge):
-    """Allows a gap that rounding accounts for, and doubts a claim that the values refute."""
+class SafeguardedRule(StoppingRule):
+    """Allows a gap that rounding accounts for, and withdraws a claim that the values refute."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -54,13 +54,13 @@ class CarefulJudge(Judge):
             return most
 
         def beside(stake: float) -> float:
-            return max(min(most, tolerance.allows(stake)), min(rounding, MOST_EXCUSED * stake))
+            return max(min(most, tolerance.allows(stake)), excused(rounding, stake))
 
         near, self.stake = at_stake(self.problem, state, known)
         is_final = is_last or state.gap <= 2 * state.rounding + UNDERFLOW
         return beside(self.stake if is_final or state.gap <= beside(near) else near)
 
-    def doubts(self, evidence: Evidence) -> list[str]:
+    def assumptions(self, evidence: Evidence) -> list[str]:
         try:
             return list(refutations(self.problem, evidence, self._visited))
         except OutOfTime:

@@ -25,16 +25,16 @@ from ..support.positions import evenly
 
 MEDIANS = 4.0  # in the range of a parabola over an interval
 PROHIBITIVE = 100.0  # times the scale
-RESOLVED = 4.0  # times its rounding error: a smaller excess may be zero
+RESOLVED = 4.0  # times its rounding error: a smaller reduced cost may be zero
 CONSTANT = 1e-4  # of the scale: the stake if f is constant, as far as floating point can tell
 UNDERFLOWED = 1e-200  # a smaller median is that of costs which have underflowed
 FEW = 16  # points, whose Hessian shows a curvature that the values have lost
 
 
 class Stake(NamedTuple):
-    """A run goes on while its gap is large beside `near`, which leaves out every excess above the
-    scale. It is judged by the `whole`. That is also at least the largest excess that is not
-    prohibitive, since most points may be tied."""
+    """A run goes on while its gap is large beside `near`, which leaves out every reduced cost above
+    the scale. It is judged by the `whole`. That is also at least the largest reduced cost that is
+    not prohibitive, since most points may be tied."""
 
     near: float
     whole: float
@@ -42,14 +42,16 @@ class Stake(NamedTuple):
 
 def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     """Return the stake, which is at least what is `known` from other points of the same space."""
-    f, excess = problem.f, np.abs(state.excess) * state.weights.sum()
-    excess = excess[(RESOLVED * state.rounding < excess) & (excess < np.inf)]
+    f, reduced_cost = problem.f, np.abs(state.reduced_cost) * state.weights.sum()
+    reduced_cost = reduced_cost[
+        (RESOLVED * state.rounding < reduced_cost) & (reduced_cost < np.inf)
+    ]
     curved = slice(1 + len(problem.constraints.rows), None)  # the nonlinear constraints' tangents
     priced = float(np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights)
-    least = max(_curvature(f, state), priced, known, min(excess.max(initial=0), UNDERFLOWED))
-    near = max(MEDIANS * typical_size(excess[excess < state.scale]), least)
-    widest = excess.max(initial=least, where=excess < PROHIBITIVE * state.scale)
-    whole = max(MEDIANS * typical_size(excess), float(widest))
+    least = max(_curvature(f, state), priced, known, min(reduced_cost.max(initial=0), UNDERFLOWED))
+    near = max(MEDIANS * typical_size(reduced_cost[reduced_cost < state.scale]), least)
+    widest = reduced_cost.max(initial=least, where=reduced_cost < PROHIBITIVE * state.scale)
+    whole = max(MEDIANS * typical_size(reduced_cost), float(widest))
     return Stake(near, whole or CONSTANT * state.scale * _may_be_constant(f, state))
 
 

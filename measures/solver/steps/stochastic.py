@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints.facial_reduction import Reduced
+from ..constraints.facial_reduction import Presolved
 from ..constraints.polytope import Polytope
 from ..constraints.start import feasible_near
 from ..core.functional import Objective
@@ -32,7 +32,7 @@ LONGEST = 3.0  # the largest change in a logarithm, in one step
 FIRST_DRAWS, GROWTH = 16, 1.5
 LEAST_STEPS = 500  # before a full test: the gap would pass while the value is still some % high
 UNIFORM = 0.01  # the share of the uniform measure in a start, since a weight of zero cannot grow
-DUST = 1e-3  # of the mean weight: a lighter point of the average is emptied
+ZERO_THRESHOLD = 1e-3  # of the mean weight: a lighter point of the average is emptied
 CONFIDENCE = 0.95
 TILTED_DRAWS = 2  # times the root of n: these see 86% of the empty regions that n draws may miss
 LEAST_EVENTS = 6  # in the value's variance. The band has slack to spare, and needs only one
@@ -50,7 +50,7 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
     while True:
         yield state
         descent.advance(max(int((GROWTH - 1) * descent.count), FIRST_DRAWS))
-        weights = descent.average * (descent.average > DUST * descent.average.mean())
+        weights = descent.average * (descent.average > ZERO_THRESHOLD * descent.average.mean())
         draws = _draws_for_a_test(problem, state, descent.count, tol)
         state = estimated(f, polytope, feasible_near(polytope, weights), draws, for_tests)
 
@@ -60,8 +60,8 @@ def _draws_for_a_test(problem: Problem, last: Iterate, steps: int, tol: float) -
     The bound on the gap falls as one over the root of the draws."""
     assert last.noise is not None
     goal = tol * min(last.scale, at_stake(problem, last).near)
-    excess = last.gap / goal if goal else np.inf
-    needed = 1.2 * last.noise.draws * min(excess, 1e6) ** 2
+    reduced_cost = last.gap / goal if goal else np.inf
+    needed = 1.2 * last.noise.draws * min(reduced_cost, 1e6) ** 2
     is_in_reach = steps >= LEAST_STEPS and needed <= 4 * steps
     return int(max(needed * is_in_reach, steps / 4, 2 * FIRST_DRAWS))
 
@@ -125,7 +125,7 @@ class MirrorDescent:
     """
 
     def __init__(
-        self, f: Objective, feasible: Reduced, start: Array | None, rng: np.random.Generator
+        self, f: Objective, feasible: Presolved, start: Array | None, rng: np.random.Generator
     ) -> None:
         self.f, self.rng = f, rng
         self.free, self.weights, self.polytope = innermost_face(feasible)
@@ -153,10 +153,10 @@ class MirrorDescent:
                 f"difference to it. It was {cost:g} in the last. Check the cost, or the mass"
             )
         weights = self.weights[self.free]
-        excess = gradient[self.free] - weights @ gradient[self.free] / weights.sum()
-        self._squares += float(excess.var())
+        reduced_cost = gradient[self.free] - weights @ gradient[self.free] / weights.sum()
+        self._squares += float(reduced_cost.var())
         if self._squares:
-            change = -STEP / np.sqrt(self._squares) * excess
+            change = -STEP / np.sqrt(self._squares) * reduced_cost
             self._move_to(np.log(weights) + change.clip(-LONGEST, LONGEST))
 
     def _move_to(self, logs: Array) -> None:

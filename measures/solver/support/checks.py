@@ -1,4 +1,5 @@
-"""Checks on input, made once at the door. Each error names the argument, the place and the cure."""
+"""Checks on input, made once at the entry point. Each error names the argument, the place and the
+cure."""
 
 import difflib
 import os

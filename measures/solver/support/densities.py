@@ -19,7 +19,7 @@ from .threads import blocks_of
 
 MOST_FIRST_ATOMS = 200
 FAIRLY_LIKELY, HOPELESS = 0.3, 1e-8  # as shares of an observation's greatest density
-STRAY = 0.1  # of an observation's own share: a lower density leaves it unexplained
+UNEXPLAINED = 0.1  # of an observation's own share: a lower density leaves it unexplained
 EM_SETTLED = 1e-10  # the share by which a weight may still change
 TINY = 1e-300  # keeps a logarithm finite
 LEAST_GROUPED = 10_000  # observations
@@ -65,9 +65,9 @@ class Densities:
         kinds = representatives(self.best, a, b, self.counts)
         return kinds and (Dense(self.matrix.take(kinds[0], axis=1)), kinds[1])
 
-    def with_strays(self, weights: Array) -> Array:
+    def with_unexplained(self, weights: Array) -> Array:
         densities = self._relative(atoms := support_of(weights), weights[atoms])
-        return with_strays(weights, self.counts, densities, self.best.__getitem__)
+        return with_unexplained(weights, self.counts, densities, self.best.__getitem__)
 
     @cached_property
     def _cover(self) -> Array:
@@ -116,17 +116,17 @@ def covering_start(best: Index, counts: Array, column: Callable[[int], Array], s
     return weights
 
 
-def with_strays(
+def with_unexplained(
     weights: Array, counts: Array, densities: Array, best: Callable[[Index], Index]
 ) -> Array:
     """Return a fit to some of the observations, with mass for the others that it would not explain.
     At the optimum, each has at least its own share of its greatest density. best(rows) says
     where."""
     shares = counts * (weights.sum() / counts.sum())
-    strays = np.flatnonzero(densities < STRAY * shares)
-    if len(strays) == 0:
+    unexplained = np.flatnonzero(densities < UNEXPLAINED * shares)
+    if len(unexplained) == 0:
         return weights
-    return weights + np.bincount(best(strays), shares[strays], len(weights))
+    return weights + np.bincount(best(unexplained), shares[unexplained], len(weights))
 
 
 # ---- Rows that are nearly alike, found by hashing

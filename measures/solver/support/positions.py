@@ -56,7 +56,7 @@ def distinct(rows: Array) -> tuple[Array, Index]:
     return ordered[is_new], back
 
 
-def as_posed(point: Any) -> Any:
+def squeezed(point: Any) -> Any:
     """Return points of shape (n, d) as a user's function takes them: in one dimension, a vector."""
     return point[:, 0] if point.shape[1] == 1 else point
 

@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 import measures
 from measures.applications.mixture.compression import condensed
 from measures.applications.mixture.likelihood import pairs
-from measures.applications.mixture.likelihood.of_matrix import representatives
 from measures.applications.mixture.likelihood.of_sample import SampleLikelihood
 from measures.applications.mixture.likelihood.sample import Sample
 from measures.continuum import move_atoms
 from measures.continuum.dense_step import _add_own_terms
+from measures.solver.support.densities import representatives
 
 
 def test_a_likelihood_that_is_not_stored_is_solved_on_pools():
@@ -93,7 +93,7 @@ def test_normal_densities_of_vectors_and_their_slopes(d, spread):
     pulls = np.linalg.solve(cov[:, None], (y[:, None] - x)[..., None])[..., 0]
     bends = np.linalg.inv(cov)[:, None] - pulls[..., None] * pulls[:, :, None]
     for probes in (None, x):
-        _, slopes, curvatures = f.place_derivatives(weights).derivatives(probes, True)
+        _, slopes, curvatures = f.location_derivatives(weights).derivatives(probes, True)
         assert_allclose(
             slopes, -np.einsum("ij,ija->ja", terms, pulls), atol=1e-12 * spread + 1e-9, rtol=1e-6
         )
@@ -122,7 +122,7 @@ def normal_atoms(d, n=400, count=12, is_local=False):
 @pytest.mark.parametrize(("d", "is_local"), [(1, False), (1, True), (2, False), (3, False)])
 def test_the_hessian_by_weights_and_places(d, is_local):
     f, weights, x, value = normal_atoms(d, is_local=is_local)
-    places, z = f.place_derivatives(weights), np.r_[weights, x.ravel()]
+    places, z = f.location_derivatives(weights), np.r_[weights, x.ravel()]
     hessian, (_, slopes, curvatures) = places.gram(), places.derivatives(None, True)
     _add_own_terms(hessian, weights, slopes, curvatures, np.ones(x.shape, bool))
     for step in 1e-4 * np.random.default_rng(0).normal(size=(5, len(z))) * np.minimum(abs(z), 1):
@@ -135,7 +135,7 @@ def test_with_every_atom_a_neighbour_the_surrogate_is_the_likelihood(d, monkeypa
     monkeypatch.setattr(pairs, "LEAST_SHARE", 0.0)
     monkeypatch.setattr(pairs, "TASK", 500)
     f, weights, x, value = normal_atoms(d)
-    surrogate, rng = f.place_derivatives(weights).nearby(), np.random.default_rng(0)
+    surrogate, rng = f.location_derivatives(weights).nearby(), np.random.default_rng(0)
     there, other = x + 0.2 * rng.normal(size=x.shape), weights[::-1].copy()
     z, (moved, gradient, slopes) = np.r_[other, there.ravel()], surrogate(there, other)
     assert moved - surrogate(x, weights)[0] == pytest.approx(

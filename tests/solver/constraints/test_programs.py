@@ -106,8 +106,8 @@ def test_a_linear_functional_under_many_rows_agrees_with_linprog(seed):
     A[-1] = A[0] + A[1]
     planted = rng.random(size) * (np.arange(size) < rng.choice([3, size]))
     totals, cost = A @ planted / planted.sum(), rng.normal(size=size)
-    room = rng.random((2, count)) * (rng.random((2, count)) < 0.5) / 10
-    low, high, units = totals - room[0], totals + room[1], 10.0 ** rng.integers(-6, 7, count)
+    slack = rng.random((2, count)) * (rng.random((2, count)) < 0.5) / 10
+    low, high, units = totals - slack[0], totals + slack[1], 10.0 ** rng.integers(-6, 7, count)
     f = ms.Composite(np.arange(size), linear=cost)
     best = linprog(cost, np.r_[A, -A], np.r_[high, -low], np.ones((1, size)), [1])
     scaled = LinearConstraint(A * units[:, None], low * units, high * units)

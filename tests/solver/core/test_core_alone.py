@@ -27,7 +27,7 @@ from measures.solver.constraints.start import first_point
 from measures.solver.core.budget import Budget
 from measures.solver.core.functionals import *
 from measures.solver.core.gap import assess
-from measures.solver.core.loop import Judge, run_once
+from measures.solver.core.loop import StoppingRule, run_once
 from measures.solver.core.measure import grid
 from measures.solver.core.newton import newton_iterates
 from measures.solver.core.options import Options, Tolerance
@@ -43,8 +43,8 @@ def by(procedure, f, tol, mass=1, constraints=()):
     def method(problem, start, _):
         return procedure(problem.f, problem.feasible.polytope, start)
 
-    options = Options(method, Judge, Tolerance(tol), 20_000, mass, read_rules(constraints))
-    return run_once(options.pose(f), Budget(options))
+    options = Options(method, StoppingRule, Tolerance(tol), 20_000, mass, read_rules(constraints))
+    return run_once(options.problem_of(f), Budget(options))
 
 
 MASSES = 1, 5, 25, 100
@@ -61,7 +61,7 @@ results = {
     "4a": by(steepest, UncoveredDemand(field, apart <= 0.2 + 1e-9, even), 1e-4, 10),
     "4b": by(steepest, UncoveredDemand(field, np.exp(-apart / 0.2), even), 1e-4, 10),
 }
-folders = {name.split(".")[1] for name in sys.modules if name.startswith("measures.")}
+folders = {name.split(".")[2] for name in sys.modules if name.startswith("measures.solver.")}
 assert folders == {"core", "support", "constraints"}, folders
 pickle.dump({k: (r.converged, r.value, r.gap) for k, r in results.items()}, sys.stdout.buffer)
 """

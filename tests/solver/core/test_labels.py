@@ -1,4 +1,4 @@
-"""Tables are matched by their columns and Series by their index, in every front door."""
+"""Tables are matched by their columns and Series by their index, in every entry point."""
 
 import io
 

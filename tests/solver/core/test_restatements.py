@@ -224,9 +224,9 @@ def test_an_unbounded_problem_never_converges(slope, signed):
 
 
 def test_no_tolerance_is_advised_where_none_would_help():
-    from measures.solver.core.verdict import no_evidence, status_of
+    from measures.solver.core.verdict import Evidence, status_of
 
-    unknown = replace(no_evidence(x, 1), value=0.0)
+    unknown = replace(Evidence.unknown(x, 1), value=0.0)
     assert "atol" in status_of(replace(unknown, gap=1.0), None)[1]
     assert "atol" not in status_of(unknown, None)[1]
     assert "atol" not in status_of(replace(unknown, gap=1.0, broken=("upper",)), None)[1]

@@ -8,7 +8,7 @@ this side by side, so that one call of the model serves them all.
 import numpy as np
 
 from ....solver.support.checks import Array
-from ....solver.support.positions import as_posed, distinct, evenly
+from ....solver.support.positions import distinct, evenly, squeezed
 from .search import SAME_LOSS, search
 from .tasks import Tasks
 
@@ -56,7 +56,7 @@ class Coordinates:
         tasks, experiment, n = self.tasks, self.tasks.experiment, len(designs[0])
         places = self._around(np.array(designs), levels)
         points, back = distinct(places.reshape(-1, places.shape[2]))
-        F = experiment.model(experiment.present(as_posed(points)))
+        F = experiment.model(experiment.present(squeezed(points)))
         most, found = tasks.most_runs(F), []
         for x, own in zip(designs, back.reshape(len(designs), -1), strict=True):
             index, at = np.unique(own, return_inverse=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....engine import Nonlinear, Row
 from ....solver.support.checks import Array
-from ....solver.support.positions import as_posed, as_rows
+from ....solver.support.positions import as_rows, squeezed
 from .exchange import APART
 from .tasks import Tasks
 
@@ -31,7 +31,7 @@ def widened(tasks: Tasks, points: Array) -> tuple[list[Row | Nonlinear], bool]:
         return parts, False
     x = as_rows(points)
     inwards = (space.low + 0.382 * (space.high - space.low) - x) * ~space.has_levels
-    nudged: list[Any] = tasks.solver.given(as_posed(x + STEP * inwards))
+    nudged: list[Any] = tasks.solver.given(squeezed(x + STEP * inwards))
     found = []
     for row, moved in zip(parts, nudged, strict=True):
         assert isinstance(row, Row)
@@ -55,7 +55,7 @@ class Sliding:
         self.is_free = ~self.space.has_levels & np.isin(np.arange(n), tasks.free)[:, None]
         self.firsts, self.unknown = np.unique(owners[self.is_free], True, True)[1:]
         self.sides = np.where(self.space.has_levels, 1.0, self.space.high - self.space.low)
-        self.rows: list[Any] = tasks.solver.given(as_posed(start))
+        self.rows: list[Any] = tasks.solver.given(squeezed(start))
 
     def best(self) -> tuple[float, Array]:
         """Return the criterion, which is infinite if a constraint fails, and the runs' places."""
@@ -122,7 +122,7 @@ class Sliding:
 
     def _terms(self, x: Array) -> Array:
         """Return what each run adds to each row's total."""
-        rows: list[Any] = self.tasks.solver.given(as_posed(x))
+        rows: list[Any] = self.tasks.solver.given(squeezed(x))
         return self.tasks.share * np.array([row.coefficients for row in rows])
 
     def _totals_slopes(self, u: Array) -> Array:

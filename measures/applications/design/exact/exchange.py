@@ -8,9 +8,10 @@ With B = A K K' A and a(i, j) = F[i] B F[j]', it lowers trace(K' A K) by
 
     ((1 - d(i, i)) a(j, j) + 2 d(i, j) a(i, j) - (1 + d(j, j)) a(i, i)) / ratio.
 
-A criterion is a sum of such pieces: one per guess of the parameters, and for Ds one more, with the
-opposite sign, for the nuisance parameters. A run's row F is its candidate's regressors, followed by
-those of its block, which stay with it when it moves. A design is the candidate of each run.
+A criterion is a sum of such pieces: one per nominal value of the parameters, and for Ds one more,
+with the opposite sign, for the nuisance parameters. A run's row F is its candidate's regressors,
+followed by those of its block, which stay with it when it moves. A design is the candidate of each
+run.
 """
 
 from typing import NamedTuple

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....engine import Constraints, InfeasibleError, Result, Space, polytope_of, reduced
+from ....engine import Constraints, InfeasibleError, Result, Space, polytope_of, presolved
 from ....solver.support.checks import TOLERANCE, Array, Index
-from ....solver.support.positions import as_posed, as_rows, distinct, evenly, lowest
+from ....solver.support.positions import as_rows, distinct, evenly, lowest, squeezed
 from .coordinate_exchange import Coordinates
 from .equalities import Sliding, widened
 from .exchange import holds, is_singular, loss, losses, rows_of
@@ -49,7 +49,7 @@ SLIDES = 4  # designs whose runs are slid onto an equality, if none fails
 TRIAL_POINTS = 60  # to which those moves may lead
 
 
-class Runs(NamedTuple):
+class ExactRuns(NamedTuple):
     """`points` are the optimal measure's, and then any new ones. `at` has each run's."""
 
     points: Array
@@ -59,7 +59,7 @@ class Runs(NamedTuple):
 
 def best_runs(
     optimum: Result, tasks: Tasks, restarts: int | None, resolution: Any, rng: np.random.Generator
-) -> Runs:
+) -> ExactRuns:
     steps, whole = read_resolution(resolution, tasks), WholeRuns(optimum, tasks, rng)
     if whole.is_by_coordinates:
         x = whole.by_coordinates(restarts)
@@ -75,7 +75,9 @@ def best_runs(
     else:
         points, at = whole.points, held_in_list(tasks, at)
     used, back = np.unique(at, return_inverse=True)
-    return Runs(points, at, tasks.values([rows[back] for rows in whole.rows_at(points, used)])[0])
+    return ExactRuns(
+        points, at, tasks.values([rows[back] for rows in whole.rows_at(points, used)])[0]
+    )
 
 
 def _joined(points: Array, x: Array) -> tuple[Array, Index]:
@@ -85,7 +87,7 @@ def _joined(points: Array, x: Array) -> tuple[Array, Index]:
     kinds = distinct(both)[1]
     firsts = np.unique(kinds, return_index=True)[1][kinds[len(points) :]]
     kept = np.union1d(np.arange(len(points)), firsts)
-    return as_posed(both[kept]), np.searchsorted(kept, firsts)
+    return squeezed(both[kept]), np.searchsorted(kept, firsts)
 
 
 class WholeRuns:
@@ -109,7 +111,7 @@ class WholeRuns:
         self.n_runs = tasks.layout.n_runs
         self.points, corners, centres = self._with_special_points(optimum.measure.points)
         added = 0, len(self.points) - len(optimum.level)
-        weights, excess = (
+        weights, reduced_cost = (
             np.pad(v, added) for v in (optimum.measure.weights, optimum.gradient - optimum.level)
         )
         given, self.is_widened = widened(tasks, self.points)
@@ -118,11 +120,11 @@ class WholeRuns:
         self.needs_trials = bool(self.constraints.nonlinear or solver.limits or not is_smooth)
         self.is_by_coordinates = self._suits_coordinates()
         most = self._most_runs(centres)
-        excess[most == 0] = np.inf
+        reduced_cost[most == 0] = np.inf
         self.index = index = np.union1d(
-            self._candidates(weights, excess, most), np.r_[corners, centres]
+            self._candidates(weights, reduced_cost, most), np.r_[corners, centres]
         )
-        self.target, self.excess = weights[index] / self.share, excess[index]
+        self.target, self.reduced_cost = weights[index] / self.share, reduced_cost[index]
         self.F = self.rows_at(self.points, index)
         table = self.experiment.sheet(self.points).iloc[index] if not self.layout.is_plain else None
         self.task = tasks.task(self.F, table, most[index], self._linear_limits())
@@ -191,7 +193,7 @@ class WholeRuns:
     def by_trial(self, found: list[Index]) -> list[Index]:
         """Return the runs, improved by trial in what exchanges cannot see: nonlinear
         constraints, and a criterion that is not smooth."""
-        shortlist = lowest(self.excess, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
+        shortlist = lowest(self.reduced_cost, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
         chances = np.where(np.isin(np.arange(len(self.index)), shortlist), 1.0, TOLERANCE)
         found, task = sorted(found, key=self._rank), self.task
         for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 24))):
@@ -253,7 +255,7 @@ class WholeRuns:
                 f"with {' and '.join(causes)} at most {most.sum()} of the {self.n_runs} runs can "
                 "be placed"
             )
-        polytope, face = reduced(self.constraints)
+        polytope, face = presolved(self.constraints)
         most = np.minimum(most, self._whole_runs(polytope.caps()))
         if face is not None:
             most[~face.may_hold_mass()] = 0
@@ -267,13 +269,13 @@ class WholeRuns:
     def _whole_runs(self, masses: Array) -> Index:
         return np.minimum(masses / self.share + TOLERANCE, self.n_runs).astype(np.intp)
 
-    def _candidates(self, weights: Array, excess: Array, most: Index) -> Index:
+    def _candidates(self, weights: Array, reduced_cost: Array, most: Index) -> Index:
         size, wanted = len(weights), FIRST_CANDIDATES if self.is_by_coordinates else MOST_CANDIDATES
         if self.constraints.rows:
             return np.flatnonzero(most)
         if self.layout.spacing or size <= 2 * (wanted + self.n_runs):
             return np.arange(size)
-        promising = lowest(excess, wanted // 2 + self.n_runs)
+        promising = lowest(reduced_cost, wanted // 2 + self.n_runs)
         return np.unique(np.r_[np.flatnonzero(weights), promising, evenly(size, wanted // 2)])
 
     def _linear_limits(self) -> tuple[Array, ...]:
@@ -281,7 +283,10 @@ class WholeRuns:
         no prohibitive cost is left to hide the others."""
         rows = [replace(r, coefficients=r.coefficients[self.index]) for r in self.constraints.rows]
         polytope = polytope_of(Constraints(len(self.index), self.constraints.mass, [*rows]))
-        low, high = polytope.low - polytope.leeway, polytope.high + polytope.leeway
+        low, high = (
+            polytope.low - polytope.tolerance,
+            polytope.high + polytope.tolerance,
+        )
         return np.ascontiguousarray(polytope.rows[1:]), low[1:] / self.share, high[1:] / self.share
 
     # ---- Searching

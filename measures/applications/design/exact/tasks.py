@@ -8,7 +8,7 @@ import numpy as np
 from ....engine import Constraints, Result
 from ....solver.support.checks import Array, Index
 from ....solver.support.labels import are_labels
-from ....solver.support.positions import as_posed, as_rows, distinct, evenly
+from ....solver.support.positions import as_rows, distinct, evenly, squeezed
 from ..blocks import BlockEffects, Layout, has_intercept
 from ..sheets import coded
 from ..solve import Solver
@@ -50,8 +50,8 @@ class Tasks:
         """Return the search's task on candidates with these regressors. `table` has the candidates'
         factors, and `linear` the first three fields of Limits."""
         columns = np.zeros((*self._guide.columns.shape[:3], len(most)))
-        for own, (guess, piece) in zip(columns, self.pieces, strict=True):
-            rows = piece.basis.T @ F[guess].transpose(1, 2, 0)
+        for own, (nominal, piece) in zip(columns, self.pieces, strict=True):
+            rows = piece.basis.T @ F[nominal].transpose(1, 2, 0)
             own[: rows.shape[0], : rows.shape[1]] = rows
         rows, low, high = linear or (np.empty((0, len(most))), np.empty(0), np.empty(0))
         hard, rest = self.layout.hard, None
@@ -70,7 +70,7 @@ class Tasks:
         """Return the regressors at these places in a box."""
         places, back = distinct(as_rows(x))  # a function may want them sorted
         return [
-            rows[back] for rows in self.experiment.model(self.experiment.present(as_posed(places)))
+            rows[back] for rows in self.experiment.model(self.experiment.present(squeezed(places)))
         ]
 
     def most_runs(self, F: list[Array]) -> Index:
@@ -92,7 +92,7 @@ class Tasks:
         from scipy.spatial import KDTree
 
         space, shares = self.experiment.space, np.full(len(x), self.share)
-        held = Constraints(len(x), shares.sum(), self.solver.given(as_posed(x)))
+        held = Constraints(len(x), shares.sum(), self.solver.given(squeezed(x)))
         misses = np.full(len(x), float(len(broken := held.broken(shares))))
         for row in (row for row in held.rows if row.name in broken):
             total = row.coefficients @ shares

@@ -34,26 +34,27 @@ class Mean:
         """Leave the tapes out of a copy, which makes its own."""
         return vars(self) | {"_tapes": {}}
 
-    def __call__(self, points: Any, guesses: Array) -> tuple[Array, Array]:
-        """Return the means, with the axes (guess, point, response), and their derivatives."""
-        means = np.array([self._values(points, theta) for theta in guesses])
-        replayed, slopes = self._replayed(points, guesses)
+    def __call__(self, points: Any, nominals: Array) -> tuple[Array, Array]:
+        """Return the means, with the axes (nominal value, point, response), and their
+        derivatives."""
+        means = np.array([self._values(points, theta) for theta in nominals])
+        replayed, slopes = self._replayed(points, nominals)
         if replayed is not None and replayed.shape == means.shape:
             size = np.abs(means).max(axis=1, keepdims=True)
             if np.all(np.abs(replayed - means) <= AGREEMENT * size):
                 return means, slopes
-        return means, np.array([self._differences(points, theta) for theta in guesses])
+        return means, np.array([self._differences(points, theta) for theta in nominals])
 
-    def traced(self, point: Tracer, present: Any, guesses: Array) -> tuple[Any, Any]:
+    def traced(self, point: Tracer, present: Any, nominals: Array) -> tuple[Any, Any]:
         """Return the means and their derivatives at one point that is being traced, with no axis
         for the points."""
         box = point._recording.box
-        tape = self._trace(present, np.r_[box.low, box.high], guesses)
-        inputs = np.concatenate([np.repeat(point.T, len(guesses), axis=1), guesses.T])
-        means, slopes = with_slopes(tape, inputs, guesses.shape[1])
+        tape = self._trace(present, np.r_[box.low, box.high], nominals)
+        inputs = np.concatenate([np.repeat(point.T, len(nominals), axis=1), nominals.T])
+        means, slopes = with_slopes(tape, inputs, nominals.shape[1])
         return means.T, np.moveaxis(slopes, -1, 0)
 
-    def _trace(self, present: Callable[[Tracer], Any], x: Array, guesses: Array) -> Any:
+    def _trace(self, present: Callable[[Tracer], Any], x: Array, nominals: Array) -> Any:
         """Record the mean on a tape. The inputs are a point within the range of x, and then the
         parameters."""
 
@@ -61,23 +62,23 @@ class Mean:
             point, theta = both[:, : x.shape[1]], both[0, x.shape[1] :]
             return followed(self.function, present(point), theta).ravel()
 
-        low, high = (np.r_[end(x, axis=0), end(guesses, axis=0)] for end in (np.min, np.max))
+        low, high = (np.r_[end(x, axis=0), end(nominals, axis=0)] for end in (np.min, np.max))
         return trace(mean, low, high)
 
-    def _replayed(self, points: Any, guesses: Array) -> tuple[Any, Any]:
+    def _replayed(self, points: Any, nominals: Array) -> tuple[Any, Any]:
         x, layout, present = _coordinates(points)
         if layout not in self._tapes:
             self._tapes[layout] = None
             with suppress(Unsupported):
-                self._tapes[layout] = self._trace(present, x, guesses)
+                self._tapes[layout] = self._trace(present, x, nominals)
         if (tape := self._tapes[layout]) is None:
             return None, None
-        count, shape = guesses.shape[1], (len(guesses), len(x), tape.outputs.size)
+        count, shape = nominals.shape[1], (len(nominals), len(x), tape.outputs.size)
         means, slopes = np.empty((shape[0] * shape[1], shape[2])), np.empty((*shape, count))
         for block in blocks_of(len(means), BLOCK // (tape.size * (count + 1))):
-            guess, point = np.divmod(np.arange(block.start, block.stop), len(x))
-            values, rates = with_slopes(tape, np.vstack([x[point].T, guesses[guess].T]), count)
-            means[block], slopes[guess, point] = values.T, np.moveaxis(rates, -1, 0)
+            nominal, point = np.divmod(np.arange(block.start, block.stop), len(x))
+            values, rates = with_slopes(tape, np.vstack([x[point].T, nominals[nominal].T]), count)
+            means[block], slopes[nominal, point] = values.T, np.moveaxis(rates, -1, 0)
         return means.reshape(shape), slopes
 
     def _values(self, points: Any, theta: Array) -> Array:

@@ -2,7 +2,8 @@
 
 A run has a row for each response that it measures, and its information matrix is the sum of their
 outer products. In a nonlinear model a row is the derivative of the mean by the parameters, over the
-standard deviation of the response. It depends on the parameters, so there are rows for each guess.
+standard deviation of the response. It depends on the parameters, so there are rows for each nominal
+value.
 """
 
 import inspect
@@ -26,7 +27,8 @@ MANY_POINTS = 4096  # on more, a model is first tried on a few, to learn its siz
 
 
 class Model:
-    """Calling it on candidates gives an array with axes (guess, candidate, response, parameter)."""
+    """Calling it on candidates gives an array with axes (nominal value, candidate, response,
+    parameter)."""
 
     def __init__(
         self,
@@ -40,25 +42,27 @@ class Model:
         if family is not None and family not in FAMILIES:
             raise ValueError(f"family must be one of {', '.join(FAMILIES)}, not {family!r}")
         if theta is not None and prior is not None:
-            raise ValueError("give either one guess, theta, or a sample of them, prior")
+            raise ValueError("give either one nominal value, theta, or a sample of them, prior")
         if sum([family is not None, covariance is not None, information]) > 1:
             raise ValueError("family, covariance and information each set the noise; give one")
         self.whitening = None if covariance is None else _whitening(covariance)
         self.is_information = information
         model = Responses(model) if Responses.suit(model) else model
-        self.family, self.guesses = family, None
+        self.family, self.nominals = family, None
         if theta is not None:
-            self.guesses = as_finite("theta", theta, 0, 1).reshape(1, -1).copy()
+            self.nominals = as_finite("theta", theta, 0, 1).reshape(1, -1).copy()
         elif prior is not None:
             sample = as_finite("prior", prior, 1, 2)
-            self.guesses = sample.reshape(len(sample), -1).copy()
+            self.nominals = sample.reshape(len(sample), -1).copy()
         self.is_matrix = not (isinstance(model, str) or callable(model))
-        self.is_mean = callable(model) and self.guesses is not None and _takes_two(model, family)
-        if self.guesses is None and (family or (callable(model) and _takes_two(model, "required"))):
+        self.is_mean = callable(model) and self.nominals is not None and _takes_two(model, family)
+        if self.nominals is None and (
+            family or (callable(model) and _takes_two(model, "required"))
+        ):
             raise ValueError(
                 "this model's best design depends on its parameters; give theta or prior"
             )
-        if self.guesses is not None and not (family or self.is_mean):
+        if self.nominals is not None and not (family or self.is_mean):
             raise ValueError("theta and prior need a family, or a model(points, theta) of the mean")
         self.formula = Formula(model) if isinstance(model, str) else None
         self.function: Any = self.formula or model
@@ -68,8 +72,8 @@ class Model:
 
     @property
     def terms(self) -> list[str] | None:
-        if self.is_mean and self.guesses is not None and not self.is_information:
-            return [f"theta[{j}]" for j in range(self.guesses.shape[1])]
+        if self.is_mean and self.nominals is not None and not self.is_information:
+            return [f"theta[{j}]" for j in range(self.nominals.shape[1])]
         return self.function.terms if self.formulas else self._columns
 
     def __call__(self, points: Any, name: str = "model") -> Array:
@@ -89,29 +93,29 @@ class Model:
         return _roots(F) if self.is_information else F
 
     def _rows(self, points: Any, name: str) -> Array:
-        guesses = self.guesses
-        if self.mean is not None and guesses is not None:
-            _require_room((len(points), guesses.shape[1]), len(guesses))
+        nominals = self.nominals
+        if self.mean is not None and nominals is not None:
+            _require_room((len(points), nominals.shape[1]), len(nominals))
             points = in_plain_types(points)
             if self.is_information:
-                found = [self.function(points.copy(), theta.copy()) for theta in guesses]
+                found = [self.function(points.copy(), theta.copy()) for theta in nominals]
                 return np.array([self._read(X, points, name) for X in found])
-            means, F = self.mean(points, guesses)
+            means, F = self.mean(points, nominals)
             return F * self.precision(means) if self.family else F
         if not self.is_matrix and len(points) > MANY_POINTS:
             _require_room((len(points), self._width(points)), 1)
         given = points if self.is_matrix or self.formulas else in_plain_types(points)
         X = self._read(given if self.is_matrix else self.function(given), points, name)
-        _require_room((len(X), X[0].size), 1 if guesses is None else len(guesses))
-        if guesses is None:
+        _require_room((len(X), X[0].size), 1 if nominals is None else len(nominals))
+        if nominals is None:
             return X[None].copy()  # the result keeps it, and X may be the caller's
-        if guesses.shape[1] != X.shape[2]:
+        if nominals.shape[1] != X.shape[2]:
             listed = f": {', '.join(self.terms)}" if self.terms else ""
             raise ValueError(
-                f"a guess has {guesses.shape[1]} values; give one for each of the "
+                f"a nominal value has {nominals.shape[1]} values; give one for each of the "
                 f"{X.shape[2]} parameters{listed}"
             )
-        return X * self.precision(np.moveaxis(X @ guesses.T, -1, 0))
+        return X * self.precision(np.moveaxis(X @ nominals.T, -1, 0))
 
     def _read(self, X: Any, points: Any, name: str) -> Array:
         """Check what the model gave, and return it with axes (point, response, parameter)."""
@@ -201,9 +205,9 @@ def _roots(matrices: Array) -> Array:
     return np.sqrt(values)[..., None] * vectors.swapaxes(2, 3) * units
 
 
-def _require_room(shape: tuple[int, ...], guesses: int) -> None:
+def _require_room(shape: tuple[int, ...], nominals: int) -> None:
     """Refuse regressors that would not fit in memory beside their copy in a better basis."""
-    size = 8.0 * shape[0] * shape[1] * guesses
+    size = 8.0 * shape[0] * shape[1] * nominals
     require_memory(
         f"a model matrix of {shape[0]:,} x {shape[1]:,} ({size / 1e9:,.1f} GB)", 2 * size
     )
@@ -232,20 +236,20 @@ def _as_columns(parts: Any, count: int) -> Any:
 
 
 def traced_regressors(model: Model, point: Tracer, present: Callable[[Tracer], Any]) -> list[Any]:
-    """Return a matrix for each guess, with a row per response, as `Model` does for numbers.
+    """Return a matrix for each nominal value, with a row per response, as `Model` does for numbers.
 
     present(point) is the point as the model takes it.
     """
     if model.is_information:
         raise Unsupported("it takes the root of an information matrix; give the regressors")
-    if model.mean is not None and model.guesses is not None:
-        means, each = model.mean.traced(point, present, model.guesses)
+    if model.mean is not None and model.nominals is not None:
+        means, each = model.mean.traced(point, present, model.nominals)
         each = each * model.precision(means) if model.family else each
-    elif model.guesses is None:
+    elif model.nominals is None:
         each = _traced_rows(model, present(point))[None]
     else:
         rows = _traced_rows(model, present(point))
-        each = rows * model.precision(model.guesses @ rows.T)
+        each = rows * model.precision(model.nominals @ rows.T)
     return list(each if model.whitening is None else model.whitening @ each)
 
 
@@ -258,12 +262,12 @@ def _traced_rows(model: Model, point: Any) -> Any:
     return np.hstack([np.where(own, part, 0.0) for own, part in zip(alone, parts, strict=True)])
 
 
-# ---- All that may be true: one model or several, each with its guesses of the parameters
+# ---- All that may be true: one model or several, each with its nominal values of the parameters
 
 
-class Guesses:
-    """Calling it on candidates gives an array for each guess, with axes (candidate, response,
-    parameter). `shares` are the guesses' weights."""
+class Nominals:
+    """Calling it on candidates gives an array for each nominal value, with axes (candidate,
+    response, parameter). `shares` are the nominal values' weights."""
 
     def __init__(self, given: Any, theta: Any, prior: Any, weights: Any, **noise: Any) -> None:
         is_list = isinstance(given, list | tuple) and len(given) > 0
@@ -273,10 +277,10 @@ class Guesses:
             shares = np.repeat(_read_weights(weights, len(counts), "model") / counts, counts)
         else:
             self.models = [Model(given, theta=theta, prior=prior, **noise)]
-            shares = _read_weights(weights, _count(self.models[0]), "guess in prior")
+            shares = _read_weights(weights, _count(self.models[0]), "nominal value in prior")
         self.shares, self.is_matrix = shares / shares.sum(), self.models[0].is_matrix
         self.formulas = [formula for model in self.models for formula in model.formulas]
-        # Each guess's model, and its place among that model's guesses.
+        # Each nominal value's model, and its place among that model's nominal values.
         self.owners = [(model, k) for model in self.models for k in range(_count(model))]
 
     def __call__(self, points: Any, name: str = "model") -> list[Array]:
@@ -294,27 +298,27 @@ class Guesses:
     def are_formulas(self) -> bool:
         return all(model.formulas for model in self.models)
 
-    def only(self, guess: int) -> "Guesses":
-        alone, (model, k) = copy(self), self.owners[guess]
+    def only(self, nominal: int) -> "Nominals":
+        alone, (model, k) = copy(self), self.owners[nominal]
         model = copy(model)
-        model.guesses = None if model.guesses is None else model.guesses[[k]]
+        model.nominals = None if model.nominals is None else model.nominals[[k]]
         alone.models, alone.owners, alone.shares = [model], [(model, 0)], np.ones(1)
         return alone
 
 
 def _several(models: Any, theta: Any, prior: Any, noise: dict[str, Any]) -> list[Model]:
-    guesses: list[Any] = [None] * len(models) if prior is None else list(prior)
-    if theta is not None or len(guesses) != len(models):
+    nominals: list[Any] = [None] * len(models) if prior is None else list(prior)
+    if theta is not None or len(nominals) != len(models):
         raise ValueError(
-            f"with {len(models)} models, prior needs an entry for each: a guess, several guesses "
-            "with a row each, or None for a linear model"
+            f"with {len(models)} models, prior needs an entry for each: a nominal value, "
+            "several with a row each, or None for a linear model"
         )
-    samples = [None if guess is None else np.atleast_2d(guess) for guess in guesses]
+    samples = [None if nominal is None else np.atleast_2d(nominal) for nominal in nominals]
     return [Model(m, prior=sample, **noise) for m, sample in zip(models, samples, strict=True)]
 
 
 def _count(model: Model) -> int:
-    return 1 if model.guesses is None else len(model.guesses)
+    return 1 if model.nominals is None else len(model.nominals)
 
 
 def _read_weights(given: Any, count: int, per: str) -> Array:

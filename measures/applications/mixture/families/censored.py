@@ -1,8 +1,8 @@
 """Turnbull's estimator, for values that are known only to lie in intervals.
 
 Mass is best placed in an *innermost* interval: one that runs from a low end to a high end, with no
-other end inside it. Any other place lies in fewer observations. Each observation holds a run of the
-innermost intervals, so sums over it are differences of running sums.
+other end inside it. Any other location lies in fewer observations. Each observation holds a run of
+the innermost intervals, so sums over it are differences of running sums.
 """
 
 from typing import Any

@@ -20,15 +20,15 @@ UNDERFLOWING = 1e-280
 BESIDE = 1e-4  # the moments' formulas divide by df - 1 and df - 2, so those are approached
 
 
-class Noise(NamedTuple):
+class ErrorModel(NamedTuple):
     """An entry per observation. Intervals come as columns, with a row per atom."""
 
     y: Array
     sd: Array
     df: Array | None
 
-    def of(self, rows: Any) -> "Noise":
-        return Noise(self.y[rows], self.sd[rows], None if self.df is None else self.df[rows])
+    def of(self, rows: Any) -> "ErrorModel":
+        return ErrorModel(self.y[rows], self.sd[rows], None if self.df is None else self.df[rows])
 
     def log_density(self, effect: Array) -> Array:
         from scipy.special import betaln
@@ -156,7 +156,7 @@ class Truncated(NamedTuple):
 
     low: Array
     high: Array
-    noise: Noise
+    noise: ErrorModel
     logs: Array
 
     def moments(self) -> tuple[Array, Array]:

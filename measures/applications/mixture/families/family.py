@@ -143,7 +143,7 @@ class Family:
         return False
 
     def _crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
-        """If atoms may lie beyond all the estimates, return likely places, their widths, and the
+        """If atoms may lie beyond all the estimates, return likely locations, their widths, and the
         lower and upper corners of a box that holds every atom."""
         return None
 
@@ -152,7 +152,7 @@ class Family:
         elsewhere."""
         return np.full(len(data), np.nan)
 
-    def _is_pin(self, data: Array) -> Mask:
+    def _gives_x_exactly(self, data: Array) -> Mask:
         """Tell whether an observation says that x itself is exactly its value."""
         return np.zeros(len(data), bool)
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ....engine import Unsupported
 from ....solver.support.checks import Array, as_finite
-from .components import Components, Noise, Truncated
+from .components import Components, ErrorModel, Truncated
 from .family import beside, read_known
 from .standard import Normal, read_sd
 
@@ -95,7 +95,7 @@ class ScaleMixture(Normal):
         return Truncated(low, high, noise, noise.log_mean(low, high))
 
     def _crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
-        """Return the furthest places at which atoms may lie, as `Family._crossings` asks. Once
+        """Return the furthest locations at which atoms may lie, as `Family._crossings` asks. Once
         an interval reaches twice as far as y, widening it only lowers the mean density."""
         if self.shape == "normal":
             return None
@@ -117,11 +117,11 @@ class ScaleMixture(Normal):
             y, self.df = np.where(np.isnan(self.df), np.nan, y), np.nan_to_num(self.df, nan=1.0)
         return super()._with_blanks(y)
 
-    def _noise(self, data: Array) -> Noise:
+    def _noise(self, data: Array) -> ErrorModel:
         df = (
             None if self.df is None else data[:, 2] if self.df.ndim else np.full(len(data), self.df)
         )
-        return Noise(data[:, 0].copy(), data[:, 1].copy(), df)
+        return ErrorModel(data[:, 0].copy(), data[:, 1].copy(), df)
 
     def _intervals(self, x: Array) -> tuple[Array, Array]:
         x = x[:, None]

@@ -43,7 +43,7 @@ class Normal(Family):
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 1] == 0, data[:, 0], np.nan)
 
-    def _is_pin(self, data: Array) -> Mask:
+    def _gives_x_exactly(self, data: Array) -> Mask:
         return data[:, 1] == 0
 
     def _with_blanks(self, y: Array) -> Array:

@@ -111,7 +111,7 @@ class MultivariateNormal(Family):
         both, apart = precisions.sum(axis=0), (y[pairs[1]] - y[pairs[0]])[..., None]
         shifts = np.linalg.solve(both, precisions[1] @ apart)
         misfits = np.sum(apart * (precisions[0] @ shifts), axis=(1, 2))
-        places = y[pairs[0]] + shifts[..., 0]
+        locations = y[pairs[0]] + shifts[..., 0]
         # Those that are plausible and far from both observations come first.
         nearer = np.minimum(np.abs(shifts), np.abs(apart - shifts))[..., 0]
         far = nearer**2 * both.diagonal(0, 1, 2)
@@ -119,7 +119,7 @@ class MultivariateNormal(Family):
             np.where(misfits <= limit, -far.max(axis=1), np.inf), min(len(y), MOST_CROSSINGS) + 100
         )
         widths = 1 / np.sqrt(both.diagonal(0, 1, 2))
-        return places[kept], widths[kept], (y - reach).min(axis=0), (y + reach).max(axis=0)
+        return locations[kept], widths[kept], (y - reach).min(axis=0), (y + reach).max(axis=0)
 
     def dimension(self, data: Array) -> int:
         return self._size
@@ -164,8 +164,8 @@ class MultivariateNormal(Family):
         is_bad |= np.abs(correlations - correlations.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-8
         is_bad |= np.linalg.eigvalsh(correlations)[:, 0] < 1e-12
         if is_bad.any():
-            place = (int(is_bad.argmax()),) * (cov.ndim == 3)
-            raise EntryError("cov", place, "must be symmetric and positive definite")
+            location = (int(is_bad.argmax()),) * (cov.ndim == 3)
+            raise EntryError("cov", location, "must be symmetric and positive definite")
         factors = np.where(is_exact, self._exact_precision, ~is_blank)
         return np.tril(np.linalg.inv(np.linalg.cholesky(stack))) * factors[:, :, None]
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ....engine import Coarse, MinusLogLikelihood
 from ....solver.support.checks import Array, Index
-from ....solver.support.densities import covering_start, em_steps, with_strays
+from ....solver.support.densities import covering_start, em_steps, with_unexplained
 from ....solver.support.features import Dense, Features, Streamed
-from ....solver.support.positions import as_posed, as_rows
+from ....solver.support.positions import as_rows, squeezed
 from .. import gaussian
 from .pairs import PairDensities, strongest, within_reach
 from .sample import Sample
@@ -42,9 +42,9 @@ class SampleLikelihood(MinusLogLikelihood):
         if not isinstance(self._features, Streamed):
             self.restrict = None  # type: ignore[assignment, method-assign]
 
-    def place_derivatives(self, weights: Array) -> "NormalPlaces":
-        """Return the derivatives by the places of the atoms. The sample must be normal."""
-        return NormalPlaces(self.sample, self, weights)
+    def location_derivatives(self, weights: Array) -> "NormalDerivatives":
+        """Return the derivatives by the locations of the atoms. The sample must be normal."""
+        return NormalDerivatives(self.sample, self, weights)
 
     def start(self) -> Array:
         sample, kept, size = self.sample, self._features, len(self.points)
@@ -72,24 +72,25 @@ class SampleLikelihood(MinusLogLikelihood):
         if not (is_large and isinstance(self._features, Streamed)):
             return None
         part = self.sample.part(slice(None, None, COARSE_ROWS))
-        return Coarse(SampleLikelihood(part, self.points), COARSE_GAP, self.with_strays)
+        return Coarse(SampleLikelihood(part, self.points), COARSE_GAP, self.with_unexplained)
 
-    def with_strays(self, weights: Array) -> Array:
+    def with_unexplained(self, weights: Array) -> Array:
         """Return the weights, with mass added for the observations that they do not explain."""
 
         def best(rows: Index) -> Index:
             return self.sample.part(rows).peaks(self.points)[1]
 
-        return with_strays(weights, self.sample.counts, self._integrals(weights), best)
+        return with_unexplained(weights, self.sample.counts, self._integrals(weights), best)
 
 
-# ---- How a normal likelihood changes with the places of its atoms
+# ---- How a normal likelihood changes with the locations of its atoms
 #
 # Differences would need about d^2 evaluations for what these sums give in one.
 
 
-class NormalPlaces:
-    """The derivatives that `box.atoms.Places` asks for, of the likelihood f at these weights."""
+class NormalDerivatives:
+    """The derivatives that `continuum.atoms.LocationDerivatives` asks for, of the likelihood f at
+    these weights."""
 
     def __init__(self, sample: Sample, f: MinusLogLikelihood, weights: Array) -> None:
         self.sample, self.x, self.weights = sample, as_rows(f.points).copy(), weights
@@ -102,7 +103,7 @@ class NormalPlaces:
         the metric of the EM algorithm."""
         sample, x = self.sample, self.x if probes is None else probes
         ratios, d = sample.counts / self.fitted, x.shape[1]
-        if pairs := self.pairs if probes is None else within_reach(sample, as_posed(x)):
+        if pairs := self.pairs if probes is None else within_reach(sample, squeezed(x)):
             _, sums = pairs.sums(x.copy(), np.zeros(len(x)), self.fitted)
             return sums[:, 0], sums[:, 1:2], sums[:, 2:, None]
 
@@ -113,7 +114,7 @@ class NormalPlaces:
         if probes is None and self.columns is not None:
             add(sums := np.zeros((len(x), 1 + d + d * d)), slice(None), slice(None), self.columns)
         else:
-            sums = sample.sum(add, as_posed(x), (len(x), 1 + d + d * d), whole=True)
+            sums = sample.sum(add, squeezed(x), (len(x), 1 + d + d * d), whole=True)
         return -sums[:, 0], -sums[:, 1 : 1 + d], sums[:, 1 + d :].reshape(-1, d, d)
 
     def gram(self) -> Array:
@@ -125,7 +126,7 @@ class NormalPlaces:
             )
             total += changes @ changes.T
 
-        return self.sample.sum(add, as_posed(self.x), (count * (d + 1),) * 2, whole=True)
+        return self.sample.sum(add, squeezed(self.x), (count * (d + 1),) * 2, whole=True)
 
     def band(self) -> Array | None:
         curvature = self.sample.counts / self.fitted**2
@@ -134,7 +135,7 @@ class NormalPlaces:
     def nearby(self) -> Callable[[Array, Array], tuple[float, Array, Array]] | None:
         if self.pairs is not None:  # it has only neighbours already
             return None
-        if (found := strongest(self.sample, as_posed(self.x), self.weights, self.columns)) is None:
+        if (found := strongest(self.sample, squeezed(self.x), self.weights, self.columns)) is None:
             return None
 
         def surrogate(x: Array, weights: Array) -> tuple[float, Array, Array]:

@@ -15,7 +15,7 @@ from ....solver.support.compiling import kernel, vector_kernel
 from ....solver.support.exponential import floored_exp
 from ....solver.support.features import Sparse
 from ....solver.support.threads import sum_blocks
-from ..gaussian import at_some_places
+from ..gaussian import at_some_locations
 from .sample import Sample
 
 MOST_KEPT, SPARSE = 2**24, 0.1  # densities on a line, and their share of all the pairs
@@ -45,8 +45,8 @@ class Pairs:
         return float(sums[-1, 0]), sums[:-1]
 
     def band(self, x: Array, weights: Array, curvature: Array) -> Array | None:
-        """Return the Gram matrix of the weight and the place of each point, in LAPACK's lower band
-        form, or None if that is too wide. The points must be in their order on a line."""
+        """Return the Gram matrix of the weight and the location of each point, in LAPACK's lower
+        band form, or None if that is too wide. The points must be in their order on a line."""
         width = 2 * max(int(np.diff(self.starts).max()), 1)
         if 2 * width**2 * len(x) > 100 * MOST_KEPT:
             return None
@@ -119,7 +119,8 @@ def _strong(
 
 @kernel
 def _room(starts: Index, count: int, d: int) -> Array:
-    """Return the working space of `at_some_places`, for any of the first `count` observations."""
+    """Return the working space of `at_some_locations`, for any of the first `count`
+    observations."""
     most = 0
     for i in range(count):
         most = max(most, starts[i + 1] - starts[i])
@@ -130,7 +131,7 @@ def _room(starts: Index, count: int, d: int) -> Array:
 def _logs(data: Array, shift: Array, starts: Index, near: Index, x: Array) -> Array:
     logs, work = np.empty(len(near)), _room(starts, len(data), x.shape[1])
     for i in range(len(data)):
-        at_some_places(data[i], shift[i], x, near[starts[i] : starts[i + 1]], work)
+        at_some_locations(data[i], shift[i], x, near[starts[i] : starts[i + 1]], work)
         for k in range(starts[i + 1] - starts[i]):
             logs[starts[i] + k] = work[0, k]
     return logs
@@ -152,7 +153,7 @@ def _sums(
     sums, work = np.zeros((count + 1, d + 1 + (d == 1))), _room(starts, len(data), d)
     for i in range(len(data)):
         own = near[starts[i] : starts[i + 1]]
-        at_some_places(data[i], shift[i], x, own, work)
+        at_some_locations(data[i], shift[i], x, own, work)
         densities, fitted = floored_exp(work[0, : len(own)]), rest[i]
         for k in range(len(own)):
             fitted += weights[np.uintp(own[k])] * densities[k]
@@ -182,7 +183,7 @@ def _gram(
     row, work = np.empty(len(band)), _room(starts, len(data), 1)
     for i in range(len(data)):
         own = near[starts[i] : starts[i + 1]]
-        at_some_places(data[i], shift[i], x, own, work)
+        at_some_locations(data[i], shift[i], x, own, work)
         densities = floored_exp(work[0, : len(own)])
         for k in range(len(own)):
             row[2 * k], row[2 * k + 1] = densities[k], densities[k] * work[1, k] * weights[own[k]]

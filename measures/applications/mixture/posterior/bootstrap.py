@@ -10,7 +10,7 @@ from ....engine import Call, Measure
 from ....solver.support.checks import Array, ConvergenceWarning, as_count, as_positive, warn
 from ....solver.support.limits import OutOfTime, check_time, deadline
 from ..estimator import Estimator, likelihood_of
-from ..exact_values import Pins
+from ..exact_values import ExactValues
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -80,15 +80,17 @@ def _refits(
 
 def _refitted(fit: Measure, estimator: Estimator, x: Array, rng: np.random.Generator) -> Array:
     """Return the weights on x for one resample."""
-    sample, pins = estimator.sample, estimator.exact_pins
-    counts = np.r_[sample.counts, pins.counts]
+    sample, exact_values = estimator.sample, estimator.observed_exactly
+    counts = np.r_[sample.counts, exact_values.counts]
     drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()).astype(float)
     usual, exact = np.split(drawn, [len(sample.counts)])
     f = likelihood_of(
-        sample.with_counts(usual), estimator.with_null(Pins.of(pins.places, exact)), x
+        sample.with_counts(usual),
+        estimator.with_null(ExactValues.of(exact_values.locations, exact)),
+        x,
     )
     options = estimator.options.but(start=fit, max_time=None).with_tol(REFIT_TOLERANCE)
-    evidence = Call(options).solve(options.pose(f))
+    evidence = Call(options).solve(options.problem_of(f))
     if not evidence.suffices:
         check_time()
         warn("a refit did not converge, so the band may be too narrow", ConvergenceWarning)

@@ -212,7 +212,7 @@ class Mixture(Result):
             return plot_survival(self.survival(), ax)
         if isinstance(self.family, Likelihoods):
             return Result.plot(self, ax)
-        is_shown = ~self._observed.is_missing & ~self.family._is_pin(self._observed.data)
+        is_shown = ~self._observed.is_missing & ~self.family._gives_x_exactly(self._observed.data)
         counts = self._observed.counts * is_shown
         from ..plots import plot_mixture
 

@@ -2,7 +2,7 @@
 
 Kernel k explains m_k of the n rows, and row i belongs to it with the chance r_ik. The other rows
 give it only m_k - r_ik. For an outlier that is nothing, and the kernel would confirm the very
-observation that placed it. With a few other rows its place is still uncertain. So the chance
+observation that placed it. With a few other rows its location is still uncertain. So the chance
 
     h_i = sum_k r_ik * min(r_ik / (m_k - r_ik), 1)
 

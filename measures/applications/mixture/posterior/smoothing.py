@@ -115,15 +115,17 @@ class Blurs:
 
     def widths(self) -> tuple[float, float]:
         """Return the narrowest and the widest blur to try."""
-        if self.places.ndim > 1:
+        if self.locations.ndim > 1:
             return 0.05, 3.0
-        places = np.unique(self.places)
+        locations = np.unique(self.locations)
         if isinstance(self.family, Censored):  # the data cannot resolve less than an interval
             widths = np.diff(self.data)
             if len(widths := widths[(widths > 0) & (widths < np.inf)]):
-                return min(np.quantile(widths, 0.25), np.ptp(places) / 20) / 2, np.ptp(places)
+                return min(np.quantile(widths, 0.25), np.ptp(locations) / 20) / 2, np.ptp(locations)
         return (
-            (np.quantile(np.diff(places), 0.1) / 4, np.ptp(places)) if len(places) > 1 else (0, 0)
+            (np.quantile(np.diff(locations), 0.1) / 4, np.ptp(locations))
+            if len(locations) > 1
+            else (0, 0)
         )
 
     @cached_property
@@ -149,7 +151,7 @@ class Blurs:
         return x if cuts is None else x[cuts.contain(x[:, None])]
 
     @cached_property
-    def places(self) -> Array:
+    def locations(self) -> Array:
         """Return the nodes on a scale in which counts of every size are equally precise. Vectors
         are put on one in which the fitted prior is round."""
         if self.nodes.ndim > 1:
@@ -182,7 +184,9 @@ class Blurs:
         options = self.estimator.options.for_a_helper(upper=None, max_time=None).with_tol(CLOSE)
         if L[:-1].any(axis=1).all():
             with suppress(ValueError):
-                problem = options.pose(MixtureLikelihood(L, counts=counts), self._rows(kernels))
+                problem = options.problem_of(
+                    MixtureLikelihood(L, counts=counts), self._rows(kernels)
+                )
                 if (found := Call(options).solve(problem)).suffices:
                     explained = np.r_[counts.sum() * found.measure.weights, 1.0]
                     return _used(points, kernels, explained, blur), shift - found.value
@@ -210,30 +214,30 @@ class Blurs:
             kernels.append((np.array([sizes.argmin()]), np.ones(1)))
         order, spacings = np.arange(len(self.nodes)), np.ones(len(self.nodes))
         if self.nodes.ndim == 1:  # a node beside a stretch with no data does not stand for all that
-            order = np.argsort(self.places)
-            gaps = np.diff(self.places[order])
+            order = np.argsort(self.locations)
+            gaps = np.diff(self.locations[order])
             spacings = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])
         return self.nodes, _sparse([*kernels, (order, spacings)], len(self.nodes)), None
 
     def _in_space(self, width: float) -> list[tuple[Index, Array]]:
         """Return each kernel's nodes and their shares. A cell as wide as the kernel has one."""
-        firsts = np.unique(np.floor(self.places / width), axis=0, return_index=True)[1]
+        firsts = np.unique(np.floor(self.locations / width), axis=0, return_index=True)[1]
         kernels = []
-        for centre in self.places[firsts]:
-            squares = np.sum((self.places - centre) ** 2, axis=1) / width**2
+        for centre in self.locations[firsts]:
+            squares = np.sum((self.locations - centre) ** 2, axis=1) / width**2
             heights = np.exp(-squares[near := np.flatnonzero(squares < REACH**2)] / 2)
             kernels.append((near, heights))
         return kernels
 
     def _on_line(self, width: float) -> list[tuple[Index, Array]]:
         """Return each kernel's nodes and their shares. The kernels are half a width apart."""
-        order = np.argsort(self.places)
-        places = self.places[order]
-        edges = np.r_[places[0], (places[:-1] + places[1:]) / 2, places[-1]]
-        centres = places[
-            np.unique(np.floor(2 * (places - places[0]) / width), return_index=True)[1]
+        order = np.argsort(self.locations)
+        locations = self.locations[order]
+        edges = np.r_[locations[0], (locations[:-1] + locations[1:]) / 2, locations[-1]]
+        centres = locations[
+            np.unique(np.floor(2 * (locations - locations[0]) / width), return_index=True)[1]
         ]
-        centres = np.union1d(centres, places[-1])
+        centres = np.union1d(centres, locations[-1])
         firsts = np.searchsorted(edges[1:], centres - REACH * width)
         lasts = np.searchsorted(edges[:-1], centres + REACH * width, "right")
         kernels = []

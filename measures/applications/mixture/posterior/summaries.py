@@ -142,16 +142,16 @@ def summarise(
 def _posterior(
     atoms: Measure | KernelPrior, family: Family, data: Array, exact: Array, is_exact: bool
 ) -> Posterior:
-    x, is_pin = atoms.points, family._is_pin(data)
-    is_usual = ~(is_pin | is_missing(data))
+    x, gives_x = atoms.points, family._gives_x_exactly(data)
+    is_usual = ~(gives_x | is_missing(data))
     logs, constants = np.zeros((len(x), len(data))), np.zeros(len(data))
     if is_usual.all():
         logs, constants = family.log_density(data, x), family.constant(data)
     elif is_usual.any():
         logs[:, is_usual] = family.log_density(data[is_usual], x)
         constants[is_usual] = family.constant(data[is_usual])
-    if is_pin.any():
-        logs[:, is_pin] = np.log(np.abs(x[:, None] - exact[is_pin]) <= ON_GRID * np.abs(x).max())
+    if gives_x.any():
+        logs[:, gives_x] = np.log(np.abs(x[:, None] - exact[gives_x]) <= ON_GRID * np.abs(x).max())
     nearest = logs.max(axis=0)
     if isinstance(atoms, KernelPrior):
         logs = logs + np.log(atoms.weights_for(np.exp(logs - nearest)))

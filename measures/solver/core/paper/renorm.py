@@ -17,7 +17,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...constraints.facial_reduction import reduced
+from ...constraints.facial_reduction import presolved
 from ...constraints.linear_program import LinearProgram
 from ...constraints.polytope import Polytope
 from ...constraints.reading import read_matrix, read_rows
@@ -55,7 +55,7 @@ def take_step_renorm(
     if gamma > 1:
         raise ValueError(f"gamma must be at most 1, or weights would turn negative; got {gamma}")
     weights, gradient = read_state(weights, gradient)
-    polytope, _ = reduced(equalities(h, a, len(weights)))
+    polytope, _ = presolved(equalities(h, a, len(weights)))
     vertex, _ = _vertex_program(polytope).minimise(gradient)
     return (1 - gamma) * weights + gamma * vertex
 
@@ -77,8 +77,8 @@ def renorm(
 
 def meets_test(state: Iterate, tol: float, supp_tol: float) -> bool:
     """Tell whether (2.5) holds at an iterate, with its own multipliers."""
-    misplaced = state.weights[state.excess > tol].sum()
-    lowest = (state.excess * state.polytope.reaches()).min()
+    misplaced = state.weights[state.reduced_cost > tol].sum()
+    lowest = (state.reduced_cost * state.polytope.scalings()).min()
     return bool(lowest >= -tol and (misplaced < supp_tol or misplaced == 0))
 
 
