@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 SIDE_BY_SIDE ?= --numprocesses auto --maxprocesses 4
 
-.PHONY: paper lab test test-browser test-lowest lint bench notebooks
+.PHONY: paper lab test test-quick test-browser test-lowest lint bench notebooks
 
 paper: $(READY)  ## execute the paper, and build its book and figures in out/
 	$(BIN)/measures reproduce out
@@ -14,13 +14,16 @@ lab: $(READY)  ## open the chapters in JupyterLab
 	$(BIN)/jupyter lab --notebook-dir=. --LabApp.default_url=/lab/tree/notebooks/01_measures.ipynb $(LAB)
 
 # Idle threads would otherwise spin, and take the cores from the tests beside them.
-test: export OMP_WAIT_POLICY = passive
-test: export OPENBLAS_THREAD_TIMEOUT = 4
+test test-quick: export OMP_WAIT_POLICY = passive
+test test-quick: export OPENBLAS_THREAD_TIMEOUT = 4
 test: export PYTHONPATH := $(CURDIR)/tools/absent$(if $(PYTHONPATH),:$(PYTHONPATH))
 test: $(READY)  ## the tests and docstring examples; then every notebook against its stored outputs
 	$(BIN)/python -m compileall -q measures
 	$(BIN)/pytest $(SIDE_BY_SIDE) --dist worksteal
 	$(BIN)/pytest $(SIDE_BY_SIDE) --dist loadscope -q --nbval notebooks papermill_runs
+
+test-quick: $(READY)  ## one case of each test that is not marked slow, and no notebook
+	$(BIN)/pytest $(SIDE_BY_SIDE) --dist worksteal -q --quick
 
 test-browser: $(READY)  ## the built site in Chromium: the one on the PATH, or else Playwright's own
 	$(BIN)/pip install --quiet --editable '.[browser]'
@@ -37,7 +40,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(READY)  ## measure, and rewrite the tables in docs/performance.md
+bench: $(READY)  ## measure, and rewrite the tables in the manual
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(SUITES)
 

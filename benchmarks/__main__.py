@@ -1,4 +1,4 @@
-"""Run suites, each in a process with one thread, and rewrite their parts of docs/performance.md."""
+"""Run suites, each in a process with one thread, and rewrite their tables in the manual."""
 
 import platform
 import re
@@ -12,7 +12,7 @@ import psutil
 
 from measures.solver.support.files import write_atomically
 
-from .harness import ROOT, with_threads
+from .harness import ROOT, table, with_threads
 
 SUITES = [
     "peers",
@@ -32,17 +32,16 @@ SUITES = [
     "paper",
     "quadratic",
 ]
-PAGE = ROOT / "docs/performance.md"
+PAGES = [*sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 
 
 def processor() -> str:
-    """The line that stands under every table."""
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
     named = re.search(r"model name\s*: (.*)", text)
     bits = 512 if "avx512f" in text else 256 if "avx2" in text else 128
     name = f"{named[1]}, {bits}-bit vectors" if named else platform.machine()
-    return f"*{name}, {psutil.cpu_count()} cores.*\n"
+    return f"{name}, {psutil.cpu_count()} cores"
 
 
 def software() -> str:
@@ -50,17 +49,27 @@ def software() -> str:
     return f"The runs use {platform.system()}, Python {platform.python_version()}, {versions}.\n"
 
 
+def machines(suite: str) -> str:
+    """The table of processors, with this suite moved to this one."""
+    page = (ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    listed = re.findall(r"(?m)^\| (.* cores) \| (.*) \|$", page)
+    owner = {name: machine for machine, names in listed for name in names.split(", ")}
+    owner[suite] = processor()
+    rows = [[m, ", ".join(sorted(n for n in owner if owner[n] == m))] for m in {*owner.values()}]
+    return table(["Processor", "Suites"], sorted(rows))
+
+
 def publish(suite: str) -> None:
     measured = import_module(f"benchmarks.{suite}").run()
-    sections = {name: f"{text}\n{processor()}" for name, text in measured.items()}
-    page = PAGE.read_text(encoding="utf-8")
-    for name, text in (sections | {"software": software()}).items():
+    for name, text in (measured | {"software": software(), "machines": machines(suite)}).items():
         print(text)
-        before, opening, rest = page.partition(f"<!-- {name} -->\n")
-        if not opening:
-            sys.exit(f"{PAGE.name} has no place for {name}")
-        page = f"{before}{opening}{text}\n{rest[rest.index('<!-- end -->') :]}"
-    write_atomically(PAGE, page)
+        opening = f"<!-- {name} -->\n"
+        pages = [page for page in PAGES if opening in page.read_text(encoding="utf-8")]
+        if not pages:
+            sys.exit(f"no page has a place for {name}")
+        before, _, rest = pages[0].read_text(encoding="utf-8").partition(opening)
+        rest = rest[rest.index("<!-- end -->") :]
+        write_atomically(pages[0], f"{before}{opening}{text.rstrip()}\n{rest}")
 
 
 if sys.argv[1:2] == ["--here"]:

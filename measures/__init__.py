@@ -12,7 +12,7 @@ move helps. Here, the best places to measure a parabola:
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
-# The names are listed in __init__.pyi. A solve loads only its own field, and a sweep's worker none.
+# The names are listed in __init__.pyi. A solve loads only what it uses, and a sweep's worker none.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -292,7 +292,7 @@ plt.show()
 # %% [markdown]
 # On the airports, which have no clear clusters, draws from the P-mean do about as well as random
 # observations: independent draws tend to double up in one place and miss another. On
-# [other data sets](../docs/performance.md#starts-for-k-means-clusters) they mostly do better, and
+# [other data sets](../docs/clusters.md#beside-other-starts) they mostly do better, and
 # on the five clusters of Fig. 3 far better. So the paper's suggestion is sound, though k-means++,
 # which came later, is usually better still. The reduced P-mean and the best of ten runs of
 # k-means++ both come close to the best, and the second is quicker. The P-mean's own merit is that

@@ -382,7 +382,7 @@ print("true quality of the top twenty: {:.2f} by shares, {:.2f} by the means".fo
 # estimate does as a prior for means. The false sign rate, the s-value and the lean towards zero are
 # all from [Stephens (2017)](../book/references.bib#stephens2017). Our rule for the smoothest prior
 # rests on simulations and not on a theorem: see its
-# [measured coverage](../docs/performance.md#intervals-intervals).
+# [measured coverage](../docs/mixtures.md#how-often-the-intervals-hold).
 
 # %% tags=["checks"]
 assert fit.converged and errors["npmle"] < errors["oracle"] + 60 / size

@@ -98,7 +98,7 @@ print(ratio.round(2))
 # On the design of Fig. 1a, neither by much: their iterations stay within a factor of four of each
 # other. That is one problem. On the mixture of Fig. 2 the count rule takes several times as many as
 # Armijo's, and on the P-means and the coverage it takes fewer: see the
-# [measurements](../docs/performance.md#the-papers-examples-paper). At the tightest tolerance both
+# [measurements](../docs/paper.md#beside-newtons-method). At the tightest tolerance both
 # need over a hundred times as many as Newton's method.
 
 # %% tags=["hide-input"]

@@ -13,6 +13,16 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="one case of each test that is not slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        quick = [item for item in items if not item.get_closest_marker("slow")]
+        items[:] = {item.nodeid.partition("[")[0]: item for item in quick}.values()
+
+
 def pytest_collection_finish():
     gc.freeze()  # or the collector would go through all the imported modules again and again
 

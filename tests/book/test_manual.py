@@ -10,12 +10,30 @@ import measures as ms
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def mismatches(example):
+    """Run it. Every call of print must have its output in a comment, unless it shows a table."""
+    found = []
+
+    def compare(*values):
+        line = example.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        printed, stated = " ".join(map(str, values)), line.partition("  # ")[2]
+        if printed != stated and (stated or "\n" not in printed):
+            found.append((printed, stated))
+
+    exec(example, {"print": compare})
+    return found
+
+
+def test_a_wrong_or_missing_result_is_noticed():
+    assert mismatches("print(1 + 1)  # 2\nprint(1)  # 2\nprint(3)") == [("1", "2"), ("3", "")]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text = page.read_text(encoding="utf-8")
     for example in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(example, {})  # each must run when it is pasted alone
+        assert mismatches(example) == []  # each must run when it is pasted alone
     for target in re.findall(r"\](?:\(|: )([\w./]+\.\w+)", text):
         assert (page.parent / target).is_file(), target
 

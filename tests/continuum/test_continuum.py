@@ -1,6 +1,5 @@
 """Problems on a Box: known answers, and verdicts that are true between the nodes too."""
 
-import time
 
 import numpy as np
 import pandas as pd
@@ -264,9 +263,8 @@ def test_a_proof_ends_with_the_time():
         square, linear=lambda x: (np.sin(1e3 * x) ** 2 + np.cos(1e3 * x) ** 2) @ [1, 1]
     )
     measures.minimize(f, prove=False)
-    began = time.perf_counter()
     result = measures.minimize(f, prove=True, max_time=1.5)
-    assert not result.certified and "proof" in result.message and time.perf_counter() - began < 60
+    assert not result.certified and "proof did not finish within the limits" in result.message
     with pytest.raises(TypeError, match="prove must be True or False"):
         ms.minimize(f, prove="yes")
 

@@ -134,3 +134,13 @@ def test_a_simulation_study_averages_all_that_it_recorded(folder):
     assert [means["covered mean"], means["covered se"]] == pytest.approx([2 / 3, 1 / 3])
     page = (folder / "out/index.html").read_text(encoding="utf-8")
     assert all(text in page for text in ("covered mean", "seconds, d.", "text: e.", "tables: f."))
+
+
+def test_comments_and_docstrings_make_nothing_stale(folder, capsys):
+    assert sweep("grid: {n: [2]}") == 0
+    (folder / "study.py").write_text(STUDY.replace("assert n > 0", "assert n > 0  # a note"))
+    for times, verdict in [(2, "1 up to date"), (3, "helpers.py")]:
+        text = f'"""Help."""\n\n\ndef twice(n):  # why\n    """Double."""\n    return {times} * n\n'
+        (folder / "helpers.py").write_text(text)
+        capsys.readouterr()
+        assert sweep("grid: {n: [2]}", "--dry-run") == 0 and verdict in capsys.readouterr().out

@@ -5,6 +5,7 @@ comes from a hash of the parameters, so no value can steer a path. It holds its 
 version of each thing that its result depends on.
 """
 
+import ast
 import hashlib
 import json
 import os
@@ -26,6 +27,7 @@ from .results import FINISHED, FORMAT, Stored
 from .spec import Spec
 
 LIBRARIES = ("numpy", "scipy", "numba", "pandas", "scikit-learn", "highspy", "formulaic")
+HAVE_DOCSTRINGS = ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef
 
 
 class Job(NamedTuple):
@@ -51,13 +53,13 @@ def library_version() -> dict[str, str]:
         for p in sorted(PACKAGE.rglob("*.py"))
         if p.parent.name not in ("notebooks", "papermill_runs")
     ]
-    source = _digest([path.read_text(encoding="utf-8") for path in files])[:12]
+    source = _digest(list(map(fingerprint, files)))[:12]
     return {"measures": f"{__version__}+{source}"} | {name: version(name) for name in LIBRARIES}
 
 
 def jobs_of(spec: Spec) -> list[Job]:
     cells = [c for c in spec.notebook.cells if c.cell_type == "code"]
-    code = _digest([(cell.source, cell.metadata.get("tags", [])) for cell in cells])
+    code = _digest([(_syntax(cell.source), cell.metadata.get("tags", [])) for cell in cells])
     common, hashed, jobs = {"the notebook's code": code} | library_version(), cache(fingerprint), []
     for parameters in spec.combinations():
         sent, sources = with_files(parameters, spec.folder)
@@ -112,6 +114,33 @@ def write_page(path: Path, notebook: Any) -> None:
 
 
 def fingerprint(path: Path) -> str:
+    """Return a hash of the file. For a module it is of the code alone."""
+    if path.suffix == ".py" and path.is_file():
+        return _digest(_syntax(path.read_bytes()))
+    return _of_bytes(path)
+
+
+def _syntax(source: str | bytes) -> Any:
+    """Return code without its comments, docstrings and layout. A cell with magics stays as it is.
+    Empty fields are left out, since each version of Python has some more."""
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, list):
+            return [plain(item) for item in node]
+        if not isinstance(node, ast.AST):
+            return repr(node)
+        if isinstance(node, HAVE_DOCSTRINGS) and ast.get_docstring(node, False) is not None:
+            del node.body[0]
+        parts = [(k, plain(v)) for k, v in ast.iter_fields(node) if v is not None and v != []]
+        return type(node).__name__, parts
+
+    try:
+        return plain(ast.parse(source))
+    except (SyntaxError, ValueError, RecursionError):
+        return repr(source)
+
+
+def _of_bytes(path: Path) -> str:
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -122,7 +151,11 @@ def fingerprint(path: Path) -> str:
 def _visible(imports: dict[str, str], folder: Path) -> dict[str, str]:
     """Return the imports that this machine has too, by paths that hold when the study is moved."""
     home = folder.resolve()
-    return {_relative(p, home): digest for p, digest in imports.items() if os.path.isfile(p)}
+    return {
+        _relative(p, home): fingerprint(Path(p)) if _of_bytes(Path(p)) == digest else digest
+        for p, digest in imports.items()
+        if os.path.isfile(p)
+    }
 
 
 def _relative(path: str, home: Path) -> str:

@@ -142,7 +142,8 @@ class Objective:
         return None if guess is None else as_weights("f.start()", guess, self.size)
 
     def coarse_version(self) -> Coarse | None:
-        return self._ask("coarse_version") if declared(self.f, "coarse_version") else None
+        given = declared(self.f, "coarse_version") and self._ask("coarse_version")
+        return Coarse(*given) if given else None
 
     def max_step(self, weights: Array, target: Array) -> float:
         if not callable(getattr(self.f, "max_step", None)):

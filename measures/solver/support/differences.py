@@ -1,4 +1,4 @@
-"""Every finite difference in the library: by weights, by a model's parameters, and by position."""
+"""Finite differences: by weights, by a model's parameters, and by position."""
 
 from collections.abc import Callable
 from functools import cache

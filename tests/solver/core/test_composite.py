@@ -194,3 +194,40 @@ squares, flat = ms.losses.Squares(0), ms.Composite(x, linear=x)
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+class Band(measures.Features):
+    """Each integral is of two neighbouring weights. It spoils its arguments, as it may."""
+
+    def forward(self, support, masses):
+        weights = np.bincount(support, masses, 40)
+        masses[:] = np.nan
+        return weights[1:] + weights[:-1]
+
+    def adjoint(self, slope):
+        found = np.r_[slope, 0] + np.r_[0, slope]
+        slope[:] = np.nan
+        return found
+
+
+def test_matrix_free_features_agree_with_their_matrix():
+    loss = measures.losses.Squares(np.random.default_rng(0).normal(0.05, 0.1, 39))
+    matrix = (np.eye(40) + np.eye(40, k=-1))[:, :39]
+    free, dense = (
+        measures.minimize(measures.Composite(range(40), A, loss)) for A in (Band(), matrix)
+    )
+    assert free.certified and free.value == pytest.approx(dense.value, rel=1e-8)
+    with pytest.raises(ValueError, match="adjoint"):
+        measures.minimize(measures.Composite(range(30), Band(), loss))
+
+
+def test_a_mixture_as_a_composite_has_the_start_and_the_coarse_version_of_our_own():
+    rng, x = np.random.default_rng(0), np.linspace(-3, 3, 20)
+    L = np.exp(-((rng.normal(size=(30_000, 1)) - x) ** 2) / 2) * rng.uniform(1, 9, (30_000, 1))
+    own, public = (
+        measures.MixtureLikelihood(L, x),
+        measures.Composite(x, L.T, measures.losses.Log()),
+    )
+    assert public.start() == pytest.approx(own.start()) and public.coarse_version()
+    assert measures.minimize(public).value == pytest.approx(measures.minimize(own).value, abs=1e-3)
+    assert measures.Composite(x, L.T - 0.1, measures.losses.Log()).start() is None
