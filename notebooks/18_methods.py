@@ -63,7 +63,7 @@ class LogDeterminant:
 
     def value(self, J):
         eigenvalues = np.linalg.eigvalsh(J.reshape(5, 5))
-        return -np.log(eigenvalues).sum() if eigenvalues[0] > 0 else np.inf
+        return -np.log(eigenvalues).sum() if eigenvalues[0] > 1e-13 else np.inf
 
     def gradient(self, J):
         return -np.linalg.inv(J.reshape(5, 5)).ravel()

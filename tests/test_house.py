@@ -153,6 +153,7 @@ assert ms.optimal_coverage(x, 3, 0.2).certified and ms.optimal_design(np.vander(
 """
 
 
+@pytest.mark.slow
 def test_a_solve_loads_little_and_needs_only_nine_packages():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     assert {Requirement(entry).name for entry in listed[:9]} == set(NINE)

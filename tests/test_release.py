@@ -116,6 +116,7 @@ def scripts():
 
 
 @pytest.mark.parametrize("lines", list(scripts()))
+@pytest.mark.slow
 def test_the_manuals_commands(lines, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "papermill_runs", tmp_path / "papermill_runs")
     monkeypatch.chdir(tmp_path)

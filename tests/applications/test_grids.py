@@ -30,6 +30,7 @@ def test_p_means_on_a_line_is_within_its_error_of_a_far_finer_grid(box, beta):
     assert best.discretisation_error is None and "discretisation error" in repr(found)
 
 
+@pytest.mark.slow
 def test_p_means_in_the_plane_and_along_a_path():
     found = ms.p_means(data, 6, square)
     fine = ms.p_means(data, 6, ms.grid((0, 1), (0, 1), mesh=0.005))
@@ -68,6 +69,7 @@ def test_the_value_is_the_uncovered_area(radius):
     assert len(best.demand_points) == len(best.chance_covered) == len(best.simulate(0).covered)
 
 
+@pytest.mark.slow
 def test_a_density_of_demand_a_cost_and_a_target():
     def cost(x):
         return 1 + x

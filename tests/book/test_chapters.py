@@ -39,6 +39,7 @@ OTHER_SETTINGS = {
 
 
 @pytest.mark.parametrize("name", CHAPTERS)
+@pytest.mark.slow
 def test_a_chapter_holds_with_other_parameters(name, tmp_path):
     one_kernel = Conditions(environment={"OMP_NUM_THREADS": "1"}, sweep="chapters")
     run = execute(read_notebook(CHAPTERS[name]), OTHER_SETTINGS[name], tmp_path, one_kernel)
@@ -92,6 +93,7 @@ class Page(HTMLParser):
             (self.links if tag == "a" else self.loads).append(address)
 
 
+@pytest.mark.slow
 def test_the_site_is_whole_and_needs_no_network(tmp_path):
     assert bind(sorted(ROOT.glob("notebooks/*.ipynb")), tmp_path)
     pages = {p: Page(p) for p in tmp_path.rglob("*.html") if p.parent.name != "_static"}

@@ -62,6 +62,7 @@ def test_stored_notebooks_are_executed_clean_and_unmasked(path):
     assert not re.search(r"/(tmp|home|root|work|Users)/|site-packages", text)
 
 
+@pytest.mark.slow
 def test_nbval_fails_when_a_printed_result_changes(tmp_path):
     stored = (ROOT / "papermill_runs/coverage_radius_mass.ipynb").read_text(encoding="utf-8")
     assert "0.351196" in stored
@@ -73,6 +74,7 @@ def test_nbval_fails_when_a_printed_result_changes(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has only ports")
+@pytest.mark.slow
 def test_kernels_that_nbval_starts_side_by_side_use_no_ports(tmp_path):
     check = "assert get_ipython().kernel.parent.transport == 'ipc'"
     for name in "ab":
@@ -89,6 +91,7 @@ def test_the_conda_environment_follows_from_pyproject():
     assert "distributed>=2024.12.1" in yaml.safe_load(text)["dependencies"]
 
 
+@pytest.mark.slow
 def test_nbval_collects_the_notebooks_and_does_not_run_their_scripts(tmp_path):
     (tmp_path / "pyproject.toml").write_text((ROOT / "pyproject.toml").read_text())
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell("1")])

@@ -1,6 +1,5 @@
 """Problems on a Box: known answers, and verdicts that are true between the nodes too."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -190,6 +189,7 @@ def planted(seed):
 
 
 @pytest.mark.parametrize("batch", range(10))
+@pytest.mark.slow
 def test_a_planted_dip_is_found_or_nothing_is_certified(batch):
     certified = 0
     for seed in range(100 * batch, 100 * (batch + 1)):
@@ -258,6 +258,7 @@ def test_the_effort_is_bounded_unless_a_proof_is_asked_for(monkeypatch):
     assert ms.minimize(f, prove=True).certified
 
 
+@pytest.mark.slow
 def test_a_proof_ends_with_the_time():
     f = ms.Composite(
         square, linear=lambda x: (np.sin(1e3 * x) ** 2 + np.cos(1e3 * x) ** 2) @ [1, 1]
@@ -293,6 +294,7 @@ def test_a_dose_of_zero_stays_zero_where_the_mean_is_flat():
     assert design.certified and design.table().dose.iloc[[0, -1]].tolist() == [0, 150]
 
 
+@pytest.mark.slow
 def test_a_box_that_is_far_too_wide():
     decay = ms.optimal_design(lambda t, b: b[0] * np.exp(-b[1] * t), ms.Box((0, 1e6)), theta=[1, 2])
     assert_atoms(decay, [0, 0.5])
@@ -319,6 +321,7 @@ def test_precise_observations_in_the_plane():
     assert fit.log_likelihood == pytest.approx(-5 * np.log(5 * 2 * np.pi * 1e-8))
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_hide_the_bulk():
     rng = np.random.default_rng(3)
     y = np.r_[3 * rng.normal(size=300) + rng.standard_t(4, 300), 1e4]
@@ -356,6 +359,7 @@ def test_a_binding_constraint_needs_a_box_to_be_certified():
 
 
 @pytest.mark.parametrize("criterion", ["D", "I"])
+@pytest.mark.slow
 def test_a_mean_from_a_differential_equation(criterion):
     def solved(t, k):
         def rate(_, y):

@@ -31,6 +31,7 @@ def assert_proved(result, minimum, tol=1e-7):
 
 
 @pytest.mark.parametrize("first", range(0, 72, 12))
+@pytest.mark.slow
 def test_harsh_problems_on_boxes_are_never_wrong_and_nearly_always_proved(first):
     statuses = [harsh_boxes.outcome(seed)[1] for seed in range(first, first + 12)]
     assert statuses.count("certified") >= 11

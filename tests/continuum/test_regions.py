@@ -21,6 +21,7 @@ def simplex(d):
 
 
 @pytest.mark.parametrize("cut", [disc, NonlinearConstraint(np.linalg.norm, 0, 1)])
+@pytest.mark.slow
 def test_a_disc_has_a_sixth_at_its_centre(cut):
     design = ms.optimal_design(QUADRATIC, plane.where(cut), tol=1e-5)
     atoms = design.measure.support()
@@ -61,6 +62,7 @@ def test_a_linear_cost_on_a_polytope_agrees_with_a_linear_program(seed):
     assert result.certified and len(result.measure.support().weights) == 1
 
 
+@pytest.mark.slow
 def test_the_nearest_point_outside_a_hole():
     ring = plane.where(NonlinearConstraint(lambda x: x @ x, 0.25, 1))
     result = ms.minimize(ms.Composite(ring, linear=lambda x: ((x - [0.1, 0.2]) ** 2).sum(axis=1)))
@@ -96,6 +98,7 @@ def test_the_mean_over_a_simplex_is_dirichlets(d):
     assert mean(simplex(d), lambda a, b, *_: (a * b) ** 2) == pytest.approx(exact, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_means_over_other_regions():
     ring = plane.where(NonlinearConstraint(lambda x: x @ x, 0.25, 1))
     ball = ms.Box(*[(-1, 1)] * 3).where(NonlinearConstraint(lambda x: (x**2).sum(axis=0), 0, 1))

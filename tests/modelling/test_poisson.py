@@ -29,6 +29,7 @@ def true_gap(exact, result):
 
 
 @pytest.mark.parametrize("case", [p_means, coverage])
+@pytest.mark.slow
 def test_the_papers_examples_end_within_one_percent(case):
     case = case()
     found, best = ms.minimize(case.simulated(), MASS), ms.minimize(case.exact, MASS)
@@ -44,6 +45,7 @@ def test_add_one_only_saves_time():
     assert np.allclose(fast, slow)
 
 
+@pytest.mark.slow
 def test_the_gap_and_the_standard_error_hold_as_often_as_they_should():
     results = [ms.minimize(keys(seed), 3, tol=0.4) for seed in range(60)]
     values = np.array([KEYS.value(r.measure.weights) for r in results])
@@ -52,6 +54,7 @@ def test_the_gap_and_the_standard_error_hold_as_often_as_they_should():
     assert np.sum(np.abs(scores) < 2) >= 53 and 0.7 < scores.std() < 1.4
 
 
+@pytest.mark.slow
 def test_the_weighted_draws_are_unbiased():
     case, rng = p_means(), np.random.default_rng(0)
     weights, f = ms.minimize(case.exact, 4).measure.weights, case.simulated()
@@ -101,6 +104,7 @@ def test_caps_and_linear_constraints(limits):
     assert np.isclose(found.measure.mass, 3)
 
 
+@pytest.mark.slow
 def test_the_answer_depends_on_the_seed_alone():
     first = ms.minimize(keys(), 3)
     with threadpool_limits(1):
@@ -121,6 +125,7 @@ def test_it_is_never_certified_and_obeys_the_limits():
     assert len(seen) == 2 and min(seen) > 0
 
 
+@pytest.mark.slow
 def test_a_compiled_cost_and_a_sum_with_an_exact_term():
     f = ms.PoissonFunctional(SITES, numba.njit(lambda z: 1.0 * (z == 0).sum() ** 2))
     exact = ms.Composite(SITES, linear=[0, 2, 9, 9, 9])  # w + w^2 + 2 (1 - w) is least at 1/2
@@ -178,6 +183,7 @@ def test_the_last_bits_of_the_mass_do_not_change_the_draws():
 
 @pytest.mark.filterwarnings("ignore::measures.ConvergenceWarning")
 @pytest.mark.parametrize("rent", [None, np.linspace(0.010, 0.014, 5)])
+@pytest.mark.slow
 def test_the_gap_holds_when_a_site_is_seldom_empty(rent):
     case = unserved(np.ones(5), rent)
     results = [ms.minimize(case.simulated(seed), 24, max_iter=4) for seed in range(40)]

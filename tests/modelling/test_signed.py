@@ -117,6 +117,7 @@ def test_the_best_approximation_of_the_sixth_power():
     assert np.allclose(best.measure.support().points, -np.cos(np.arange(7) * np.pi / 6))
 
 
+@pytest.mark.slow
 def test_a_part_of_a_plane():
     disc = ms.Box((-1, 1), (-1, 1)).where(
         NonlinearConstraint(lambda p: p[0] ** 2 + p[1] ** 2, 0, 1)
@@ -242,6 +243,7 @@ def test_bad_input_is_explained(call, message):
 
 
 @pytest.mark.parametrize("first", [0, 40])
+@pytest.mark.slow
 def test_harsh_problems_are_never_wrong_and_nearly_always_solved(first):
     statuses = [harsh_signed.outcome(seed) for seed in range(first, first + 40)]
     assert statuses.count("certified") >= 38

@@ -181,6 +181,7 @@ def test_the_test_of_a_kernel_agrees_with_its_eigenvalues(seed):
     assert ms.Energy(range(9), K).convex_along([*(rows * 1e9 ** rng.normal())]) == is_positive
 
 
+@pytest.mark.slow
 def test_a_search_looks_between_the_atoms_of_a_kernel_with_a_kink():
     result = ms.minimize(vouched(WIRE, repulsion), prove=False, tol=1e-5)
     assert result.converged and result.value - result.gap <= 1 / 2 < result.value

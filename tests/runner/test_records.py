@@ -75,6 +75,7 @@ def by_papermill():
 
 
 @pytest.mark.parametrize("way", ["fresh", "reused", "papermill"])
+@pytest.mark.slow
 def test_a_notebook_does_the_same_however_it_is_run(way, capsys):
     Path("own.py").write_text(AWKWARD)
     by_papermill() if way == "papermill" else by_a_sweep(*["--reuse-kernels"] * (way == "reused"))

@@ -43,6 +43,7 @@ def report(name, *settings):
     return pd.read_csv("out/result.csv"), page
 
 
+@pytest.mark.slow
 def test_a_mixture_from_a_continental_spreadsheet(folder, capsys):
     rows = "".join(f"{k};{n:,}\r\n".replace(",", ".") for k, n in pd.read_csv("claims.csv").values)
     (folder / "c.csv").write_bytes(
@@ -57,6 +58,7 @@ def test_a_mixture_from_a_continental_spreadsheet(folder, capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_plan_keeps_text_as_text(folder):
     pd.DataFrame({"Temp": [1, 2, 3] * 2, "k": [HOSTILE] * 3 + ["=1+1"] * 3}).to_csv(
         "c.csv", index=False
@@ -70,6 +72,7 @@ def test_a_plan_keeps_text_as_text(folder):
     assert "&lt;script&gt;" in page and str(folder) not in page
 
 
+@pytest.mark.slow
 def test_a_plan_from_a_sheet_of_factors_and_a_power(capsys):
     model = "model=temp + time + Pressure + catalyst"
     result, _ = report("plan_design", "data=factors.csv", model, "power=0.8")
@@ -89,6 +92,7 @@ def test_a_sheet_of_factors_in_another_form(folder):
         read_factors(Table("f.csv"), [])
 
 
+@pytest.mark.slow
 def test_numbers_may_be_categories_and_coding_is_recommended(capsys):
     pd.DataFrame({"batch": [1, 2, 3, 4, 5]}).to_csv("c.csv", index=False)
     given = "plan_design", "data=c.csv", "model=batch", "runs=30", "categories=batch", "criterion=A"
@@ -97,6 +101,7 @@ def test_numbers_may_be_categories_and_coding_is_recommended(capsys):
     assert report(*given, "coded=true", "blocks=6")[0].value_counts(["block", "batch"]).max() == 1
 
 
+@pytest.mark.slow
 def test_clusters():
     pd.read_csv("villages.csv").rename(columns={"x": HOSTILE}).to_csv("v.csv", index=False)
     result, _ = report("find_clusters", "data=v.csv", "k=5", "weights=people")
@@ -104,6 +109,7 @@ def test_clusters():
     assert len(set(zip(truth, result.cluster, strict=True))) == result.cluster.nunique() == 5
 
 
+@pytest.mark.slow
 def test_coverage():
     result, _ = report(
         "place_coverage", "data=villages.csv", "columns=x,y", "radius=3", "target=0.9"
@@ -184,6 +190,7 @@ def test_values_on_the_command_line(typed, value):
     assert found == value and type(found) is type(value)
 
 
+@pytest.mark.slow
 def test_the_wheel_carries_the_notebooks_and_templates(folder):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -201,6 +208,7 @@ def test_the_wheel_carries_the_notebooks_and_templates(folder):
         assert (folder / "source" / name).is_file()
 
 
+@pytest.mark.slow
 def test_earlier_whole_plots_keep_their_blocks_and_their_counts(folder):
     """Two whole plots before and two now: the oven's variance is (1 + 1 / 4) / 4."""
     runs = ms.factorial(oven=[-1, 1], time=[-1, 1])
@@ -218,6 +226,7 @@ def test_ctrl_c_during_an_import_gives_the_usual_status(tmp_path):
     assert (run.returncode, run.stderr) == (130, "measures: interrupted\n")
 
 
+@pytest.mark.slow
 def test_a_coverage_report_lists_whole_units_and_keeps_foreign_labels(folder):
     places = pd.read_csv("villages.csv")[["x", "y", "people"]].assign(村="北京", code="038.90")
     places.rename(columns={"x": "东"}).to_csv("v.csv", index=False)
@@ -229,6 +238,7 @@ def test_a_coverage_report_lists_whole_units_and_keeps_foreign_labels(folder):
     assert ",北京,038.90," in (folder / "out/result.csv").read_text() and "Glyph" not in page
 
 
+@pytest.mark.slow
 def test_a_plan_with_listed_numbers_a_quoted_name_and_an_omitted_factor(folder, capsys):
     text = "factor,low,high,levels\ndose mg,1,2,\nspeed,,,1|2|5|10\npressure,1.5,4,\n"
     (folder / "f.csv").write_text(text)

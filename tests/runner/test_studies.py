@@ -51,6 +51,7 @@ def sweep(spec, *flags):
     return main(["sweep", "spec.yaml", "out", *flags])
 
 
+@pytest.mark.slow
 def test_cases_ranges_and_replicates_come_back_whole(folder, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     spec = """
@@ -74,6 +75,7 @@ replicates: 2"""
     assert len(set(links)) == 12 and all((folder / "out" / link).is_file() for link in links)
 
 
+@pytest.mark.slow
 def test_reused_kernels_give_what_fresh_ones_give():
     tables = []
     for flags in ([], ["--reuse-kernels", "--force"]):
@@ -86,6 +88,7 @@ def test_reused_kernels_give_what_fresh_ones_give():
     assert set(tables[0].process.dropna()).isdisjoint(tables[1].process.dropna())
 
 
+@pytest.mark.slow
 def test_a_dry_run_gives_reasons_and_stale_runs_can_be_kept(folder, capsys):
     def plan(spec):
         capsys.readouterr()
@@ -103,12 +106,14 @@ def test_a_dry_run_gives_reasons_and_stale_runs_can_be_kept(folder, capsys):
     assert table.status.tolist() == ["stale", "ok"] and table["size"].tolist() == [4, 60]
 
 
+@pytest.mark.slow
 def test_a_name_recorded_twice_gives_a_warning(folder, capsys):
     (folder / "study.py").write_text(STUDY + "record(mean=7)\n")
     assert sweep("grid: {n: [2]}", "--reuse-kernels") == 0
     assert "one array" in capsys.readouterr().out and load("out")["mean"][0] == 7
 
 
+@pytest.mark.slow
 def test_the_manuals_study_runs_as_it_is_shown(folder):
     manual = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
     files = re.findall(r"`([\w.]+)`:\n\n```\w+\n(.*?)```", manual, re.S)
@@ -122,6 +127,7 @@ def test_the_manuals_study_runs_as_it_is_shown(folder):
     assert main(["run", "study.py", "one", "n=20"]) == 0
 
 
+@pytest.mark.slow
 def test_a_simulation_study_averages_all_that_it_recorded(folder):
     (folder / "study.py").write_text(
         '# %% tags=["parameters"]\nseed = 0\n\n# %%\nfrom measures.runner import record\n'
@@ -136,6 +142,7 @@ def test_a_simulation_study_averages_all_that_it_recorded(folder):
     assert all(text in page for text in ("covered mean", "seconds, d.", "text: e.", "tables: f."))
 
 
+@pytest.mark.slow
 def test_comments_and_docstrings_make_nothing_stale(folder, capsys):
     assert sweep("grid: {n: [2]}") == 0
     (folder / "study.py").write_text(STUDY.replace("assert n > 0", "assert n > 0  # a note"))

@@ -100,6 +100,7 @@ def started(module, *arguments, **options):
         process.wait()
 
 
+@pytest.mark.slow
 def test_failures_and_timeouts_are_recorded_while_the_rest_go_on(folder):
     label = '../"; import os; os._exit(1) # {n} \\ \n<b>$\\x$'
     write_spec({"n": [0, "crash", 3, 4]}, fixed={"label": label}, timeout=15)
@@ -119,6 +120,7 @@ def test_failures_and_timeouts_are_recorded_while_the_rest_go_on(folder):
     assert not any(is_alive(pid) for n in (0, 3, 4) for pid in kernels(n))
 
 
+@pytest.mark.slow
 def test_only_what_a_change_affects_is_stale(folder, monkeypatch):
     for name in "ab":
         (folder / name).write_text(name)
@@ -144,6 +146,7 @@ def test_only_what_a_change_affects_is_stale(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+@pytest.mark.slow
 def test_a_stopped_sweep_leaves_no_process_and_resumes(folder, how):
     write_spec({"n": [1, 2, 3]})
     (folder / "log/hold2").touch()
@@ -170,6 +173,7 @@ def test_a_stopped_sweep_leaves_no_process_and_resumes(folder, how):
     assert not os.path.exists(scratch)
 
 
+@pytest.mark.slow
 def test_a_stale_result_stays_until_it_is_replaced(folder):
     write_spec({"n": [1, 2]})
     assert main(["sweep", "spec.yaml", "out", "--reuse-kernels"]) == 0
@@ -185,6 +189,7 @@ def test_a_stale_result_stays_until_it_is_replaced(folder):
 
 
 @pytest.mark.parametrize("flags", [[], ["--reuse-kernels"]])
+@pytest.mark.slow
 def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder, flags):
     (folder / "far").mkdir()
     (folder / "far/input.txt").write_text("travelled")
@@ -226,6 +231,7 @@ def test_a_real_cluster_with_no_shared_folder_survives_a_killed_worker(folder, f
     assert len(kernels(2)) == 3
 
 
+@pytest.mark.slow
 def test_a_sweep_whose_workers_were_stopped_ends_and_can_be_resumed(folder):
     write_spec({"n": [1, 2]})
     (folder / "log/hold2").touch()
@@ -239,6 +245,7 @@ def test_a_sweep_whose_workers_were_stopped_ends_and_can_be_resumed(folder):
     assert results().value.tolist() == [1, 0.5] and len(kernels(1)) == 1
 
 
+@pytest.mark.slow
 def test_a_kernel_that_loses_its_port_is_started_again(folder, monkeypatch):
     managers = []
     with socket.create_server(("127.0.0.1", 0)) as rival:

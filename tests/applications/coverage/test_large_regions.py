@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import measures
 
 
+@pytest.mark.slow
 def test_coverage_by_small_sensors():
     x = ms.grid((0, 1), (0, 1), mesh=0.01)
     best = measures.optimal_coverage(x, 600, 0.03)

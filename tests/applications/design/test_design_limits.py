@@ -35,6 +35,7 @@ def test_whole_runs_meet_a_mean_with_the_greatest_spread(origin, unit):
         {"replicates": False},
     ],
 )
+@pytest.mark.slow
 def test_equalities_hold_beside_cuts_levels_and_layouts(layout):
     box = ms.Box(a=(0, 1), b=(0, 2), kind=["x", "y"]).where(LinearConstraint([1, 1, 0], ub=2.5))
     held = [

@@ -86,6 +86,7 @@ def test_weights_on_guesses_and_on_models():
 
 
 @pytest.mark.parametrize("name", ["D", "c"])
+@pytest.mark.slow
 def test_the_worst_efficiency(name):
     guesses = [5, 20, 150]
 
@@ -129,8 +130,8 @@ def test_c_may_be_a_function_of_the_parameters():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (emax, {"theta": [0, 1, 25], "worst_case": True}, "several guesses"),
-        (emax, {"prior": [[0, 1, 25]], "prior_weights": [1, 2]}, "one entry per guess"),
+        (emax, {"theta": [0, 1, 25], "worst_case": True}, "several nominal values"),
+        (emax, {"prior": [[0, 1, 25]], "prior_weights": [1, 2]}, "one entry per nominal value"),
         ([emax, emax], {"prior": [[0, 1, 25]]}, "an entry for each"),
         (emax, {"theta": [0, 1, 25], "covariance": np.eye(2)}, "each of the 1 responses"),
         (emax, {"theta": [0, 1, 25], "covariance": [[1, 2], [2, 1]]}, "positive definite"),

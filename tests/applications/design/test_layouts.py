@@ -27,6 +27,7 @@ def test_hadamard_matrices(order):
     ("count", "n_runs", "kind"),
     [(11, 12, "box"), (20, 24, "box"), (27, 28, "set"), (30, 36, "labels"), (13, 44, "table")],
 )
+@pytest.mark.slow
 def test_main_effects_are_orthogonal(count, n_runs, kind):
     levels = {"box": (0.1, 0.7), "set": {3, 7}, "labels": ["u", "v"], "table": [2, 5]}[kind]
     model, factors = two_level(count, levels)
@@ -160,6 +161,7 @@ def test_the_proof_finds_a_blend_that_the_sample_missed():
     assert design.certified and design.value == pytest.approx(-np.log(9.42**2 / 27))
 
 
+@pytest.mark.slow
 def test_six_bounded_components_at_one_percent():
     ends = {"a": (5, 40), "b": (10, 45), "c": (0, 30), "d": (5, 25), "e": (2, 20), "f": (1, 35)}
     box = ms.Box(**{name: np.arange(low, high + 1) / 100 for name, (low, high) in ends.items()})

@@ -41,6 +41,7 @@ def test_whole_plots_come_in_every_order():
         ("0 + (a + b + c)**3", BLEND, 10, lambda s: abs(s.sum(axis=1) - 1) < 1e-12),
     ],
 )
+@pytest.mark.slow
 def test_round_settings_cost_little_and_keep_the_cuts(formula, box, n, holds):
     design = ms.optimal_design(formula, box)
     plan, sharp = design.exact(n), design.exact(n, resolution=0)

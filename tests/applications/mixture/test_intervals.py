@@ -72,6 +72,7 @@ def test_a_scale_mixtures_rates_are_those_of_the_penalised_fit():
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "normal vectors", "own"])
+@pytest.mark.slow
 def test_a_few_large_effects_do_not_confirm_themselves(family):
     seeds = range(30 if family in ("Poisson", "binomial") else 10)  # those fits are quick
     found = [extremes(family, "five of 6 to 12", seed) for seed in seeds]
@@ -177,6 +178,7 @@ def test_noise_in_vectors_has_no_discovery_and_exact_coordinates_no_spread():
 
 
 @pytest.mark.parametrize(("visits", "exact"), [(1, 0), (3, 0), (3, 30), (100, 0)])
+@pytest.mark.slow
 def test_intervals_for_censored_times_cover(visits, exact):
     shares = []
     for rng in map(np.random.default_rng, range(3)):

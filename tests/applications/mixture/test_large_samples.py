@@ -13,8 +13,8 @@ from measures.applications.mixture.compression import condensed
 from measures.applications.mixture.likelihood import pairs
 from measures.applications.mixture.likelihood.of_sample import SampleLikelihood
 from measures.applications.mixture.likelihood.sample import Sample
-from measures.continuum import move_atoms
 from measures.continuum.dense_step import _add_own_terms
+from measures.continuum.search_grid import Space
 from measures.solver.support.densities import representatives
 
 
@@ -30,6 +30,7 @@ def test_a_likelihood_that_is_not_stored_is_solved_on_pools():
     assert fit.certified and np.mean(L / (L @ fit.measure.weights)[:, None], 0).max() < 1 + 1e-8
 
 
+@pytest.mark.slow
 def test_many_atoms_move_by_differences_if_the_family_has_no_derivatives():
     """The same normal densities, as a user's own function, with too many atoms for a dense step."""
     rng = np.random.default_rng(0)
@@ -147,12 +148,13 @@ def test_with_every_atom_a_neighbour_the_surrogate_is_the_likelihood(d, monkeypa
 
 
 @pytest.mark.parametrize(("name", "setting"), [("LEAST_SHARE", 0.6), ("MOST_PAIRS", 0)])
+@pytest.mark.slow
 def test_a_poor_surrogate_or_none_gives_the_same_fit(name, setting, monkeypatch):
     y, family = 2 * np.random.default_rng(0).normal(size=(250, 5)), ms.MultivariateNormal(np.eye(5))
     usual = measures.npmle(y, family, tol=1e-5, prove=False)
     monkeypatch.setattr(pairs, name, setting)
     other = measures.npmle(y, family, tol=1e-5, prove=False)
-    assert 6 * len(usual.measure.support().weights) > move_atoms.MANY_UNKNOWNS
+    assert 6 * len(usual.measure.support().weights) > Space.MANY_UNKNOWNS
     assert other.converged and abs(other.value - usual.value) <= 250 * 1e-5
 
 
@@ -203,6 +205,7 @@ def test_precise_observations_with_a_thousand_atoms(origin, unit, decimals, uneq
 
 
 @pytest.mark.parametrize(("decades", "seed", "n"), [(2, 2, 700), (4, 4, 700), (4, 3, 3000)])
+@pytest.mark.slow
 def test_precise_observations_among_vague_ones(decades, seed, n):
     """In the last case, a step takes the only atom from an observation."""
     rng = np.random.default_rng(seed)
@@ -210,6 +213,7 @@ def test_precise_observations_among_vague_ones(decades, seed, n):
     assert ms.npmle(y, ms.Normal(sd), tol=1e-6).certified
 
 
+@pytest.mark.slow
 def test_vectors_on_a_large_grid_with_a_stray():
     rng = np.random.default_rng(0)
     y = np.r_[rng.normal(size=(1700, 2)) * [2, 1], [[9.5, -9.5]], [[40, 0]]]

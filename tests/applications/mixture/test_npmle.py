@@ -260,6 +260,7 @@ def test_side_constraints_agree_with_a_fine_grid():
     assert_allclose(fit.multipliers, grid.multipliers, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_large_sample_is_condensed_and_streamed_to_the_same_optimum(monkeypatch):
     monkeypatch.setattr(of_sample, "MOST_KEPT", 0)
     rng = np.random.default_rng(1)
@@ -276,6 +277,7 @@ def test_the_compiled_exponential():
     assert_allclose(floored_exp(t[None].copy())[0], np.exp(t), rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_band_matches_the_binomial_when_groups_are_far_apart():
     y = np.r_[np.zeros(300), np.full(700, 50)] + np.random.default_rng(0).normal(size=1000)
     band = ms.npmle(y, ms.Normal(1)).bootstrap(400, level=0.9)

@@ -99,6 +99,7 @@ def test_an_exact_effect_is_its_own_posterior(shape):
     assert fit.value == pytest.approx(nearly.value, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_one_coordinate_may_be_unseen_or_exact():
     rng = np.random.default_rng(1)
     y = pd.DataFrame(rng.choice([0, 5], (30, 1)) + rng.normal(size=(30, 2)), columns=["u", "v"])

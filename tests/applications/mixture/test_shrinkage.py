@@ -102,6 +102,7 @@ def test_ashr_on_the_brca_data(public_data, shape, figures, count):
 
 
 @pytest.mark.parametrize("kind", ["none", "sparse", "heavy"])
+@pytest.mark.slow
 def test_the_recommended_call_keeps_its_promises(kind):
     covered, called, wrong = [], 0, 0
     for seed in range(10):

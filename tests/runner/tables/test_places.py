@@ -64,6 +64,7 @@ def test_what_no_projection_can_serve_is_refused(east, north, message):
         Locations([saved(east, north)], ["lon", "lat"], None)
 
 
+@pytest.mark.slow
 def test_coverage_across_the_date_line(capsys):
     rng = np.random.default_rng(0)
     east, north = (rng.uniform(179, 181, 60) + 180) % 360 - 180, rng.uniform(60, 61, 60)
@@ -75,6 +76,7 @@ def test_coverage_across_the_date_line(capsys):
     assert "taken as longitude and latitude" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_clusters_at_high_latitude(capsys):
     """The districts are 6 km apart east-west and 9 km north-south: in degrees, the other way."""
     rng = np.random.default_rng(0)

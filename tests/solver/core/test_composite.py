@@ -221,6 +221,7 @@ def test_matrix_free_features_agree_with_their_matrix():
         measures.minimize(measures.Composite(range(30), Band(), loss))
 
 
+@pytest.mark.slow
 def test_a_mixture_as_a_composite_has_the_start_and_the_coarse_version_of_our_own():
     rng, x = np.random.default_rng(0), np.linspace(-3, 3, 20)
     L = np.exp(-((rng.normal(size=(30_000, 1)) - x) ** 2) / 2) * rng.uniform(1, 9, (30_000, 1))

@@ -67,6 +67,7 @@ pickle.dump({k: (r.converged, r.value, r.gap) for k, r in results.items()}, sys.
 """
 
 
+@pytest.mark.slow
 def test_the_core_alone_computes_the_papers_figures():
     y, (data, _) = datasets.two_normals(), datasets.five_clusters()
     command = [sys.executable, "-c", PROGRAM, ROOT / "measures"]

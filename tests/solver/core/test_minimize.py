@@ -238,6 +238,7 @@ def test_many_points_are_solved_in_pools_to_the_same_gap():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to a process")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_run():
     code = (
         "import numpy as np, measures as ms; rng = np.random.default_rng(0)\n"

@@ -33,6 +33,7 @@ def squares(points, A, b):
 
 
 @pytest.mark.parametrize("first", range(0, int(os.environ.get("HARSH_PROBLEMS", 400)), 200))
+@pytest.mark.slow
 def test_harsh_problems_are_never_wrong_and_nearly_always_solved(first):
     statuses = [harsh_problems.outcome(seed) for seed in range(first, first + 200)]
     assert statuses.count("certified") >= 198
@@ -388,6 +389,7 @@ def test_keep_feasible_is_warned_about():
             assert ms.minimize(quartic, 1, constraint).converged
 
 
+@pytest.mark.slow
 def test_no_warnings_filter_is_left_behind():
     """Libraries that we import may add filters for their own warnings, so they are loaded first."""
     code = """

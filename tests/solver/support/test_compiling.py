@@ -19,6 +19,7 @@ print(twice(21), sum(twice.stats.cache_misses.values()))
 """
 
 
+@pytest.mark.slow
 def test_of_three_processes_only_one_compiles(tmp_path):
     (tmp_path / "script.py").write_text(MODULE)
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -40,6 +41,7 @@ def test_a_long_wait_is_explained_once_and_only_in_a_terminal(is_terminal, monke
     assert capsys.readouterr().err.count(compiling.NOTICE) == is_terminal
 
 
+@pytest.mark.slow
 def test_a_changed_kernel_or_constant_reaches_its_callers(tmp_path):
     head = "from measures.solver.support.compiling import kernel\n"
     for name, callee in [("middle", "bottom"), ("top", "middle")]:

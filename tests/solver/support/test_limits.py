@@ -127,6 +127,7 @@ def test_a_containers_limit_counts(own, file, tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="ulimit -v is Linux's")
+@pytest.mark.slow
 def test_the_processs_limit_counts():
     code = """
 import resource, numpy as np, pandas as pd, psutil, measures as ms

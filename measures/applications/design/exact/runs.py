@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -195,17 +195,22 @@ class WholeRuns:
         constraints, and a criterion that is not smooth."""
         shortlist = lowest(self.reduced_cost, max(TRIAL_POINTS, int(np.count_nonzero(self.target))))
         chances = np.where(np.isin(np.arange(len(self.index)), shortlist), 1.0, TOLERANCE)
-        found, task = sorted(found, key=self._rank), self.task
-        for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 24))):
+        ranked = cache(lambda runs: self._rank(np.array(runs)))  # the trials meet designs again
+
+        def rank(runs: Index) -> tuple[float, float]:
+            return ranked(tuple(np.sort(runs)) if self.task.block[-1] == 0 else tuple(runs))
+
+        found, task = sorted(found, key=rank), self.task
+        for attempt in range(int(np.clip(TRIALS / (len(shortlist) * self.n_runs), 2, 64))):
             if self.tasks.is_late:
                 break
             start: Index | None = found[min(attempt, len(found) - 1)]
             if attempt >= 3:  # after the best few, variations on the best
                 start = shaken(task, found[0], chances, self.rng)
             if start is not None and holds(task.limits, start) and loss(task.guide, start) < np.inf:
-                better = polished(task, start, self._rank, shortlist)
-                found = sorted([*self._feasible([better]), *found], key=self._rank)
-        if self._rank(found[0])[0] > 0:
+                better = polished(task, start, rank, shortlist)
+                found = sorted([*self._feasible([better]), *found], key=rank)
+        if rank(found[0])[0] > 0:
             raise InfeasibleError(
                 f"no design of {self.n_runs} runs was found that meets the nonlinear constraints; "
                 "try another number of runs, or relax them"
