@@ -8,7 +8,7 @@ dependencies:
   - python>=3.11
   - filelock>=3.13
   - highspy>=1.11
-  - lazy-loader>=0.4
+  - lazy-loader>=0.6
   - numba>=0.61
   - numpy>=2.1
   - psutil>=6
@@ -21,6 +21,7 @@ dependencies:
   - pandas>=2.2
   - scikit-learn>=1.5
   - vega_datasets>=0.9
+  - python-flint>=0.8
   - openpyxl>=3.1
   - pyproj>=3.7
   - dask-core>=2024.12.1

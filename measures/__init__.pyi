@@ -23,6 +23,8 @@ from .applications.mixture.likelihood.of_matrix import MixtureLikelihood as Mixt
 from .continuum.region import Box as Box
 from .modelling.energy import Energy as Energy
 from .modelling.poisson import PoissonFunctional as PoissonFunctional
+from .procedures import go_renorm as go_renorm
+from .procedures import go_steep as go_steep
 from .runner.tables.reading import read_table as read_table
 from .solve import minimize as minimize
 from .solver.constraints.reading import Moment as Moment
@@ -38,11 +40,10 @@ from .solver.core.paper.steepest import steepest_direction as steepest_direction
 from .solver.core.paper.steepest import take_step as take_step
 from .solver.core.result import Result as Result
 from .solver.core.result import Status as Status
-from .solver.procedures import go_renorm as go_renorm
-from .solver.procedures import go_steep as go_steep
 from .solver.steps.safeguards import check_gradient as check_gradient
 from .solver.support.checks import ConvergenceWarning as ConvergenceWarning
 from .solver.support.features import Features as Features
+from .verify import verify as verify
 
 __version__: str
 __all__: list[str]

@@ -29,6 +29,7 @@ from .solver.core.result import Result
 from .solver.core.verdict import Evidence
 from .solver.steps.finer_grids import ON_A_GRID, until_settled
 from .solver.steps.mass_bound import solve_and_bound_mass
+from .solver.support.posed import Posed
 
 if TYPE_CHECKING:  # __getattr__ loads these when they are first used
     from .continuum import (
@@ -107,6 +108,12 @@ class Call(Budget):
         from .continuum.refinement import refine
 
         return refine(problem, options, self, is_settled)
+
+    @staticmethod
+    def save_proof(result: Result, pose: Callable[[], Posed], path: Any) -> None:
+        from .proofs.writer import save_proof
+
+        save_proof(result, pose, path)
 
     def until_settled(
         self, solves: Iterator[Evidence], settled: float, *gain: Any

@@ -12,15 +12,18 @@ from .modelling.penalty import penalised
 from .modelling.units import natural_units
 from .solver.arguments import default_method, read_options
 from .solver.core.budget import Budget
+from .solver.core.composite import Composite
 from .solver.core.functional import Functional
+from .solver.core.functionals import LogDeterminant
 from .solver.core.loop import run
 from .solver.core.measure import ContinuousSpace, Measure
 from .solver.core.options import Options
 from .solver.core.result import Result
-from .solver.core.sums import tested
+from .solver.core.sums import Sum, tested
 from .solver.steps.mass_bound import solve_and_bound_mass
 from .solver.support.checks import TOLERANCE, as_positive, as_truth
 from .solver.support.declarations import declared
+from .solver.support.posed import MOST_ENTRIES, TOO_LARGE, ProofWriter
 
 SIMULATED_TOL, SIMULATED_ITERATIONS = 0.2, 25  # so many iterations take about 400,000 steps
 
@@ -132,10 +135,34 @@ def minimize(
     result = _solved(f, options, start, penalty, 4 if are_complex else 1 + is_signed)
     if is_on_a_box and result.converged:
         _require_own_value(f, result.measure)
+    weights = "complex" if are_complex else "real" if is_signed else "non-negative"
+    result = with_writer(result, f, options, weights, penalty)
     is_default = mass is USUAL_MASS and options.mass and (is_signed or penalty)
     if is_default and result.measure.mass > 1 - TOLERANCE:
         return replace(result, message=f"{result.message}; the default mass of 1 binds")
     return result
+
+
+def with_writer(
+    result: Result, f: Any, options: Options, weights: str = "non-negative", penalty: float = 0.0
+) -> Result:
+    """Return the result, able to write its proof. It keeps f only if the checker may take it."""
+    options, entries = options.but(callback=None, start=None), 0.0
+    for _, term in f.terms if isinstance(f, Sum) else [(1, f)]:
+        if not isinstance(term, Composite | LogDeterminant):
+            reason = f"the checker does not know the functional {type(term).__name__}"
+            return replace(result, _writer=ProofWriter(reason))
+        entries += (
+            getattr(term, "pass_work", 0) / 2 if isinstance(term, Composite) else term._rows.size
+        )
+
+    def write(result: Result, path: Any) -> None:
+        from .proofs.functionals import posed_of
+        from .proofs.writer import save_proof
+
+        save_proof(result, partial(posed_of, f, options, weights, penalty, result), path)
+
+    return replace(result, _writer=ProofWriter(write if entries <= 2 * MOST_ENTRIES else TOO_LARGE))
 
 
 def _solved(f: Any, options: Options, start: Any, penalty: float, phases: int) -> Result:

@@ -273,9 +273,13 @@ def traced_gradient(f: Any, measure: Measure, point: Tracer) -> Any:
 def traced_rows(point: Any, rules: Rules, factors: Array, are_complex: bool = False) -> Any:
     """Return a combination of the rules' rows at a traced point. Its real part, once it is
     multiplied by a weight, is that weight's term. Against complex weights every row is complex."""
-    rows = np.concatenate([_integrands(point, are_complex, item).ravel() for item in rules.given])
+    rows = traced_integrands(point, rules, are_complex)
     used = np.flatnonzero(factors[: len(rows)])
     return rows[used] @ factors[used]
+
+
+def traced_integrands(point: Any, rules: Rules, are_complex: bool) -> Any:
+    return np.concatenate([_integrands(point, are_complex, item).ravel() for item in rules.given])
 
 
 def _integrands(point: Any, are_complex: bool, given: Any) -> Any:

@@ -42,6 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("notebook", metavar="NOTEBOOK", help="a name or a path")
     sweep = commands.add_parser("sweep", help="execute a notebook for each combination in a spec")
     sweep.add_argument("spec", metavar="SPEC", type=Path, help="a YAML file")
+    verify = commands.add_parser("verify", help="check a proof, and print what it proves")
+    verify.add_argument("path", metavar="PATH", type=Path, help="a file from save_proof")
     for command in (reproduce, run, sweep):
         command.add_argument("out", metavar="OUT", type=Path, help="the folder to write to")
     run.add_argument("parameters", metavar="name=value", nargs="*")
@@ -78,6 +80,11 @@ def _dispatch(arguments: list[str]) -> bool:
         from .book import reproduce
 
         return reproduce(options.out)
+    if options.command == "verify":
+        from ..verify import verify
+
+        print(verify(options.path, progress=True).statement)
+        return True
     from .sweep.spec import read_assignment, read_spec
 
     if options.command == "run":

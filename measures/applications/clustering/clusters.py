@@ -1,7 +1,7 @@
 """`p_means`: the P-mean of a data set, a path of them, and centres to start k-means from."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from ...engine import Box, Call, Evidence, InfeasibleError, Measure, Options, Re
 from ...solver.support.checks import Array, as_count, as_finite, as_points, as_positive
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
+from ...solver.support.posed import ProofWriter
 from ...solver.support.positions import as_rows, distinct, lowest, squeezed
 from .candidates import around, box_grid, candidates, in_box, inside
 from .functional import PMeans, read_counts
@@ -95,6 +96,7 @@ def _clusters(setting: Setting, options: Options) -> "Clusters":
         return evidence if setting.box is None else evidence.with_assumptions(Call.ON_A_GRID)
 
     result = call.run(work, lambda: setting.data if setting.points is None else setting.points)
+    result = replace(result, _writer=ProofWriter("the checker does not know P-means"))
     return Clusters(**result._fields(), _setting=setting, _options=options)
 
 

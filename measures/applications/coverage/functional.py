@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ...engine import UncoveredDemand
 from ...solver.support.checks import Array, Index, Mask, as_coordinates, as_points, as_weights
 from ...solver.support.labels import by_columns, by_index
+from ...solver.support.posed import table_of
 from ...solver.support.positions import as_rows, closed
 from .grain import Grain
 from .reach import Convolution, SomeSites, make_reach
@@ -31,6 +32,11 @@ class Region:
     demand: Array
     grain: Grain
     nodes: Index | None = None
+
+    def chances(self) -> Any:
+        """Return a table of the chance that a grain at each point covers each target."""
+        sites = as_rows(self.points)
+        return table_of(lambda k: self.grain.chance(self.targets - sites[k]), len(sites))
 
 
 def read_region(points: Any, radius: Any, demand_points: Any, demand: Any, reach: Any) -> Region:
@@ -62,6 +68,10 @@ class RegionLeft(UncoveredDemand):
             self.neighbourhood_sums = reach.adjoint
         reach = reach if region.nodes is None else SomeSites(reach, region.nodes)
         super().__init__(region.points, reach, region.demand)
+        self._region = region
+
+    def _given_table(self) -> Any:
+        return self._region.chances()
 
     def _reached(self, is_open: Mask) -> Mask:
         """Mark the demand points that an open site can cover."""

@@ -31,6 +31,7 @@ from ...solver.support.checks import (
 )
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
+from ...solver.support.posed import LossTerm, Posed, ProofWriter
 from .functional import Region, RegionLeft, read_region
 from .lattice import Lattices
 
@@ -173,7 +174,20 @@ def optimal_coverage(
         )
         result = replace(result, message=result.message + note)
     chances = planner.f._chance_covered(result.measure.weights) if is_known else None
+    result = replace(result, _writer=_writer(planner, lattices is not None))
     return Coverage(**result._fields(), unreachable=unreachable, _region=region, _chances=chances)
+
+
+def _writer(planner: "Planner", is_on_a_box: bool) -> ProofWriter:
+    if is_on_a_box or planner.target is not None:
+        which = "on a Box, where it is a quadrature" if is_on_a_box else "with a target"
+        return ProofWriter(f"the checker does not know coverage {which}")
+    region, rows, options = planner.region, planner.parts, planner.options.for_a_helper()
+
+    def pose() -> Posed:
+        return Posed([LossTerm("a exp(-z)", region.chances(), region.demand)], options, rows)
+
+    return ProofWriter(lambda result, path: Call.save_proof(result, pose, path))
 
 
 def _on_lattices(lattices: Lattices, planners: list["Planner"], call: Call) -> Iterator[Evidence]:

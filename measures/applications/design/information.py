@@ -17,6 +17,7 @@ from ...engine import LogDeterminant
 from ...solver.support.checks import Array, Index, as_finite, as_floats, as_labels
 from ...solver.support.features import triangular_inverse
 from ...solver.support.limits import require_memory
+from ...solver.support.posed import MOST_ENTRIES
 from ...solver.support.threads import blocks_of, serial_blas, sum_blocks
 
 BLOCK = 2**17  # entries of F per task
@@ -76,7 +77,12 @@ class DOptimality(Regressors):
     """-log det M. `F` has a row per point and a column per parameter; `points` label the rows."""
 
     def __init__(self, F: ArrayLike, points: ArrayLike | None = None) -> None:
-        super().__init__(F, points)
+        super().__init__(F := as_floats("F", F, 2), points)
+        self._given = F if F.size <= 2 * MOST_ENTRIES else None
+
+    def _table_and_tangent(self, weights: Array) -> tuple[Array | None, Array]:
+        """Return the user's regressors, and the gradient's matrix G for those."""
+        return self._given, self._basis @ np.asarray(self._gradient_matrix(weights))
 
 
 def _product(F: Array, basis: Array) -> Array:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,7 @@ from .exact.settings import warn_of_held_factors
 from .exact.tasks import Tasks
 from .experiment import Experiment
 from .models.model import Nominals
+from .posed import posed_design
 from .sheets import unused, with_counts
 from .solve import BoxSolver, Solver
 from .target import Aim
@@ -190,6 +192,10 @@ class Design(Result):
     @cached_property
     def _local_optima(self) -> tuple[Evidence, ...]:
         return self._solver.local_optima(None)
+
+    def save_proof(self, path: str | Path) -> None:
+        """Write a proof of bounds on the criterion, as `Result.save_proof` does."""
+        Call.save_proof(self, partial(posed_design, self._solver, self.measure), path)
 
     def table(self) -> "DataFrame":
         """Return the points that get runs, in the user's units and labels, with their weights."""

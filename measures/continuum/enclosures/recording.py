@@ -22,16 +22,17 @@ TOO_MANY_BRANCHES = "it branches on the points too often; write np.where, or np.
 
 
 class Recording:
-    """The nodes so far, for a point of the `box`, and each element's value at the box's centre."""
+    """The nodes so far, for a point of the `box`, and each element's value at one point. If it
+    `is_exact`, no division is replaced by a rounded reciprocal."""
 
-    def __init__(self, low: Array, high: Array) -> None:
-        self.box, self.size = Cells(low[None], high[None]), len(low)
+    def __init__(self, low: Array, high: Array, is_exact: bool = False) -> None:
+        self.box, self.size, self.is_exact = Cells(low[None], high[None]), len(low), is_exact
+        self.is_bounded = bool(np.isfinite(high - low).all())
         self.nodes: list[Node] = []
-        self.samples, self.varies = self.box.centres.T.copy(), np.ones(len(low), bool)
+        inside = self.box.centres[0] if self.is_bounded else np.clip(1.0, low, high)
+        self.samples, self.varies = inside[:, None].copy(), np.ones(len(low), bool)
         self._firsts: dict[Any, int] = {}
-        self.decisions: dict[int, bool] | None = (
-            None  # the branches taken in this run of a function
-        )
+        self.decisions: dict[int, bool] | None = None  # the branches taken in this run
         self.hidden: list[tuple[Index, Any]] = []  # elements, and weakly the plain array of them
         self.has_objects = False
         self.refusal: Unsupported | None = None
@@ -45,11 +46,14 @@ class Recording:
             raise Unsupported("it branches on the points; write np.where")
         if truth in self.decisions:
             return self.decisions[truth]
-        models = self.tape(np.array(truth)).enclose_elements(self.box)[:, 0]
-        if self.has_objects and models[:, UNDEFINED].any():  # NumPy's max of objects skips a NaN
+        if self.is_bounded:
+            models = self.tape(np.array(truth)).enclose_elements(self.box)[:, 0]
+            if self.has_objects and models[:, UNDEFINED].any():  # NumPy's max of objects skips NaN
+                raise Unsupported("it compares a list of values that may be NaN; write np.stack")
+            if models[truth, LOW] == models[truth, HIGH]:
+                return bool(models[truth, LOW])
+        elif self.has_objects:
             raise Unsupported("it compares a list of values that may be NaN; write np.stack")
-        if models[truth, LOW] == models[truth, HIGH]:
-            return bool(models[truth, LOW])
         if len(self.decisions) == MOST_DECISIONS:
             raise Unsupported(TOO_MANY_BRANCHES)
         return self.decisions.setdefault(truth, True)
@@ -123,7 +127,7 @@ def _multiply(tape: Recording, a: Any, b: Any) -> Index:
 def _divide(tape: Recording, a: Any, b: Any) -> Index:
     """Record a division. A rounded reciprocal serves as a coefficient, unless it could be taken for
     an exact one."""
-    if _is_constant(b) and np.all((1 / b % 1 > 0) & (np.abs(b) < 1e300)):
+    if _is_constant(b) and not tape.is_exact and np.all((1 / b % 1 > 0) & (np.abs(b) < 1e300)):
         return _multiply(tape, a, np.asarray(1 / b))
     return _multiply(tape, a, tape.applied(primitives.POWER, b, np.array(-1.0)))
 

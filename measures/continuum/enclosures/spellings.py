@@ -104,7 +104,7 @@ def _orthogonal(step: Callable[..., Any], least: float, degree: Any, *rest: Any)
     if np.any((degree < 0) | (degree % 1 != 0)) or any(np.any(p <= least) for p in parameters):
         raise Unsupported("it asks for a polynomial of an unusual degree; write it with np.polyval")
     # SciPy works with x - 1, and rounds even where the recurrence is exact. So we round as much.
-    x = (x - 1) / 3 * 3 + 1
+    x = x if x._recording.is_exact else (x - 1) / 3 * 3 + 1
     before, now = 0.0, (0 * x + np.full(np.broadcast_shapes(*map(np.shape, parameters)), 3)) / 3
     values = np.where(degree == 0, now, 0.0)
     for k in range(int(degree.max())):

@@ -29,9 +29,11 @@ STAND_INS = [Path(__file__).with_name(name) for name in ("tracer.py", "complex_n
 LIBRARIES = ("numpy", "scipy", "pandas", "numba", "sklearn", "statsmodels")
 
 
-def trace(function: Callable[[Tracer], Any], low: Array, high: Array) -> Tape:
+def trace(
+    function: Callable[[Tracer], Any], low: Array, high: Array, is_exact: bool = False
+) -> Tape:
     """Record a function of one point of the box. The point has the shape (1, d)."""
-    recording = Recording(low, high)
+    recording = Recording(low, high, is_exact)
     point = Tracer(recording, np.arange(len(low))[None])
     try:
         with np.errstate(all="ignore"):

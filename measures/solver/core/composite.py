@@ -205,6 +205,10 @@ class Composite(Summable):
             terms.append((features, self._loss.finite_gradient(integrals).conj()))
         return terms
 
+    def _given_table(self) -> Any:
+        """Return the features as the user meant them, if that differs from how they are held."""
+        return None
+
     def _integrals(self, weights: ArrayLike) -> Array:
         return self._forward(*self._atoms(weights))
 

@@ -3,12 +3,16 @@
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..support.checks import Array
+from ..support.posed import ProofWriter
 from .measure import Measure
+
+NO_WRITER = ProofWriter("the run has not ended")
 
 
 class Status(StrEnum):
@@ -72,6 +76,7 @@ class Result:
     standard_error: float | None = None
     band: Array | None = None
     status: Status
+    _writer: ProofWriter = NO_WRITER
 
     @property
     def converged(self) -> bool:
@@ -80,6 +85,11 @@ class Result:
     @property
     def certified(self) -> bool:
         return self.status is Status.CERTIFIED
+
+    def save_proof(self, path: str | Path) -> None:
+        """Write the problem and a witness to one JSON file, from which `verify` proves bounds on
+        the minimum. If there is no proof to write, a ValueError says why."""
+        self._writer(self, path)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the measure above its gradient on a pair of axes, and return those."""

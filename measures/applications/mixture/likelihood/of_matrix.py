@@ -15,6 +15,7 @@ from ....solver.support.densities import Densities
 from ....solver.support.exponential import floored_exp
 from ....solver.support.features import CACHED, Dense
 from ....solver.support.limits import require_memory
+from ....solver.support.posed import MOST_ENTRIES
 from ....solver.support.threads import sum_blocks
 
 TINY = 1e-300  # a smaller share of a peak counts as zero: subnormal numbers are very slow
@@ -47,6 +48,10 @@ class MixtureLikelihood(MinusLogLikelihood):
         super().__init__(labels, Dense(columns), counts)
         self._densities = Densities(columns, counts, best, 1.0)
         self._constant = -float(counts[seen] @ (peaks[seen] if log else np.log(peaks[seen])))
+        self._given = None if log or L.size > MOST_ENTRIES else L
+
+    def _given_table(self) -> Array | None:
+        return None if self._given is None else self._given.T
 
 
 def _by_point(L: Array, log: bool) -> tuple[Array, Array, Index]:

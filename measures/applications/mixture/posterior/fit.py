@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..families.censored import Censored, innermost
 from ..families.family import Family, Likelihoods, as_family
 from ..families.shrinkage import ScaleMixture
 from ..observations import Observations, read_observations
+from ..posed import posed_mixture
 from .bootstrap import band
 from .kernel_prior import KernelPrior
 from .smoothing import smoothest
@@ -52,6 +54,10 @@ class Mixture(Result):
         nothing."""
         penalty = self._estimator.null_count
         return -self.value - (penalty and penalty * float(np.log(self.null_share)))
+
+    def save_proof(self, path: str | Path) -> None:
+        """Write a proof of bounds on minus the log-likelihood, as `Result.save_proof` does."""
+        Call.save_proof(self, partial(posed_mixture, self._estimator, self.measure), path)
 
     @property
     def null_share(self) -> float:
