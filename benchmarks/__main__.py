@@ -20,6 +20,7 @@ SUITES = [
     "mixtures",
     "intervals",
     "proof",
+    "verify",
     "inference",
     "cliffs",
     "clusters",

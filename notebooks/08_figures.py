@@ -69,7 +69,8 @@ save("fig1")
 # %%
 y = np.r_[datasets.two_normals(seed=seed)[:-1], 0.892]
 mixture = ms.MixtureLikelihood(stats.norm.pdf(y[:, None], x, 0.1), x)
-plots.figure_2(ms.go_steep(mixture, tol=3e-3), y)
+estimate = ms.go_steep(mixture, tol=3e-3)
+plots.figure_2(estimate, y)
 save("fig2")
 
 # %% [markdown] tags=["caption"]
@@ -106,12 +107,30 @@ save("fig3")
 # %%
 field = ms.grid((0, 1), (0, 1), mesh=0.05)
 coverage = [ms.UncoveredVolume(field, radius) for radius in (0.2, stats.expon(scale=0.2))]
-plots.figure_4(*(ms.go_steep(f, mass=10) for f in coverage))
+intensities = [ms.go_steep(f, mass=10) for f in coverage]
+plots.figure_4(*intensities)
 save("fig4")
 
 # %% [markdown] tags=["caption"]
 # *Figure.* The paper's Fig. 4, with the two optimal intensities as surfaces on one vertical scale.
 # Both avoid the edge, and the exponential radius gives much the higher peaks.
+
+# %% [markdown]
+# ## The figures, proved
+#
+# How near are these measures to the best on their grids? We save a proof for each beside its
+# figure, and have it checked by a separate program that believes nothing of ours.
+# [Chapter 13](13_off_the_grid.ipynb) explains how. Each minimum lies in the interval below, whose
+# ends we round outwards. The paper's loose tolerances set the widths. The checker does not know the
+# functional of Fig. 3.
+
+# %%
+drawn = {"1a": free, "1c": tilted, "2": estimate, "4a": intensities[0], "4b": intensities[1]}
+proved = {}
+for name, result in drawn.items():
+    result.save_proof(path := Path(figure_folder, f"fig{name}.json"))
+    low, high, _ = proved[name] = ms.verify(path)
+    print(f"Fig. {name}: [{np.floor(1e3 * low) / 1e3:.3f}, {np.ceil(1e3 * high) / 1e3:.3f}]")
 
 # %% [markdown]
 # ## The claims of section 7
@@ -376,6 +395,8 @@ assert np.all(sharpest.max(axis=1) <= 2 * sharpest.min(axis=1)) and np.isclose(*
 doubled = ms.PMeans(np.r_[data, data], square, cap=2**0.5)
 assert np.isclose(ms.minimize(doubled, 25).value, 2 * least[25])
 assert 0.2 < is_close.mean() < 0.65 and all(one < other for one, other in peaks.values())
+assert all(-1e-9 < r.value - proved[k].lower < r.gap + 1e-9 for k, r in drawn.items())
+assert all(abs(r.value - proved[k].upper) < 1e-8 for k, r in drawn.items())
 assert diluted.min() > 0 and diluted @ is_far < 0.01
 
 # %% tags=["remove-cell"]

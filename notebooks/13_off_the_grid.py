@@ -13,11 +13,15 @@ tol = 1e-6  # the gap that the proof must establish
 seed = 0
 
 # %% tags=["imports"]
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import matplotlib.pyplot as plt
 import numpy as np
+from flint import fmpq, fmpq_poly
 from numpy.polynomial import Chebyshev, Legendre
 from numpy.polynomial.chebyshev import chebvander
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import measures as ms
 from measures import datasets, plots
@@ -276,6 +280,86 @@ for name, result in dips.items():
 # since a measure that is not optimal always has a valley below its level. The cost of step 4 grows
 # exponentially with the dimension, so proofs are for spaces of a few dimensions.
 #
+# ## A proof to hand over
+#
+# A certificate asks you to trust the solver. But finding a proof and checking it are different
+# jobs, and the second is far smaller. We do it for a famous bound.
+#
+# The **kissing number** is the most unit balls that can touch one more without overlapping. Seen
+# from its centre they are $N$ unit vectors $e_i$, with $e_i \cdot e_j \le 1/2$ for $i \ne j$. In
+# eight dimensions the lattice $E_8$ has $N = 240$. To bound $N$, let $G_k$ be the Gegenbauer
+# polynomials of that dimension, scaled so that $G_k(1) = 1$:
+#
+# $$ G_0 = 1, \quad G_1 = x, \quad (k + 6)\, G_{k+1} = (2k + 6)\, x\, G_k - k\, G_{k-1}. $$
+#
+# We take one fact on trust: $\sum_{i,j} G_k(e_i \cdot e_j) \ge 0$ for any unit vectors. Let $\mu$
+# have an atom of weight $1/N$ at each $e_i \cdot e_j$ with $i \ne j$. It lies on $[-1, 1/2]$, its
+# mass is $N - 1$, and by that fact $\int G_k \, d\mu \ge -1$. The largest mass under those
+# constraints gives **Delsarte's bound**.
+
+
+# %%
+def gegenbauer(x):
+    k = np.arange(1, 7)
+    return special.eval_gegenbauer(k, 3, x[:, None]) / special.eval_gegenbauer(k, 3, 1)
+
+
+minus_the_mass = ms.Composite(ms.Box((-1, 0.5)), linear=-1)
+kissing = ms.minimize(minus_the_mass, mass=None, constraints=ms.Moment(gegenbauer, lb=-1))
+print(kissing.status, round(1 - kissing.value, 4))
+
+# %% [markdown]
+# The multipliers are the *witness*. Suppose that all $u_k \ge 0$, and that
+# $p = 1 + \sum_k u_k G_k$ is nowhere positive on $[-1, 1/2]$. Then
+#
+# $$ 0 \ge \int p \, d\mu \ge N - 1 - \sum_k u_k, $$
+#
+# so $N \le 1 + \sum_k u_k$, wherever the $u_k$ came from. The checker below tests both conditions
+# in exact fractions. On the cell with centre $z$ and radius $r$ it expands $p(z + r t)$ in powers
+# of $t$. As $|t| \le 1$, that is at most its constant plus the sizes of its other coefficients.
+
+
+# %%
+def check(witness):
+    """A proved bound on the kissing number in eight dimensions, or None."""
+    u = [fmpq(*float(number).as_integer_ratio()) for number in witness]
+    t = fmpq_poly([0, 1])
+    G = [t**0, t]
+    for k in range(1, len(u)):
+        G.append(((2 * k + 6) * t * G[k] - k * G[k - 1]) / (k + 6))
+    p = 1 + sum(factor * g for factor, g in zip(u, G[1:], strict=True))
+    cells = [(fmpq(-1, 4), fmpq(3, 4))]
+    while cells:
+        z, r = cells.pop()
+        constant, *others = p(z + r * t).coeffs()
+        if constant + sum(map(abs, others)) > 0:
+            if constant > 0 or r < fmpq(1, 2**50):
+                return None
+            cells += [(z - r / 2, r / 2), (z + r / 2, r / 2)]
+    return 1 + sum(u) if min(u) >= 0 else None
+
+
+# %% [markdown]
+# The optimal $p$ touches zero at the atoms, so rounding may lift it above. We scale the witness by
+# 1.001, which lowers $p$ there by 0.001. A witness that is too small must fail.
+
+# %%
+bound = check(1.001 * kissing.multipliers[1:])
+print(f"N <= {float(bound):.2f}; with a bad witness: {check(0.999 * kissing.multipliers[1:])}")
+
+# %% [markdown]
+# So $N < 241$, and the kissing number is 240. The library does the same for any problem that it can
+# record. `save_proof` writes the problem and a witness to a file. `verify` is one short program,
+# which prints the problem and proves both bounds in interval arithmetic. The
+# [manual](../docs/proofs.md) says how to hand both to a referee.
+
+# %%
+with TemporaryDirectory() as folder:
+    kissing.save_proof(Path(folder, "kissing.json"))
+    checked = ms.verify(Path(folder, "kissing.json"))
+print(f"N < {np.ceil(1e3 * (1 - checked.lower)) / 1e3}")
+
+# %% [markdown]
 # ## The answer
 #
 # A grid costs little in value, but it blurs the atoms, and its certificate says nothing of what
@@ -365,6 +449,10 @@ print(spring.status, spring.table().x.to_numpy().round(4))
 # of non-degeneracy it ends after finitely many additions. Taylor models are due to
 # [Makino and Berz (2003)](../book/references.bib#makino2003) and their co-workers. For what a grid
 # does to atoms as its mesh shrinks, see [Duval and Peyré (2015)](../book/references.bib#duval2015).
+# The bound on the kissing number is that of
+# [Delsarte, Goethals and Seidel (1977)](../book/references.bib#delsarte1977). That it is exact in
+# eight dimensions was found by [Odlyzko and Sloane (1979)](../book/references.bib#odlyzko1979), and
+# independently by Levenshtein.
 
 # %% tags=["checks"]
 assert all(np.diff(row).max() < 1e-7 for row in values.values())
@@ -376,6 +464,8 @@ assert np.isclose(sum(len(c) * 0.5**depth for depth, c in enumerate(cleared)), 1
 assert dips["grid"].certified and dips["Box"].certified and dips["Box"].value < -0.8
 assert by_slope > 10 * sum(map(len, cleared)) and -1e-9 <= coarse.value - value <= dip + 1e-9
 assert fit.certified and fit.value - fit.gap - 1e-9 <= searched.fun < fit.value + 1e-3
+assert 240 <= bound < 241 and check(0.999 * kissing.multipliers[1:]) is None
+assert checked.lower <= -239 <= checked.upper < checked.lower + 1e-4
 assert spring.certified and np.allclose(np.abs(spring.table().x - 1), 0.0025, atol=0.001)
 
 # %% tags=["remove-cell"]

@@ -44,7 +44,7 @@ def nearby_measures(dual: Dual, weights: Array, caps: Array) -> Iterator[Array]:
     bounds = np.array([b for _, *b in problem["constraints"]] + [problem["mass"]], float).T
     low, high = np.nan_to_num(bounds[0], nan=-np.inf), np.nan_to_num(bounds[1], nan=np.inf)
     scales = np.where(terms > 0, terms, np.abs(moves).mean(axis=0) * mass + 1e-300)
-    dearness = costs[at] / (np.median(costs[at]) or 1.0)
+    dearness = costs[at] / (sizes @ dual.sizes / mass or np.median(costs[at]) or 1.0)
     units = 1 / np.maximum(np.abs(moves / scales).max(axis=1), dearness * adds / mass)
     moves = moves * units[:, None] / scales
 

@@ -71,7 +71,7 @@ class Draft:
         if self.box is not None:
             atoms = np.flatnonzero(self.weights)
             self.x[atoms] = self._placed(dual, atoms)
-            dual = self._tangents()
+            dual = self._tangents(self._checker(dual))
         checker = self._with_floor(dual)
         for weights in nearby_measures(dual, self.weights, self.caps):
             checker.witness |= self._measure(dual, weights)
@@ -82,19 +82,23 @@ class Draft:
             checker.witness |= self._measure(dual, self.weights)
         return {"format": "measures proof 1", "problem": self.problem, "witness": checker.witness}
 
-    def _tangents(self) -> Dual:
+    def _tangents(self, checker: Checker | None = None) -> Dual:
         posed, count = self.posed, len(self.problem["constraints"])
         u = self.result.multipliers[len(self.result.multipliers) - count :]
         matrices = [term.G for term in posed.terms if term.G is not None]
-        return Dual.at(self.problem, self._table(), self.weights, matrices, u)
+        return Dual.at(self.problem, self._table(checker), self.weights, matrices, u)
 
-    def _table(self) -> Any:
+    def _table(self, checker: Checker | None) -> Any:
+        """Return the functions at the points. A checker gives all their digits at the atoms."""
         if self.box is None:
             return self.functions
         blocks = np.array_split(self.x, len(self.x) * self.functions.size // 10**7 + 1)
         H: Any = np.hstack([self.functions.replay(x.T) for x in blocks])[
             : len(self.problem["outputs"])
         ]
+        for k in np.flatnonzero(self.weights):
+            if checker and (values := checker.values_at(self.x[k].tolist())):
+                H[:, k] = [float(value) for (value,) in values.values()]
         H = np.where(np.isfinite(H).all(axis=0), H, H[:, [int(abs(self.weights).argmax())]])
         return sparse.csr_array(
             H[::2].T + 1j * H[1::2].T if self.posed.weights == "complex" else H.T
@@ -102,7 +106,7 @@ class Draft:
 
     def _checker(self, dual: Dual, floor: float = 0.0) -> Checker:
         witness = {"slopes": dual.slopes, "multipliers": dual.multipliers, "floor": floor}
-        if not all(np.isfinite(part).all() for part in (*dual.slopes, floor)):
+        if not (np.isfinite(floor) and all(np.isfinite(s).all() for s in dual.slopes)):
             raise no_proof(CHANGED)
         witness = json.loads(_text(witness)) | {"atoms": [], "weights": [], "basis": []}
         return Checker({"format": "measures proof 1", "problem": self.problem, "witness": witness})
@@ -127,7 +131,9 @@ class Draft:
         depth = 2 * self.result.gap / mass if self.box is not None else 0.0
         trials = []
         if high is not None:
-            floor = best_floor(dual.reduced_cost - ROUNDING * dual.sizes, self.caps, high) - depth
+            is_kept = (self.caps < np.inf) | (self.box is not None)  # else the checker lowers it
+            costs = dual.reduced_cost - ROUNDING * dual.sizes * is_kept
+            floor = best_floor(costs, self.caps, high) - depth
             trials.append((dual, floor if low else min(floor, 0.0)))
         if not low:
             usual = masses @ dual.sizes / mass or 1.0
