@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .modelling.penalty import penalised
+from .modelling.penalty import penalised, read_penalty
+from .modelling.reduction import Reduction
 from .modelling.units import natural_units
 from .solver.arguments import default_method, read_options
-from .solver.core.budget import Budget
 from .solver.core.composite import Composite
 from .solver.core.functional import Functional
 from .solver.core.functionals import LogDeterminant
-from .solver.core.loop import run
 from .solver.core.measure import ContinuousSpace, Measure
-from .solver.core.options import Options
+from .solver.core.options import Options, read_start
 from .solver.core.result import Result
 from .solver.core.sums import Sum, tested
 from .solver.steps.mass_bound import solve_and_bound_mass
-from .solver.support.checks import TOLERANCE, as_positive, as_truth
+from .solver.support.checks import TOLERANCE, as_truth
 from .solver.support.declarations import declared
 from .solver.support.posed import MOST_ENTRIES, TOO_LARGE, ProofWriter
 
@@ -52,19 +51,19 @@ def minimize(
     atol: float | None = None,
     prove: bool | None = None,
     signed: bool | str = False,
-    penalty: float = 0,
+    penalty: Any = 0,
 ) -> Result:
     """Find the measure on `f.points` that minimises f, with a gap that proves it.
 
     For a Composite, an Energy or a sum of those, they may be a Box.
-    Constraints are then Moments, or a function of the points.
+    Constraints are then Moments, bounds on such functionals, or a function of the points.
 
     mass
         The total mass, or None to leave it free. With `signed` and a `penalty` it is free unless
         you give it.
     constraints
-        One or several of Moment, and SciPy's LinearConstraint and NonlinearConstraint, which act
-        on the weights. Or a function of the points that gives those.
+        One or several of Moment, `f <= bound`, and SciPy's LinearConstraint and
+        NonlinearConstraint, which act on the weights. Or a function of the points that gives those.
     upper
         A cap on the weight of each point: one number, or one per point.
     method
@@ -91,7 +90,8 @@ def minimize(
         True allows negative weights, and "complex" complex ones. `mass` then bounds the total
         variation from above, and `upper` the size of each weight.
     penalty
-        Adds this multiple of the total variation to the functional.
+        Adds this multiple of the total variation to the functional. It may also be a value per
+        point, or a function of the points.
 
     >>> import numpy as np
     >>> from measures import minimize, DOptimality, Moment, grid
@@ -106,9 +106,9 @@ def minimize(
     is_signed = are_complex or as_truth("signed", signed)
     if is_signed and method != "newton":
         raise ValueError("the paper's procedures move non-negative mass; leave method out")
-    penalty = as_positive("penalty", penalty, or_zero=True)
+    penalty = read_penalty(penalty, getattr(f, "points", None))
     options = read_options(
-        mass=None if mass is USUAL_MASS and is_signed and penalty else mass,
+        mass=None if mass is USUAL_MASS and is_signed and penalty is not None else mass,
         constraints=constraints,
         upper=upper,
         method=method,
@@ -132,20 +132,31 @@ def minimize(
             )
         options.require_continuous()
         f = tested(f, options.rules, None if is_signed else options.mass)
-    result = _solved(f, options, start, penalty, 4 if are_complex else 1 + is_signed)
+    reduce = partial(_reduced, penalty, 4 if are_complex else 1 + is_signed)
+    weights = "complex" if are_complex else "real" if is_signed else "non-negative"
+    if any(getattr(item, "for_all", None) is not None for item in options.rules.given):
+        from .modelling.for_all import Exchange
+
+        result = (exchange := Exchange(partial(reduce, f), options, start)).result()
+        posed = {"multipliers": exchange.multipliers, "is_relaxed": bool(exchange.boxes)}
+        result = with_writer(result, f, exchange.options, weights=weights, penalty=penalty, **posed)
+    else:
+        started = None
+        if is_on_a_box and start is None:
+            from .modelling.equalities import with_penalised_start
+
+            started = with_penalised_start(reduce, f, penalty, options)
+        result = (started or reduce(f, options, start)).result(options)
+        result = with_writer(result, f, options, weights=weights, penalty=penalty)
     if is_on_a_box and result.converged:
         _require_own_value(f, result.measure)
-    weights = "complex" if are_complex else "real" if is_signed else "non-negative"
-    result = with_writer(result, f, options, weights, penalty)
-    is_default = mass is USUAL_MASS and options.mass and (is_signed or penalty)
+    is_default = mass is USUAL_MASS and options.mass and (is_signed or isinstance(penalty, float))
     if is_default and result.measure.mass > 1 - TOLERANCE:
         return replace(result, message=f"{result.message}; the default mass of 1 binds")
     return result
 
 
-def with_writer(
-    result: Result, f: Any, options: Options, weights: str = "non-negative", penalty: float = 0.0
-) -> Result:
+def with_writer(result: Result, f: Any, options: Options, **posed: Any) -> Result:
     """Return the result, able to write its proof. It keeps f only if the checker may take it."""
     options, entries = options.but(callback=None, start=None), 0.0
     for _, term in f.terms if isinstance(f, Sum) else [(1, f)]:
@@ -160,27 +171,30 @@ def with_writer(
         from .proofs.functionals import posed_of
         from .proofs.writer import save_proof
 
-        save_proof(result, partial(posed_of, f, options, weights, penalty, result), path)
+        save_proof(result, partial(posed_of, f, options, result, **posed), path)
 
     return replace(result, _writer=ProofWriter(write if entries <= 2 * MOST_ENTRIES else TOO_LARGE))
 
 
-def _solved(f: Any, options: Options, start: Any, penalty: float, phases: int) -> Result:
+def _reduced(penalty: Any, phases: int, f: Any, options: Options, start: Any) -> Reduction:
     is_on_a_box = isinstance(getattr(f, "points", None), ContinuousSpace)
-    has_one_unit = options.mass or penalty or is_on_a_box or options.method is not default_method
-    units = None if has_one_unit else natural_units(f, options.rules)
-    if phases > 1 or units is not None:
-        from .modelling.signed import Signed, minimize_lifted
-
-        return minimize_lifted(Signed(f, options, penalty, phases, units), start)
-    if is_on_a_box:
-        from .modelling.on_a_box import minimize_on_a_box
-
-        return minimize_on_a_box(penalised(f, penalty), options)
-    budget, problem = Budget(options), options.problem_of(penalised(f, penalty))
-    return run(
-        partial(solve_and_bound_mass, problem, options, budget), budget, lambda: problem.f.points
+    has_one_unit = options.mass or penalty is not None or is_on_a_box
+    units = (
+        None
+        if has_one_unit or options.method is not default_method
+        else natural_units(f, options.rules)
     )
+    if phases > 1 or units is not None:
+        from .modelling.signed import Signed, lifted
+
+        return lifted(Signed(f, options, penalty, phases, units), start)
+    options = options.but(start=read_start(start))
+    if is_on_a_box:
+        from .modelling.on_a_box import on_a_box
+
+        return on_a_box(penalised(f, penalty), options)
+    problem = options.problem_of(penalised(f, penalty))
+    return Reduction(partial(solve_and_bound_mass, problem, options), lambda: problem.f.points)
 
 
 def _require_own_value(f: Any, answer: Measure) -> None:

@@ -242,8 +242,8 @@ class Tail:
             return [f.image(c.lower(), c.upper()), p * f.exponent]
         if f is FUNCTIONS["log"] and c > 0:  # 0 <= log |x| <= 16 |x|^(1/16)
             return self.sum([(p, [arb(8, 8), arb(1 / 16)]), (1, [c.log()])])
-        if f is FUNCTIONS["exp"] and p > 0 and high * p < -99:  # times |x|^99 it still falls
-            return [ZERO.union(high.exp() * self.start**99), arb(-99)]
+        if f in (FUNCTIONS["exp"], FUNCTIONS["expit"]) and p > 0 and high * p < -99:
+            return [ZERO.union(high.exp() * self.start**99), arb(-99)]  # exp(a) |x|^99 falls
         return [f.image(low, high)]
 
 

@@ -17,6 +17,7 @@ from packaging.utils import canonicalize_name
 from measures import engine
 
 LAYERS = [  # each may import from itself and from those before it
+    "verify",
     "solver.support",
     "solver.plots",
     "solver.constraints",
@@ -26,7 +27,6 @@ LAYERS = [  # each may import from itself and from those before it
     "continuum.enclosures",
     "continuum",
     "modelling",
-    "verify",
     "proofs",
     "solve procedures engine losses datasets",
     "applications",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..solver.core.measure import Measure
 from ..solver.core.options import Problem
 from ..solver.core.verdict import Evidence
 from ..solver.support.checks import EPSILON, TOLERANCE, Array, Index, Mask
@@ -66,6 +67,11 @@ class Atoms:
             points, at = distinct(points)
         weights = np.bincount(at[: len(self.x)], self.weights, len(points)).astype(float)
         return self.discretise(points), weights, at
+
+    def measure(self, space: Space) -> Measure:
+        """Return the atoms, and one weightless node, since there may be no atom."""
+        problem, weights, _ = self.with_probes(space.points[:1])
+        return Measure(problem.f.points, weights)
 
     @cached_property
     def discretised(self) -> tuple[Problem, Array, Index]:

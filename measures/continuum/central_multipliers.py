@@ -57,7 +57,8 @@ def central_multipliers(atoms: Atoms, space: Space, binding: Binding, nodes: Arr
 
 def _guess(held: Array, others: Array) -> Array:
     """Find multipliers whose reduced cost is zero in the rows `held`, and high in the `others`."""
-    sizes = np.abs(others[:, :-1]).mean(axis=0) + 1e-300
+    sizes = np.abs(others[:, :-1]).mean(axis=0)
+    sizes[sizes == 0] = 1.0
     u = np.linalg.lstsq(held[:, :-1] / sizes, held[:, -1], rcond=DEPENDENT)[0]
     _, singular, directions = np.linalg.svd(held[:, :-1] / sizes)
     free = directions[np.count_nonzero(singular > DEPENDENT * singular[0]) :].T

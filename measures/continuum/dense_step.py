@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from ..solver.constraints.quadratic_program import solve_qp
+from ..solver.constraints.rows import curvature_of
 from ..solver.core.options import Problem
 from ..solver.support.checks import Array, Mask
-from ..solver.support.differences import Expansion, difference_hessian
+from ..solver.support.differences import Expansion
 from .atoms import Atoms, LocationDerivatives, Step
 from .search_grid import FLAT, Space
 
@@ -114,11 +115,9 @@ def _cut_rows(normals: Array) -> Array:
 
 
 def _lagrangian_hessian(problem: Problem, weights: Array, u: Array) -> Array:
-    everywhere, constraints = np.arange(len(weights)), problem.constraints
-    hessian = problem.f.hessian(weights, everywhere)
-    if constraints.nonlinear:
-        hessian -= difference_hessian(lambda w: u @ constraints.gradients(w), weights, everywhere)
-    return hessian
+    everywhere = np.arange(len(weights))
+    of_constraints = curvature_of(problem.constraints.parts, weights, u[1:], everywhere)
+    return problem.f.hessian(weights, everywhere) - of_constraints
 
 
 def _add_own_terms(H: Array, weights: Array, slope: Array, curvature: Array, moving: Mask) -> None:

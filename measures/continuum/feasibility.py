@@ -25,13 +25,14 @@ from ..solver.support.checks import Array
 from ..solver.support.highs import ProgramError
 from ..solver.support.limits import OutOfTime
 from ..solver.support.positions import distinct, squeezed
-from .atoms import Atoms
+from .atoms import Atoms, Binding
 from .enclosures.tape import Enclosed
-from .move_atoms import REWEIGHING
+from .move_atoms import REWEIGHING, TOGETHER
 from .proof import Continuum
 from .stage import SolvedStage, Stage
 
 MOST_ZOOMS, ZOOM = 7, 8.0  # a finer grid reaches this many times the measure's spread
+FADED = 1e-9  # of the mass
 DROWNED = 1e-3  # a row whose terms are this share of its usual coefficient needs a finer grid
 
 
@@ -59,6 +60,28 @@ def first_solve(stage: Stage, start: Measure | None, refine: Refine) -> SolvedSt
             break
         stage, solved = finer
     return SolvedStage(stage, solved)
+
+
+def meeting_the_equalities(stage: Stage, atoms: Atoms) -> tuple[Stage, Measure] | None:
+    """Return a start moved to where it meets the equalities, if those are more than its weights and
+    locations. They then leave it no choice, and the stage only has to find multipliers."""
+    if stage.continuum.is_plain or not len(atoms.x):
+        return None
+    low, high = atoms.discretised[0].constraints.bounds()
+    binding = Binding(low == high, low[low == high])
+    if len(binding.bounds) <= atoms.x.size + len(atoms.x):
+        return None
+    for _ in range(2):  # atoms that the equalities do not need fade away
+        atoms = stage.merged(atoms, stage.groups(atoms, atoms.x, TOGETHER))
+        atoms = binding.restored(atoms, stage.space)
+        kept = atoms.weights > FADED * atoms.weights.sum()
+        atoms = replace(atoms, x=atoms.x[kept], weights=atoms.weights[kept])
+    problem, weights, _ = atoms.discretised
+    if problem.constraints.broken(weights):
+        return None
+    return replace(stage, guide=(binding, np.zeros(len(low))), is_determined=True), Measure(
+        atoms.x, atoms.weights
+    )
 
 
 def _is_drowned(stage: Stage, atoms: Atoms) -> bool:
@@ -163,4 +186,5 @@ def least_miss(continuum: Continuum, options: Options) -> Continuum | None:
         slope = miss.gradient(atoms.weights @ features(squeezed(atoms.x)))
         return continuum.combination(options.rules, slope / sizes)
 
-    return continuum._replace(discretise=discretise, gradient=gradient, is_plain=True)
+    window = replace(continuum.space, ends=None)
+    return continuum._replace(space=window, discretise=discretise, gradient=gradient, is_plain=True)

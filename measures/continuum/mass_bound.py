@@ -16,6 +16,7 @@ from ..solver.support.positions import distinct, squeezed
 from .branch_and_bound import Function, branch_and_bound
 from .enclosures.tape import Unsupported
 from .proof import EFFORT, Continuum, finite_or_nan, require_agreement
+from .tails import doubt_in_tails
 
 MOST_BUDGETS = 8  # each is found on more points than the one before
 
@@ -38,7 +39,10 @@ def bound_by_constraints(continuum: Continuum, options: Options, points: Array) 
             require_agreement(cost, points[:: len(points) // 16 + 1], 1e-6)
             finding = branch_and_bound(cost, continuum.space, 0.5, 0.75, effort)
             if finding.locations is None:
-                return 2 * budget if finding.bound >= 0.5 else np.inf
+                is_proved = finding.bound >= 0.5 and not doubt_in_tails(
+                    [cost.enclosed], continuum.space, 0.5
+                )
+                return 2 * budget if is_proved else np.inf
             points = distinct(np.vstack([points, finding.locations]))[0]
     return np.inf
 

@@ -27,7 +27,7 @@ from .sparse_steps import SparseModel, in_order
 from .stage import Stage
 
 MOST_UNKNOWNS = 1500  # weights and coordinates in a dense step
-MOST_MOVES = 100
+MOST_MOVES, PATIENCE = 100, 8
 TOGETHER = 0.02  # atoms this share of the spacing apart are one
 MET = 0.1  # and so are these, for sparse steps, which would bring them together slowly
 NEIGHBOURS = 1.5  # atoms this many spacings apart may be one
@@ -47,6 +47,7 @@ class Steps(NamedTuple):
     value: Callable[[Atoms], float]
     together: float  # atoms this share of the spacing apart are merged
     is_last_gain: Callable[[float, float, float], bool] = lambda *_: False
+    patience: int = MOST_MOVES  # steps in a row whose gains are far below the tolerance
 
 
 def moved(stage: Stage, atoms: Atoms, groups: Index) -> Atoms | None:
@@ -55,7 +56,7 @@ def moved(stage: Stage, atoms: Atoms, groups: Index) -> Atoms | None:
     if (groups.max() + 1) * (atoms.x.shape[1] + 1) > MOST_UNKNOWNS:
         return None
     model, readied = partial(_dense_model, stage), partial(_reweighed, stage)
-    steps = Steps(model, readied, lambda now: now.evidence.value, TOGETHER, _is_last_gain)
+    steps = Steps(model, readied, lambda now: now.evidence.value, TOGETHER, _is_last_gain, PATIENCE)
     found = _at_rest(stage, stage.merged(atoms, groups), steps)
     return found and _tidied(stage, found)
 
@@ -64,6 +65,7 @@ def _at_rest(stage: Stage, atoms: Atoms, steps: Steps) -> Atoms | None:
     """Take the steps of a trust-region method. The radius doubles if a step gains a quarter of what
     its model predicts, halves if it gains less, and falls to a quarter if the value rises."""
     now, radius, previous_gain, model = steps.readied(atoms), 1.0, 0.0, None
+    idle, negligible = 0, stage.options.tolerance.relative / 1000
     for _ in range(MOST_MOVES):
         if now is None or stage.budget.limit_reached or radius < LEAST_RADIUS:
             break
@@ -73,6 +75,7 @@ def _at_rest(stage: Stage, atoms: Atoms, steps: Steps) -> Atoms | None:
         trial, value, scale = steps.readied(step.atoms), steps.value(now), now.evidence.scale
         is_last = steps.is_last_gain(step.gain, previous_gain, scale)
         highest = value + value_noise(value, scale)
+        idle = 0 if trial is None or steps.value(trial) < value - negligible * scale else idle + 1
         if trial is not None and steps.value(trial) <= highest:
             is_as_predicted = steps.value(trial) <= highest - step.gain / 4
             radius = max(radius, 2 * step.length) if is_as_predicted else step.length / 2
@@ -82,7 +85,7 @@ def _at_rest(stage: Stage, atoms: Atoms, steps: Steps) -> Atoms | None:
             model, previous_gain = None, step.gain
         else:
             radius, previous_gain = step.length / 4, 0.0
-        if is_last:
+        if is_last or idle >= steps.patience:
             break
     return now
 
@@ -169,7 +172,10 @@ def few_moved(
     likely = stage.groups(atoms, stage.merged(atoms, sure).x[sure], NEIGHBOURS)
     is_plain = stage.continuum.is_plain
     is_rough = np.zeros(len(minima), bool) if is_plain else _are_rough(stage, atoms, minima)
-    for groups in [likely, sure] if likely.max() < sure.max() and not is_wary else [sure]:
+    trials = [likely, sure] if likely.max() < sure.max() and not is_wary else [sure]
+    if not is_plain and sure.max() + 1 < len(sure):  # in a level valley, all slide to one end
+        trials.append(np.arange(len(sure)))
+    for groups in trials:
         if is_rough.any():
             better = _moved_around(stage, atoms, groups, minima, is_rough)
         else:

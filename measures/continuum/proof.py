@@ -7,7 +7,7 @@ locations that want mass.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from .enclosures.taylor import ERROR, HIGH, LOW, total
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import as_array, followed
 from .search_grid import Space
+from .tails import IN_A_PLANE, doubt_in_tails
 
 EFFORT = 1e9  # numbers computed, unless prove=True: a few seconds
 CHECKED_POINTS = 8  # of the search points, and of the final cells
@@ -71,11 +72,12 @@ class Continuum(NamedTuple):
     present: Callable[[Any], Any] = squeezed
     mass_bound: float = np.inf
 
-    def combination(self, rules: Rules, factors: Array) -> Enclosed:
-        """Enclose a combination of the rules' rows. Further factors are ignored."""
+    def combination(self, rules: Rules, factors: Array, at: Measure | None = None) -> Enclosed:
+        """Enclose a combination of the rules' gradients `at` a measure. Further factors are
+        ignored."""
         if self.space.has_phase:
             raise Unsupported("its constraints are on signed weights")
-        return self.space.trace(lambda x: np.real(traced_rows(self.present(x), rules, factors)))
+        return self.space.trace(lambda x: np.real(traced_rows(self.present(x), rules, factors, at)))
 
 
 class Outcome(NamedTuple):
@@ -127,6 +129,9 @@ class Proof:
     searched: Evidence
 
     def outcome(self) -> Outcome:
+        space = self.continuum.space
+        if space.ends is not None and len(space.axes) > 1 + space.has_phase:
+            return self._failure(IN_A_PLANE)
         try:
             with np.errstate(all="ignore"):
                 return self._attempt()
@@ -150,7 +155,10 @@ class Proof:
         if finding.suspects is None:
             is_hard = self.options.prove or finding.locations is not None
             return self._failure(TOO_HARD if is_hard else NO_EFFORT)
-        proved = replace(deepened(solved, finding.bound - level), allowed=allowed)
+        if doubt := doubt_in_tails(self._terms, space, floor):
+            return self._failure(doubt)
+        bound = finding.bound if space.ends is None else floor
+        proved = replace(deepened(solved, bound - level), allowed=allowed)
         return Outcome(
             replace(proved, remarks=_remarks(left_out(function, space, finding.suspects)))
         )
@@ -175,15 +183,22 @@ class Proof:
             replace(self.searched, gap=np.inf, termination=TerminationReason(reason, is_final=True))
         )
 
-    def _function(self) -> Function:
-        """Return the gradient less the constraints' terms. Its level is the multiplier of the
-        mass."""
+    @cached_property
+    def _terms(self) -> list[Enclosed]:
         u, rules = self.atoms.evidence.multipliers, self.options.rules
         terms = [self.continuum.gradient(self.atoms, u)]
         if rules.given and u[1:].any():
-            terms.append(self.continuum.combination(rules, -u[1:]))
-        at = partial(finite_or_nan, lambda x: self.atoms.reduced_cost(self._turned(x)) + u[0])
-        return Function(total(*terms), at)
+            terms.append(
+                self.continuum.combination(rules, -u[1:], self.atoms.measure(self.continuum.space))
+            )
+        return terms
+
+    def _function(self) -> Function:
+        """Return the gradient less the constraints' terms. Its level is the multiplier of the
+        mass."""
+        level = self.atoms.evidence.multipliers[0]
+        at = partial(finite_or_nan, lambda x: self.atoms.reduced_cost(self._turned(x)) + level)
+        return Function(total(*self._terms), at)
 
     def _turned(self, x: Array) -> Array:
         return self.continuum.space.at_best_phase(self.atoms.reduced_cost, x)
@@ -270,29 +285,35 @@ def traced_gradient(f: Any, measure: Measure, point: Tracer) -> Any:
     return reduce(add, terms)
 
 
-def traced_rows(point: Any, rules: Rules, factors: Array, are_complex: bool = False) -> Any:
+def traced_rows(
+    point: Any, rules: Rules, factors: Array, at: Measure | None, are_complex: bool = False
+) -> Any:
     """Return a combination of the rules' rows at a traced point. Its real part, once it is
     multiplied by a weight, is that weight's term. Against complex weights every row is complex."""
-    rows = traced_integrands(point, rules, are_complex)
+    rows = traced_integrands(point, rules, are_complex, at)
     used = np.flatnonzero(factors[: len(rows)])
     return rows[used] @ factors[used]
 
 
-def traced_integrands(point: Any, rules: Rules, are_complex: bool) -> Any:
-    return np.concatenate([_integrands(point, are_complex, item).ravel() for item in rules.given])
+def traced_integrands(point: Any, rules: Rules, are_complex: bool, at: Any = None) -> Any:
+    return np.concatenate(
+        [_integrands(point, are_complex, at, item).ravel() for item in rules.given]
+    )
 
 
-def _integrands(point: Any, are_complex: bool, given: Any) -> Any:
+def _integrands(point: Any, are_complex: bool, at: Measure | None, given: Any) -> Any:
     """Return the coefficients of one constraint's rows. A complex h makes two rows, which are the
     real parts of h and of -i h."""
     if isinstance(given, Moment):
         h = followed(given.h, point).ravel()
         is_split = are_complex or is_complex(h) or any(map(np.iscomplexobj, (given.lb, given.ub)))
     elif callable(given):
-        each = partial(_integrands, point, are_complex)
+        each = partial(_integrands, point, are_complex, at)
         return followed(given, point, read=lambda made: as_array([*map(each, listed(made))]))
     elif hasattr(given, "A"):
         h, is_split = as_array(given.A).ravel(), are_complex
+    elif at is not None and getattr(given, "suits_any_points", False):  # f <= bound
+        h, is_split = np.ravel(traced_gradient(given.f, at, point)), False
     else:
-        raise Unsupported("it belongs to a nonlinear constraint; write a Moment")
+        raise Unsupported("it belongs to a nonlinear constraint; write a Moment, or f <= bound")
     return np.stack([h, -1j * h], -1) if is_split else h

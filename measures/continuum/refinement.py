@@ -29,7 +29,8 @@ from ..solver.support.checks import Array
 from ..solver.support.limits import latest
 from ..solver.support.positions import as_rows, distinct
 from .atoms import Atoms, Binding
-from .feasibility import first_solve
+from .feasibility import first_solve, meeting_the_equalities
+from .infinite_ends import beyond_the_window, widening
 from .local_search import descend, starts
 from .mass_bound import bound_by_constraints
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
@@ -48,7 +49,10 @@ def refine(
 ) -> Evidence:
     """Return the evidence for the best measure on a continuum. `is_settled` says that the atoms of
     the start should already be in their best locations."""
-    return latest(_rounds(Stage(continuum, options, budget, continuum.space), is_settled))
+    stage = Stage(continuum, options, budget, continuum.space)
+    if continuum.space.ends is not None:
+        return latest(widening(stage, partial(_rounds, is_settled=False)))
+    return latest(_rounds(stage, is_settled))
 
 
 class Search(NamedTuple):
@@ -88,7 +92,10 @@ def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
             is_settled = True
             continue
 
-        if options.prove is False:
+        if stage.space.ends is not None:
+            stage, search = _search(stage, beyond_the_window(stage, search.atoms))
+            yield search.evidence.with_assumptions(unproved)
+        if options.prove is False or not search.evidence.suffices:
             return
         if options.mass is None and set(solved.assumptions) <= {FREE_MASS}:
             search, mass_bound = _with_mass_bounded(stage, search, mass_bound)
@@ -132,6 +139,8 @@ def _warm_start(stage: Stage, is_settled: bool) -> tuple[Stage, Measure | None, 
     if start is None or is_settled:
         return stage, start, is_settled
     atoms = stage.atoms(Evidence.unknown(start))
+    if (met := meeting_the_equalities(stage, atoms)) is not None:
+        return *met, True
     if are_many(stage, atoms):
         return replace(stage, has_many_atoms=True), start, True
     best = moved(stage, atoms, stage.groups(atoms, atoms.x, TOGETHER))
@@ -159,7 +168,7 @@ def _search(stage: Stage, solved: Evidence) -> tuple[Stage, Search]:
         stage = replace(stage, least_size=typical_size(solved.gradient))
     atoms = stage.atoms(solved)
     for is_thorough in (False, True):
-        minima, depths = _minima(stage, atoms, is_thorough)
+        minima, depths = minima_of(stage, atoms, is_thorough)
         searched = _over_the_space(stage, atoms, depths)
         if not (
             searched.suffices and atoms.has_derivatives and minima.shape[1] >= Space.MANY_DIMENSIONS
@@ -169,7 +178,7 @@ def _search(stage: Stage, solved: Evidence) -> tuple[Stage, Search]:
     return stage.with_found(found), Search(atoms, minima, depths, searched)
 
 
-def _minima(stage: Stage, atoms: Atoms, is_thorough: bool) -> tuple[Array, Array]:
+def minima_of(stage: Stage, atoms: Atoms, is_thorough: bool) -> tuple[Array, Array]:
     """Return the local minima of the reduced cost that the atoms, and then other starts, slide down
     to; and the reduced cost there."""
     space, solved = stage.space, atoms.evidence

@@ -37,10 +37,12 @@ from .levels import Lattice, are_levels, read_levels
 ON_CUT = 1e-12  # of the box's size: a point this near to a cut is on it
 TOUCHING = 1e-9  # and one this near may be pressed against it
 MOST_PULLS = 40
+FIRST_REACH = 1e3  # from the finite end of an unbounded interval
 
 
 class Box(ContinuousSpace):
     """A continuous space, in place of points. Name the intervals to use them in a formula.
+    An end may be infinite.
 
     For a design, a named factor may have levels in place of an interval: labels, or numbers. Two
     numbers in a list are an interval, so give two numeric levels as a set. `levels` has them all,
@@ -64,7 +66,12 @@ class Box(ContinuousSpace):
         self.names = tuple(named)
         self.levels = {name: read_levels(name, v) for name, v in named.items() if are_levels(v)}
         given |= {name: coordinates_of(levels)[[0, -1]] for name, levels in self.levels.items()}
-        self.low, self.high = frozen(np.array([read_interval(*item) for item in given.items()]).T)
+        ends = [read_interval(*item, may_be_infinite=True) for item in given.items()]
+        self.low, self.high = frozen(np.array(ends).T)
+
+    def _require_bounded(self, purpose: str) -> None:
+        if np.isinf(self.high - self.low).any():
+            raise ValueError(f"{purpose} needs a Box with finite ends, not {self}")
 
     def where(self, *constraints: Any) -> "Box":
         """Return the part of the box whose points meet SciPy's LinearConstraint or
@@ -108,7 +115,7 @@ class Cut:
                 f"{name} has shape {self.matrix.shape}; it acts on one point, so give a column "
                 f"per interval ({len(box.low)})"
             )
-        trial = box.low + np.random.default_rng(0).random((7, len(box.low))) * (box.high - box.low)
+        trial = np.random.default_rng(0).uniform(*window_of(box), (7, len(box.low)))
         self._takes_many = False
         values = self.values(trial)
         self._takes_many = self._agrees_on_many(trial, values)
@@ -164,6 +171,19 @@ def with_one_more_axis(box: Box, axis: Any) -> Box:
     return Box(**sides, last=axis).where(*cuts)
 
 
+def anchors_of(low: Array, high: Array) -> Array:
+    """Return the finite end of each unbounded interval, or zero if it has none."""
+    return np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+
+
+def window_of(box: Box) -> tuple[Array, Array]:
+    """Return the corners of the bounded part of a box in which a search begins."""
+    anchors = anchors_of(box.low, box.high)
+    reach = np.maximum(FIRST_REACH, np.abs(anchors))
+    low = np.where(np.isinf(box.low), anchors - reach, box.low)
+    return low, np.where(np.isinf(box.high), anchors + reach, box.high)
+
+
 def lattice_of(box: Box) -> Lattice:
     return Lattice({box.names.index(name): coordinates_of(v) for name, v in box.levels.items()})
 
@@ -179,7 +199,7 @@ class Cuts:
 
     @classmethod
     def of(cls, box: Box) -> "Cuts | None":
-        return cls(box._cuts, box.low, box.high, lattice_of(box)) if box._cuts else None
+        return cls(box._cuts, *window_of(box), lattice_of(box)) if box._cuts else None
 
     @cached_property
     def _sides(self) -> tuple[np.ndarray, Array, Array, Mask]:

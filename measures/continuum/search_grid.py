@@ -16,7 +16,7 @@ from .enclosures.tape import Tape
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import trace
 from .levels import Lattice
-from .region import TOUCHING, Box, Cuts, lattice_of, with_one_more_axis
+from .region import TOUCHING, Box, Cuts, anchors_of, lattice_of, window_of, with_one_more_axis
 
 STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
@@ -50,6 +50,22 @@ def crowded_levels(low: Array, high: Array, count: int) -> list[Array]:
     return [start * (1 - shares) + end * shares for start, end in zip(low, high, strict=True)]
 
 
+def _first_levels(box: Box, count: int) -> list[Array]:
+    """Return nodes on each axis. Towards an infinite end they grow geometrically, over six decades
+    on a line and three where there is less room."""
+    (low, high), anchors = window_of(box), anchors_of(box.low, box.high)
+    axes, growth = crowded_levels(low, high, count), 1e6 if count > 200 else 1e3
+    for i in np.flatnonzero(np.isinf(box.high - box.low)):
+        sides = -1.0 * np.isinf(box.low[i]), 1.0 * np.isinf(box.high[i])
+        shares = np.sinh(np.linspace(*sides, count) * np.arcsinh(growth)) / growth
+        axes[i] = anchors[i] + shares * max(high[i] - anchors[i], anchors[i] - low[i])
+    return axes
+
+
+def _infinite_ends(box: Box) -> tuple[Array, Array] | None:
+    return (box.low, box.high) if np.isinf(box.high - box.low).any() else None
+
+
 @dataclass(frozen=True)
 class Space:
     """`axes` has the nodes along each coordinate, which set the box and the local length scale.
@@ -69,6 +85,7 @@ class Space:
     cuts: Cuts | None = None
     lattice: Lattice = field(default_factory=lambda: Lattice({}))
     has_phase: bool = False
+    ends: tuple[Array, Array] | None = None  # of an unbounded box, of which the axes span a part
 
     @classmethod
     def of(cls, box: Box) -> "Space":
@@ -77,9 +94,7 @@ class Space:
         d, lattice = len(box.low), lattice_of(box)
         room = Space.MOST_NODES / math.prod(map(len, lattice.axes.values()))
         count = int(np.clip(room ** (1 / max(d - len(lattice.axes), 1)), 3, 401) - 1) // 2 * 2 + 1
-        axes = [
-            lattice.axes.get(i, a) for i, a in enumerate(crowded_levels(box.low, box.high, count))
-        ]
+        axes = [lattice.axes.get(i, a) for i, a in enumerate(_first_levels(box, count))]
         counts = list(map(len, axes))
         if math.prod(counts) <= Space.MOST_NODES:
             ranks = product_grid(map(np.arange, counts)).T
@@ -90,7 +105,7 @@ class Space:
                 2, size=(d, Space.MOST_NODES // 2)
             )
         nodes = np.column_stack([axis[rank] for axis, rank in zip(axes, ranks, strict=True)])
-        return cls(axes, nodes, lattice=lattice).cut_as(box)
+        return cls(axes, nodes, lattice=lattice, ends=_infinite_ends(box)).cut_as(box)
 
     @classmethod
     def with_phases(cls, box: Box, is_circle: bool) -> "Space":
@@ -101,7 +116,9 @@ class Space:
         base, turns = cls.of(box), QUARTERS if is_circle else axis
         points = np.c_[np.repeat(base.points, len(turns), axis=0), np.tile(turns, len(base.points))]
         fixed, lattice = points[:0], lattice_of(whole)
-        return cls([*base.axes, axis], points, fixed, Cuts.of(whole), lattice, has_phase=True)
+        return cls(
+            [*base.axes, axis], points, fixed, Cuts.of(whole), lattice, True, _infinite_ends(whole)
+        )
 
     def cut_as(self, box: Box) -> "Space":
         """Return the space with the box's cuts. Points outside are pulled in, which puts some on
@@ -164,7 +181,7 @@ class Space:
 
     def trace(self, function: Callable[[Tracer], Any]) -> Tape:
         """Record a function of one point, which has the shape (1, d)."""
-        return trace(function, self.low, self.high)
+        return trace(function, *(self.ends or (self.low, self.high)))
 
     def ranks(self, x: Array) -> Array:
         """Return coordinates in which the nodes are 1 apart."""

@@ -1,12 +1,16 @@
 """A problem on a continuum, solved on finitely many of its points at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..solver.constraints.rows import typical_size
+from ..solver.constraints.scaling import polytope_of
 from ..solver.core.budget import Budget
+from ..solver.core.gap import Iterate, assess
 from ..solver.core.loop import solve
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem, Tolerance
@@ -37,7 +41,9 @@ class Stage:
     sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
     stake: float = 0.0  # in the first solve on the nodes
     least_size: float = 0.0  # of the gradient
+    first_size: float = 0.0  # of an unbounded box: what `tol` multiplied in its first window
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
+    is_determined: bool = False  # the equalities alone place the atoms of the next start
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
 
     def with_found(self, locations: Array) -> "Stage":
@@ -58,7 +64,9 @@ class Stage:
         problem, warm = self._discretised(parts, start)
         tolerance = ANY_GAP if self.has_many_atoms else half
         guess = None if problem.constraints.nonlinear else guess
-        solved = self._solved(problem, start=warm, tolerance=tolerance, multipliers=guess)
+        solve = partial(self._solved, problem, start=warm, tolerance=tolerance, multipliers=guess)
+        if not (self.is_determined and (solved := solve(method=_only_the_start)).suffices):
+            solved = solve()
         if self.has_many_atoms:
             solved = _level_at_the_atoms(solved, half)
         stake = self.stake or (solved.stake if solved.stake < np.inf else 0.0)
@@ -67,7 +75,7 @@ class Stage:
             stake = max(stake, typical_size(reduced_cost) * solved.measure.mass)
         sizes = tuple(row.cancelling for row in problem.constraints.rows)
         return SolvedStage(
-            replace(self, sizes=sizes, stake=stake),
+            replace(self, sizes=sizes, stake=stake, is_determined=False),
             solved if solved.termination.is_final else replace(solved, termination=UNSETTLED),
         )
 
@@ -151,6 +159,15 @@ class SolvedStage(NamedTuple):
 
     stage: Stage
     evidence: Evidence
+
+
+def _only_the_start(problem: Problem, start: Any, _: float) -> Iterator[Iterate]:
+    """Serve as a method that takes no step, and so needs no point inside the constraints."""
+    polytope = replace(polytope_of(problem.constraints), penalty=problem.f.penalty)
+    vars(polytope)["mass_limit"] = polytope.high[0]  # a nearer one would take a linear program
+    yield assess(
+        start, *problem.f.value_and_gradient(start), polytope, np.zeros(len(polytope.rows))
+    )
 
 
 def _level_at_the_atoms(evaluated: Evidence, tolerance: Tolerance) -> Evidence:

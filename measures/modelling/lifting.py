@@ -9,7 +9,9 @@ If G is the gradient of f, that of the lifted functional at (x, t) is the real p
 G(x) exp(-2 pi i t). Its least value over the phases is -|G(x)|.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,8 +43,12 @@ class Lifting:
     factors: Array
     size: int
 
-    def signed(self, masses: Array) -> Array:
-        """Return the signed weights for which these masses stand."""
+    @cached_property
+    def signed(self) -> Callable[[Array], Array]:
+        """Return the signed weights for which some masses stand. The last are remembered."""
+        return Recent(self._signed)
+
+    def _signed(self, masses: Array) -> Array:
         atoms = support_of(masses)
         return totals_by(self.base[atoms], masses[atoms] * self.factors[atoms], self.size)
 
@@ -56,9 +62,29 @@ class Lifting:
             # The two signs of one coefficient are no terms that cancel in the user's total.
             is_signed = not is_complex(row.coefficients) and (np.abs(self.factors) == 1).all()
             return replace(row, elsewhere=part.cancelling + TRACE) if is_signed else row
+        if part.hessian:  # a functional, whose gradient has a meaning for complex weights too
+            return replace(
+                part,
+                function=lambda masses: part.function(self.signed(masses)),
+                derivative=lambda masses: self.gradient(part.derivative, masses),
+                hessian=partial(self.hessian, part.hessian),
+            )
         if is_complex(self.factors):
-            raise TypeError(f"{part.name} is nonlinear; complex weights take linear constraints")
+            raise TypeError(
+                f"{part.name} is nonlinear; for complex weights, write it as f <= bound"
+            )
         return self._lifted_function(part)
+
+    def gradient(self, of_weights: Any, masses: Array) -> Array:
+        gradient = of_weights(self.signed(masses))[self.base]
+        return np.ascontiguousarray((self.factors.conj() * gradient).real)
+
+    def hessian(self, of_weights: Any, masses: Array, index: Index) -> Array:
+        used, back = np.unique(self.base[index], return_inverse=True)
+        hessian, factors = of_weights(self.signed(masses), used), self.factors[index]
+        return np.ascontiguousarray(
+            (factors.conj()[:, None] * hessian[back][:, back] * factors).real
+        )
 
     def _lifted_function(self, part: Nonlinear) -> Nonlinear:
         def derivative(masses: Array) -> Array:
@@ -81,10 +107,10 @@ class Lifted:
         self.is_known_convex = f.is_known_convex
         self.takes_signs = getattr(f.f, "takes_signs", True)
         self.least, self.pass_work, self.is_stiff = least_value(f.f), f.pass_work, f.is_stiff
-        self.is_linear, self._signed = f.is_linear, Recent(lifting.signed)
+        self.is_linear, self._signed = f.is_linear, lifting.signed
         # By complex weights, only the built-in functionals are known to have a Hermitian Hessian.
         has_hessian = f.has_hessian and (f.is_known_convex or not is_complex(lifting.factors))
-        self.hessian = self._hessian if has_hessian else None
+        self.hessian = partial(lifting.hessian, f.hessian) if has_hessian else None
 
     def convex_along(self, _: list[Array]) -> bool | None:
         return self.f.convexity  # which knows the equalities already
@@ -94,15 +120,7 @@ class Lifted:
 
     def gradient(self, masses: Array) -> Array:
         check_time()
-        gradient = self.f.gradient(self._signed(masses))[self.lifting.base]
-        return np.ascontiguousarray((self.lifting.factors.conj() * gradient).real)
+        return self.lifting.gradient(self.f.gradient, masses)
 
     def max_step(self, masses: Array, target: Array) -> float:
-        return self.f.max_step(self._signed(masses), self.lifting.signed(target))
-
-    def _hessian(self, masses: Array, index: Index) -> Array:
-        used, back = np.unique(self.lifting.base[index], return_inverse=True)
-        hessian, factors = self.f.hessian(self._signed(masses), used), self.lifting.factors[index]
-        return np.ascontiguousarray(
-            (factors.conj()[:, None] * hessian[back][:, back] * factors).real
-        )
+        return self.f.max_step(self._signed(masses), self.lifting._signed(target))

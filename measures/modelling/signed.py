@@ -15,6 +15,7 @@ import numpy as np
 
 from ..continuum.atoms import Atoms
 from ..continuum.enclosures.tape import Enclosed
+from ..continuum.enclosures.tracing import followed
 from ..continuum.feasibility import miss_of
 from ..continuum.move_atoms import REWEIGHING
 from ..continuum.proof import Continuum, deepened, traced_gradient, traced_rows
@@ -26,7 +27,7 @@ from ..solver.constraints.rows import Constraint, Constraints, InfeasibleError, 
 from ..solver.core.budget import Budget
 from ..solver.core.composite import Composite
 from ..solver.core.functional import Objective
-from ..solver.core.loop import run, solve
+from ..solver.core.loop import solve
 from ..solver.core.measure import Measure, trusted_measure
 from ..solver.core.options import Options, Problem, weights_on
 from ..solver.core.result import Result
@@ -45,6 +46,7 @@ from ..solver.support.limits import check_time, latest, require_memory
 from ..solver.support.positions import as_rows, distinct, lowest, squeezed
 from .lifting import Lifted, Lifting, phase_factors
 from .penalty import penalised
+from .reduction import Reduction
 
 MOST_EXCHANGES = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
@@ -64,26 +66,18 @@ class SignedResult(Result):
     """
 
     certificate: Array
-    bound: float
+    bound: Any
 
 
-def minimize_lifted(problem: "Signed", start: Any) -> Result:
+def lifted(problem: "Signed", start: Any) -> Reduction:
     f, options = problem.f, problem.asked
     if problem.phases > 1 and not getattr(f, "takes_signs", True):
         raise ValueError(
             f"this {type(f).__name__} needs a non-negative measure, as a logarithm, a determinant "
             "or a Poisson process does; leave signed out"
         )
-    callback = options.callback
-    lifted = options.but(
-        mass=None,
-        rules=Rules(),
-        upper=None,
-        start=problem.lifted_start(start),
-        callback=callback and (lambda so_far: callback(problem.lowered(so_far))),
-    )
-    budget = Budget(lifted)
-    return problem.lowered(run(partial(problem.solve, budget), budget, problem.guess))
+    options = options.but(mass=None, rules=Rules(), upper=None, start=problem.lifted_start(start))
+    return Reduction(partial(problem.solve, options), problem.guess, problem.lowered)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +89,7 @@ class Signed:
 
     f: Any
     asked: Options
-    penalty: float
+    penalty: Any
     phases: int
     units: Array | None
 
@@ -149,18 +143,18 @@ class Signed:
         masses = np.abs(atoms.weights) / self._units_at(locations)
         return Measure(locations, masses) if atoms.mass else None
 
-    def solve(self, budget: Budget) -> Evidence:
+    def solve(self, options: Options, budget: Budget) -> Evidence:
         if self.is_on_a_box:
-            discretise, most = partial(self._discretise, budget.options), self._most_mass
+            discretise, most = partial(self._discretise, options), self._most_mass
             is_plain = most == np.inf and not self.asked.rules.given
             continuum = Continuum(
                 self._space, discretise, self._enclosed, is_plain, mass_bound=most
             )
-            return refine(continuum, budget.options, budget)
-        first = self._discretise(budget.options, self.guess().points)
+            return refine(continuum, options, budget)
+        first = self._discretise(options, self.guess().points)
         if self.are_complex:
-            return solve_and_bound_mass(first, budget.options, budget, self._exchanged)
-        return solve_and_bound_mass(first, budget.options, budget)
+            return solve_and_bound_mass(first, options, budget, self._exchanged)
+        return solve_and_bound_mass(first, options, budget)
 
     def _exchanged(self, _: Problem, options: Options, budget: Budget) -> Evidence:
         return latest(self._exchange(options, budget))
@@ -199,7 +193,13 @@ class Signed:
             for j in capped:
                 rows.append(Row(f"upper[{j}]", units * (lifting.base == j), -np.inf, cap[j]))
             options = options if self.are_complex else options.but(upper=cap[lifting.base] / units)
-        return options.problem_of(penalised(Lifted(f, lifting, points), self.penalty), rows)
+        prices = penalty = self._penalty_on(f.points)
+        if np.ndim(prices):  # a function must stay one: see Penalised
+            penalty = (lambda _: prices[lifting.base]) if self.is_on_a_box else prices[lifting.base]
+        return options.problem_of(penalised(Lifted(f, lifting, points), penalty), rows)
+
+    def _penalty_on(self, points: Any) -> Any:
+        return self.penalty(points) if callable(self.penalty) else self.penalty
 
     @property
     def _most_mass(self) -> float:
@@ -219,8 +219,11 @@ class Signed:
             x = squeezed(point[:, :-1])
             total = traced_gradient(self.f, measure, x)
             if self.asked.rules.given and of_rows.any():
-                total = total - traced_rows(x, self.asked.rules, of_rows, self.are_complex)
-            return self.penalty - of_mass - np.abs(total if self.are_complex else np.real(total))
+                total = total - traced_rows(x, self.asked.rules, of_rows, measure, self.are_complex)
+            penalty = (
+                followed(self.penalty, x).sum() if callable(self.penalty) else self.penalty or 0
+            )
+            return penalty - of_mass - np.abs(total if self.are_complex else np.real(total))
 
         return self._space.trace(least)
 
@@ -304,7 +307,7 @@ class Signed:
         """Return the user's Result. Masses at one location are added up, which can only lower the
         penalty, so the gap stays a bound."""
         f, parts, lifting = self._at(as_rows(result.measure.points))
-        weights = lifting.signed(result.measure.weights)
+        weights = lifting.signed(result.measure.weights).copy()
         if self._cap is not None and self.are_complex and result.converged:
             over = np.abs(weights) > self._cap
             weights[over] *= self._cap[over] / np.abs(weights[over])
@@ -315,13 +318,15 @@ class Signed:
             value, gradient = f.value(weights), f.gradient(weights)
             for factor in (1 + 0j, 1j) if self.are_complex else (1.0,):
                 same = Lifting(np.arange(f.size), np.full(f.size, factor), f.size)
-                rows = Constraints(f.size, None, same.constraints(parts)).gradients(weights)[1:]
+                turned = Constraints(f.size, None, same.constraints(parts))
+                rows = turned.gradients(weights / factor)[1:]
                 terms = terms + factor * ((u := u[: len(rows)]) @ rows)
-        certificate, bound = terms - gradient, self.penalty - of_mass
+        penalty = 0.0 if self.penalty is None else self._penalty_on(f.points)
+        certificate, bound = terms - gradient, penalty - of_mass
         signs = np.sign(np.where(weights != 0, weights, certificate))
         changed = {
             "measure": trusted_measure(f.points, weights),
-            "value": value + self.penalty * float(np.abs(weights).sum()),
+            "value": value + float(np.sum(penalty * np.abs(weights))),
             "gradient": frozen(gradient.copy()),
             "level": frozen(terms - bound * signs),
             "multipliers": np.r_[of_mass, u],

@@ -26,13 +26,15 @@ LOSSES = {  # each one's formula, and the name of its number a
 }
 
 
-def posed_of(f: Any, options: Options, weights: str, penalty: float, result: Result) -> Posed:
+def posed_of(f: Any, options: Options, result: Result, penalty: Any = None, **more: Any) -> Posed:
     terms, constant = _terms(f, 1.0, result)
     rows: list[Any] = options.rules.as_given(result.measure.points)
-    if weights == "complex":  # then every integral is complex
+    if more.get("weights") == "complex":  # then every integral is complex
         rows = [replace(r, low=np.add(r.low, 0j)) if isinstance(r, Row) else r for r in rows]
     box = f.points if isinstance(f.points, Box) else None
-    return Posed(terms, options, rows, box, constant, weights, penalty)
+    if penalty is not None:
+        penalty = partial(_traced, penalty) if box else np.full(len(f.points), penalty)[:, None]
+    return Posed(terms, options, rows, box, constant, penalty=penalty, **more)
 
 
 def _terms(f: Any, factor: float, result: Result) -> tuple[list[LossTerm], float]:

@@ -54,7 +54,7 @@ def _beside(box: Any, x: Array, sizes: Array) -> Iterator[Array]:
         trial = np.where(is_inner | (is_free & (rng.random() < 0.5)), trial, x)
         trial = trial.clip(np.minimum(box.low, x), np.maximum(box.high, x))
         if cuts is not None and is_flat:
-            rows = cuts.normals(x[None])[0, cuts.is_equality] / (box.high - box.low)
+            rows = cuts.normals(x[None])[0, cuts.is_equality] / (cuts.high - cuts.low)
             moved = rng.permutation(np.flatnonzero(is_inner))[: len(rows)]
             misses = cuts.excesses(trial[None])[0, cuts.is_equality]
             trial[moved] -= np.linalg.lstsq(rows[:, moved], misses)[0]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..continuum.enclosures.nodes import file_nodes
 from ..continuum.enclosures.tape import Tape, Unsupported
 from ..continuum.enclosures.tracing import trace
 from ..continuum.proof import traced_integrands
@@ -14,7 +15,6 @@ from ..solver.constraints.rows import Row
 from ..solver.support.checks import Array, is_complex
 from ..solver.support.posed import MOST_ENTRIES, TOO_LARGE, Posed, beyond_reach, no_proof
 from ..solver.support.positions import as_rows
-from .nodes import file_nodes
 
 
 def problem_of(posed: Posed, points: Array) -> tuple[dict[str, Any], Any]:
@@ -36,7 +36,7 @@ def problem_of(posed: Posed, points: Array) -> tuple[dict[str, Any], Any]:
     return problem | space, tape
 
 
-def _functions(posed: Posed, problem: dict[str, Any], blocks: list[Any], ones: Any) -> list[Any]:
+def _functions(posed: Posed, problem: dict[str, Any], blocks: list[Any], penalty: Any) -> list[Any]:
     """Number the functions in `blocks`, which has one for each term and then the constraints', and
     enter the terms and the constraints in the problem. Each z is the real part of an integral, so
     the imaginary part of that of h is the z of -i h."""
@@ -68,10 +68,10 @@ def _functions(posed: Posed, problem: dict[str, Any], blocks: list[Any], ones: A
     problem["constraints"] = [
         (j, *_bounds(r.low, r.high)) for j, r in zip(columns, rows, strict=True)
     ]
-    if posed.penalty and posed.weights == "non-negative":
-        enter("a z", 1.0, [numbered(ones)], [[posed.penalty]])
-    elif posed.penalty:
-        problem["penalty"] = numbered(posed.penalty * ones)[0]
+    if penalty is not None and posed.weights == "non-negative":
+        enter("a z", 1.0, [numbered(penalty)], [[1.0]])
+    elif penalty is not None:
+        problem["penalty"] = numbered(penalty)[0]
     return found
 
 
@@ -89,8 +89,8 @@ def _table(posed: Posed, problem: dict[str, Any], size: int) -> Any:
     blocks = [sparse.csr_array(block) for block in blocks]
     if sum(block.nnz for block in blocks) > MOST_ENTRIES:
         raise no_proof(TOO_LARGE)
-    ones = sparse.csr_array(np.ones((size, 1)))
-    table = sparse.hstack(_functions(posed, problem, blocks, ones), "csr")
+    penalty = None if posed.penalty is None else sparse.csr_array(posed.penalty)
+    table = sparse.hstack(_functions(posed, problem, blocks, penalty), "csr")
     return table if posed.weights == "complex" else table.real
 
 
@@ -109,15 +109,16 @@ def _rows_of(table: Any, points: Array, posed: Posed) -> list[dict[str, Any]]:
 
 def _tape(posed: Posed, problem: dict[str, Any]) -> tuple[Tape, dict[str, Any]]:
     box, cuts, count = posed.box, Cuts.of(posed.box), 0
-    low, high = (box.low, box.high) if posed.ends is None else np.reshape(posed.ends, (2, 1))
+    low, high = box.low, box.high
 
     def outputs(point: Any) -> Any:
         nonlocal count
-        blocks, ones = [term.features(point) for term in posed.terms], 0 * point[:, :1] + 1
+        blocks = [term.features(point) for term in posed.terms]
+        penalty = posed.penalty and posed.penalty(point).reshape(1, 1)
         if posed.rows:
             rules, are_complex = posed.options.rules, posed.weights == "complex"
             blocks.append(traced_integrands(posed.present(point), rules, are_complex))
-        h = np.hstack(_functions(posed, problem, [b.reshape(1, -1) for b in blocks], ones))[0]
+        h = np.hstack(_functions(posed, problem, [b.reshape(1, -1) for b in blocks], penalty))[0]
         zero = 0 * point[0, 0]  # it puts any constant on the tape
         h = np.stack([h.real + zero, getattr(h, "imag", 0 * h) + zero], -1)
         h = h.ravel() if posed.weights == "complex" else h[:, 0]
@@ -129,9 +130,9 @@ def _tape(posed: Posed, problem: dict[str, Any]) -> tuple[Tape, dict[str, Any]]:
 
     try:
         tape = trace(outputs, low, high, is_exact=True)
+        nodes, elements = file_nodes([tape], len(low))
     except Unsupported as error:
         raise beyond_reach(f"one of the functions: {error}") from None
-    nodes, elements = file_nodes(tape, len(low))
     intervals = [[_bounds(*ends)] for ends in zip(low, high, strict=True)]
     for axis, levels in lattice_of(box).axes.items():
         intervals[axis] = [[level, level] for level in levels]

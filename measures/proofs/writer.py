@@ -73,18 +73,19 @@ class Draft:
             self.x[atoms] = self._placed(dual, atoms)
             dual = self._tangents(self._checker(dual))
         checker = self._with_floor(dual)
-        for weights in nearby_measures(dual, self.weights, self.caps):
+        for weights in (
+            () if self.posed.is_relaxed else nearby_measures(dual, self.weights, self.caps)
+        ):
             checker.witness |= self._measure(dual, weights)
             checker.work = 0
             if checker.upper().is_finite():
                 break
-        else:
-            checker.witness |= self._measure(dual, self.weights)
         return {"format": "measures proof 1", "problem": self.problem, "witness": checker.witness}
 
     def _tangents(self, checker: Checker | None = None) -> Dual:
         posed, count = self.posed, len(self.problem["constraints"])
-        u = self.result.multipliers[len(self.result.multipliers) - count :]
+        u = self.result.multipliers if posed.multipliers is None else posed.multipliers
+        u = u[len(u) - count :]
         matrices = [term.G for term in posed.terms if term.G is not None]
         return Dual.at(self.problem, self._table(checker), self.weights, matrices, u)
 

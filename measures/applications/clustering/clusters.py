@@ -54,6 +54,7 @@ def p_means(
     counts = read_counts(weights, len(observed))
     if box := points if isinstance(points, Box) else None:
         box._require_intervals()
+        box._require_bounded("P-means")
     if box is not None:
         points = squeezed(inside(box, box_grid(box.low, box.high)))
     grid = None if points is None else as_points("points", points)

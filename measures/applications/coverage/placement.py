@@ -144,6 +144,7 @@ def optimal_coverage(
     given = radius, demand_points, demand, reach
     if isinstance(points, Box):
         points._require_intervals()
+        points._require_bounded("coverage")
     lattices = Lattices(points, *given) if isinstance(points, Box) else None
     regions = lattices.regions() if lattices else [read_region(points, *given)]
     if (cost is None) != (budget is None) and (target is None or cost is None):

@@ -153,6 +153,7 @@ def _read_space(
         if is_censored or not len(sample.data):
             raise TypeError("these observations have points of their own; give no Box")
         _require_inside(sample, np.array([box.low, box.high]))
+        box._require_bounded("npmle, which without one covers all that x may be,")
         points = squeezed(np.linspace(box.low, box.high, 16))
     else:
         points = squeezed(as_rows(as_points("points", points)))

@@ -36,8 +36,8 @@ def posed_mixture(estimator: Estimator, measure: Measure) -> Posed:
         return Posed(terms, options, rows, estimator.box)
     space = estimator._space(estimator.sample, [])
     ends = np.minimum(space.low, x.min(axis=0)), np.maximum(space.high, x.max(axis=0))
-    whole = family.domain if x.shape[1] == 1 else None
-    return Posed(terms, options, rows, Box(*zip(*ends, strict=True)), ends=whole)
+    box = Box(family.domain) if x.shape[1] == 1 else Box(*zip(*ends, strict=True))
+    return Posed(terms, options, rows, box)
 
 
 def _on_a_grid(estimator: Estimator, points: Array) -> tuple[Any, float]:

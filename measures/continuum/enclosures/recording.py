@@ -58,6 +58,13 @@ class Recording:
             raise Unsupported(TOO_MANY_BRANCHES)
         return self.decisions.setdefault(truth, True)
 
+    def range_of(self, elements: Index) -> Array:
+        """Return bounds on all these elements, over the box."""
+        if not self.is_bounded:
+            return np.array([-np.inf, np.inf])
+        models = self.tape(np.asarray(elements))(self.box)
+        return np.array([models[..., LOW].min(), models[..., HIGH].max()])
+
     def constants(self, values: Any) -> Index:
         inputs = np.empty((*np.shape(values), 0), np.intp)
         return self._add(None, inputs, np.array(values, float).reshape(-1, 1))

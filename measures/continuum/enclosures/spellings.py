@@ -3,6 +3,7 @@
 Each works on real numbers. The tracer casts the result to the type that NumPy's own has.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -14,6 +15,7 @@ from scipy import special
 from .tape import Unsupported
 from .taylor import LARGEST
 
+MOST_STEPS = 1000  # of np.floor, over the box
 JOINING = {np.concatenate, np.stack, np.column_stack, np.hstack, np.vstack, np.dstack}
 REARRANGING = JOINING | {
     *(np.reshape, np.ravel, np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d, np.copy),
@@ -93,6 +95,38 @@ def _times_logarithm(logarithm: Any, x: Any, y: Any) -> Any:
     return np.where(x == 0, np.clip(y, 0, 0), x * logarithm(y))
 
 
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    """Return the broken line, as a ramp for each of its pieces."""
+    xp, fp = np.asarray(xp, float), np.asarray(fp, float)
+    if not (np.diff(xp) > 0).all():
+        raise Unsupported("it calls interp with knots that do not increase; write np.where")
+    y = fp[0] + (np.clip(x[..., None], xp[:-1], xp[1:]) - xp[:-1]) @ (np.diff(fp) / np.diff(xp))
+    y = y if left is None else np.where(x < xp[0], left, y)
+    return y if right is None else np.where(x > xp[-1], right, y)
+
+
+def _sinc(x: Any) -> Any:
+    """Return sin(t) / t. Near zero that is its series, whose next term is below 1e-19."""
+    t, series = np.pi * x, [(-1) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1)]
+    return np.where(np.abs(t) < 1, np.polyval(series, t * t), np.sin(t) / t)
+
+
+def _floor_divide(x: Any, step: Any) -> Any:
+    """Count the multiples of `step` that x has reached. Each is rounded up, so that a float
+    reaches it just when NumPy says so."""
+    if not isinstance(step, np.ndarray | float) or np.ndim(step) or not step > 0:
+        raise Unsupported("it calls % or // with other than one positive number; write np.where")
+    low, high = np.floor_divide(x._recording.range_of(x.labels), step)
+    if not high - low <= MOST_STEPS:
+        raise Unsupported(f"it calls floor or % on a range of more than {MOST_STEPS} steps")
+    counts = np.arange(low + 1, high + 1)
+    edges = counts * step
+    edges = np.where(edges // step < counts, np.nextafter(edges, np.inf), edges)
+    return (
+        low + 0 * x + np.sum(1.0 * (x[..., None] >= edges), axis=-1) if len(edges) else low + 0 * x
+    )
+
+
 def _orthogonal(step: Callable[..., Any], least: float, degree: Any, *rest: Any) -> Any:
     """Evaluate orthogonal polynomials by their recurrence.
 
@@ -159,6 +193,12 @@ SPELLINGS: dict[Any, Callable[..., Any]] = {
     special.logit: lambda x: np.log(x) - np.log1p(-x),
     special.xlogy: partial(_times_logarithm, np.log),
     special.xlog1py: partial(_times_logarithm, np.log1p),
+    np.interp: _interp,
+    np.sinc: _sinc,
+    np.floor_divide: _floor_divide,
+    np.floor: lambda x: x // 1.0,
+    np.ceil: lambda x: -(-x // 1.0),
+    np.remainder: lambda x, step: x - step * (x // step),
     np.fabs: np.abs,
     np.sign: lambda x: np.clip(x, 0, 0) + (x > 0) - (x < 0),  # the first term keeps a NaN
     np.heaviside: lambda x, at_zero: np.where(x == 0, at_zero, np.maximum(np.sign(x), 0)),

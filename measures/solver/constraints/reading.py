@@ -30,6 +30,9 @@ class Moment:
     h gives one value per point, or for several constraints a row per point. A complex integral
     needs lb == ub, and counts as two constraints: its real part, and then its imaginary part.
 
+    With `for_all`, a Box or points, there is a constraint for each y in it. h(x, y) then broadcasts
+    as an Energy's kernel does, and a bound is a number or a function of y.
+
     >>> import numpy as np
     >>> from measures import Composite, Moment, grid, minimize
     >>> f = Composite(grid((0, 1), mesh=0.1), linear=np.square)
@@ -38,13 +41,13 @@ class Moment:
     """
 
     def __init__(
-        self, h: Callable[[Any], ArrayLike], lb: ArrayLike = -np.inf, ub: ArrayLike = np.inf
+        self, h: Callable[..., ArrayLike], lb: Any = -np.inf, ub: Any = np.inf, for_all: Any = None
     ) -> None:
         if not callable(h):
             raise TypeError(
                 "h must be a function of the points; for an array, use SciPy's LinearConstraint"
             )
-        self.h, self.lb, self.ub = h, lb, ub
+        self.h, self.lb, self.ub, self.for_all = h, lb, ub, for_all
 
     def __repr__(self) -> str:
         return f"Moment({getattr(self.h, '__name__', 'h')}, lb={self.lb!r}, ub={self.ub!r})"
@@ -60,7 +63,8 @@ class Rules:
 
     @property
     def suit_any_points(self) -> bool:
-        return all(isinstance(item, Moment) or callable(item) for item in self.given)
+        others = (item for item in self.given if not (isinstance(item, Moment) or callable(item)))
+        return all(getattr(item, "suits_any_points", False) for item in others)
 
     def on(self, points: Any) -> list[Constraint]:
         return real_parts(self.as_given(points))
@@ -109,12 +113,16 @@ def read_rules(given: Any, are_convex: bool = False) -> Rules:
 
 def read_one(name: str, given: Any, is_convex: bool = False) -> Callable[[Any], list[Constraint]]:
     """Return a function from points to one constraint's rows. It copies the user's arrays."""
+    if hasattr(given, "parts_on"):  # f <= bound
+        return partial(given.parts_on, name)
+    if isinstance(given, Moment) and given.for_all is not None:
+        return partial(_refuse_for_all, name)
     if isinstance(given, Moment):
         return partial(_moment_rows, name, given.h, *read_ends(name, given))
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
         raise TypeError(
             f"{name} is a {type(given).__name__}; give a LinearConstraint or a "
-            "NonlinearConstraint from scipy.optimize, or a Moment"
+            "NonlinearConstraint from scipy.optimize, a Moment, or f <= bound"
         )
     if np.any(getattr(given, "keep_feasible", False)):
         warn(
@@ -143,6 +151,10 @@ def read_cap(upper: Any) -> Array | None:
 
 def _from_function(function: Callable[[Any], Any], convex: bool, points: Any) -> list[Constraint]:
     return read_rules(function(points.copy()), convex).as_given(points)
+
+
+def _refuse_for_all(name: str, _: Any) -> list[Constraint]:
+    raise TypeError(f"{name} has for_all, which only minimize takes, in its list of constraints")
 
 
 def _moment_rows(

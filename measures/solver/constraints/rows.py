@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.checks import EPSILON, TOLERANCE, TRACE, Array, Index, as_floats
-from ..support.differences import difference_jacobian
+from ..support.differences import difference_hessian, difference_jacobian
 from ..support.limits import OutOfTime
 from ..support.positions import support_of
 
@@ -100,6 +100,7 @@ class Nonlinear:
     high: Array
     convex: bool = False  # whether the measures that meet it are known to form a convex set
     is_known_convex: bool = False  # if not, that is an assumption, which is tested
+    hessian: Callable[[Array, Index], Array] | None = None  # if it is one functional of ours
 
     def values(self, weights: Array) -> Array:
         return evaluate(self.name, self.function, weights, len(self.names))
@@ -116,6 +117,12 @@ class Nonlinear:
                 f"and a column per point: {(len(self.names), len(weights))}"
             )
         return jacobian[:, index]
+
+    def curvature(self, weights: Array, u: Array, index: Index) -> Array:
+        """Return the Hessian of u @ values."""
+        if self.hessian:
+            return u[0] * self.hessian(weights, index)
+        return difference_hessian(lambda w: u @ self.jacobian(w, index), weights, index)
 
     def broken(self, weights: Array) -> list[str]:
         """Return the names of the entries that do not hold. The tolerance is relative to the terms
@@ -202,6 +209,18 @@ class Constraints:
         if self.cap is not None and (masses > self.cap[support]).any():
             names.append("upper")
         return names if (masses > 0).all() else [*names, "non-negativity"]
+
+
+def curvature_of(parts: list[Any], weights: Array, u: Array, index: Index) -> Any:
+    """Return the Hessian of u @ the parts' values."""
+    each = zip(parts, np.split(u, np.cumsum([*map(count_of, parts)])), strict=False)
+    return sum(
+        p.curvature(weights, v, index) for p, v in each if isinstance(p, Nonlinear) and v.any()
+    )
+
+
+def count_of(part: Constraint) -> int:
+    return len(part.names) if isinstance(part, Nonlinear) else 1
 
 
 def evaluate(name: str, function: Callable[[Array], Any], weights: Array, count: int) -> Array:

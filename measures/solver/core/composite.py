@@ -55,7 +55,7 @@ class Composite(Summable):
         A row per point: an array, a sparse matrix, a LinearOperator, or a function of the points.
         Without features, the loss is of the weights themselves.
     loss
-        One of `measures.losses`, or your own. Without a loss, the functional is linear.
+        One of `measures.losses`, or your own. Without a loss, the functional is linear, or zero.
     linear
         A value per point, or a function of the points.
 
@@ -72,8 +72,9 @@ class Composite(Summable):
         loss: Any = None,
         linear: Any = None,
     ) -> None:
-        if loss is None and (features is not None or linear is None):
+        if loss is None and features is not None:
             raise ValueError("give a loss, such as losses.Squares(target), or linear= alone")
+        linear = 0.0 if loss is None and linear is None else linear
         self._loss = None if loss is None else CheckedLoss(loss)
         if self._loss is not None and not self._loss.has_hessian:
             self.hessian = None  # type: ignore[assignment, method-assign]

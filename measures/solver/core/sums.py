@@ -1,4 +1,4 @@
-"""Sums and multiples of functionals.
+"""Sums and multiples of functionals, and bounds on them.
 
 Values, gradients and Hessians all add.
 
@@ -10,12 +10,14 @@ array([1., 5.])
 
 from functools import cached_property
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..constraints.reading import Rules
+from ..constraints.rows import Constraint, Nonlinear
 from ..support.checks import Array, Index, as_finite, as_floats, as_points, as_truth
 from ..support.declarations import declared, least_value
 from ..support.positions import as_rows
@@ -26,7 +28,7 @@ Term = tuple[float, Any]  # a factor, and a functional
 
 
 class Summable:
-    """Gives a functional `f + g` and `c * f`."""
+    """Gives a functional `f + g`, `f - g`, `-f`, `c * f` and `f / c`, and `f <= bound`."""
 
     __array_ufunc__ = None  # so that NumPy's numbers leave `c * f` to us
 
@@ -50,6 +52,52 @@ class Summable:
         return Sum([(times * c, term) for c, term in _terms(self)])
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -Sum(_terms(other)) if hasattr(other, "gradient") else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __truediv__(self, divisor: Any) -> Any:
+        return self * (1 / float(divisor)) if isinstance(divisor, Real) else NotImplemented
+
+    def __le__(self, bound: Any) -> "Bounded":
+        return Bounded(self, bound, 1.0)
+
+    def __ge__(self, bound: Any) -> "Bounded":
+        return Bounded(self, bound, -1.0)
+
+
+class Bounded:
+    """The constraint sign * f <= sign * bound. It is convex if sign * f is."""
+
+    def __init__(self, f: Any, bound: Any, sign: float) -> None:
+        if not isinstance(bound, Real) or not sign * float(bound) > -np.inf:
+            raise TypeError(
+                f"a bound must be a number, not {bound!r}; for f <= g, write f - g <= 0"
+            )
+        self.f, self.bound, self.sign = f, float(bound), sign
+        self.suits_any_points = isinstance(f.points, ContinuousSpace)
+        self._tested = tested(f, Rules(), None) if self.suits_any_points else f
+
+    def __bool__(self) -> bool:
+        raise TypeError("f <= bound is a constraint, and no truth; for two bounds, list them both")
+
+    def parts_on(self, name: str, points: Any) -> list[Constraint]:
+        f = self._tested.on(points) if self.suits_any_points else self._tested
+        _require_same_space(f, SimpleNamespace(points=points), "a constraint and its problem")
+        convex = bool(_convexity(self.sign, f, []))
+        low, high = np.sort([[self.bound], [-self.sign * np.inf]], axis=0)
+        c = Objective(f)
+        return [
+            Nonlinear(
+                name, [name], c.value, c.gradient, low, high, convex, c.is_known_convex, c.hessian
+            )
+        ]
 
 
 class Sum(Summable):
@@ -179,7 +227,7 @@ def tested(f: Any, rules: Rules, mass: float | None) -> Any:
     return f.tested(rules, mass) if declared(f, "tested") else f
 
 
-def _require_same_space(f: Any, g: Any) -> None:
+def _require_same_space(f: Any, g: Any, both: str = "the terms of a sum") -> None:
     a, b = (
         h.points
         if isinstance(h.points, ContinuousSpace)
@@ -200,6 +248,6 @@ def _require_same_space(f: Any, g: Any) -> None:
     else:
         return
     raise ValueError(
-        f"the terms of a sum need the same space, but {type(f).__name__} is on {shown[0]} and "
-        f"{type(g).__name__} is on {shown[1]}"
+        f"{both} need the same space, but {type(f).__name__} is on {shown[0]} and the other is on "
+        f"{shown[1]}"
     )

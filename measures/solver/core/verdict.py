@@ -109,10 +109,8 @@ def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
     if evidence.suffices and not evidence.assumptions:
         return Status.CERTIFIED, "; ".join(("converged and certified", *evidence.remarks))
     if evidence.suffices:
-        return (
-            Status.CONVERGED,
-            f"converged, but not certified: {' and '.join(evidence.assumptions)}",
-        )
+        reasons = f"converged, but not certified: {' and '.join(evidence.assumptions)}"
+        return Status.CONVERGED, "; ".join((reasons, *evidence.remarks))
     if evidence.broken:
         shortfall = f"the constraints do not hold: {', '.join(evidence.broken)}"
     else:

@@ -17,14 +17,13 @@ from itertools import islice
 import numpy as np
 
 from ..constraints.polytope import Polytope
-from ..constraints.rows import InfeasibleError, Nonlinear
+from ..constraints.rows import InfeasibleError, Nonlinear, curvature_of
 from ..constraints.scaling import polytope_of
 from ..constraints.start import first_point
 from ..core.functional import Objective
 from ..core.gap import Iterate, assess
 from ..core.options import Problem
 from ..support.checks import Array, Index, Mask
-from ..support.differences import difference_hessian
 from ..support.recent import Recent
 from .choose import descend_from
 from .faces import innermost_face, on_face
@@ -93,9 +92,7 @@ class Lagrangian:
         u, jacobian = self.multipliers(weights), self.c.whole_jacobian(weights)[:, index]
         active = (u != 0) | (self.c.low == self.c.high)
         hessian = self.f.hessian(weights, index) + (jacobian.T * self.penalty * active) @ jacobian
-        if u.any():
-            hessian -= difference_hessian(lambda w: u @ self.c.jacobian(w, index), weights, index)
-        return hessian
+        return hessian - curvature_of(self.c.parts, weights, u, index)
 
 
 def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterator[Iterate]:

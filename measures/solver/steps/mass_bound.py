@@ -86,6 +86,9 @@ def bound_by_value(
         mass = times * (evidence.measure.mass or evidence.mass_bound)
         try:
             heavy = solver(options.for_a_helper(mass=mass, tolerance=ROUGH))
+            if heavy.suffices and 10 * evidence.allowed < heavy.value - evidence.value < heavy.gap:
+                closer = Tolerance(0.0, (heavy.value - evidence.value) / 2)
+                heavy = solver(options.for_a_helper(mass=mass, tolerance=closer))
         except (InfeasibleError, NoStartError, ProgramError):
             break
         if (

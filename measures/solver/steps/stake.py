@@ -52,6 +52,9 @@ def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     near = max(MEDIANS * typical_size(reduced_cost[reduced_cost < state.scale]), least)
     widest = reduced_cost.max(initial=least, where=reduced_cost < PROHIBITIVE * state.scale)
     whole = max(MEDIANS * typical_size(reduced_cost), float(widest))
+    if not whole and f.is_linear and not state.polytope.fixed_mass:  # it varies only by the slack
+        u, polytope = state.multipliers * (state.polytope.low < state.polytope.high), state.polytope
+        whole = float(np.abs(u) @ np.abs(polytope.rows) @ state.weights)
     return Stake(near, whole or CONSTANT * state.scale * _may_be_constant(f, state))
 
 

@@ -216,9 +216,9 @@ def raising(category: type[Warning]) -> Iterator[None]:
         yield
 
 
-def read_interval(name: str, interval: Any) -> tuple[float, float]:
-    ends = as_finite(name, interval, 0, 1)
-    if ends.shape != (2,) or ends[0] >= ends[1]:
+def read_interval(name: str, interval: Any, may_be_infinite: bool = False) -> tuple[float, float]:
+    ends = (as_floats if may_be_infinite else as_finite)(name, interval, 0, 1)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"{name} is {interval}; give (low, high), low < high")
     return float(ends[0]), float(ends[1])
 

@@ -29,10 +29,10 @@ class LossTerm(NamedTuple):
 
 
 class Posed(NamedTuple):
-    """Minimise constant + the terms + penalty * |mu|, under the `options`' mass and caps.
+    """Minimise constant + the terms + the penalty, under the `options`' mass and caps.
 
     `rows` are the constraints on the result's points. On a `box`, they come from the options'
-    rules, which take a traced point as `present` makes it. `ends` may widen a box of one axis.
+    rules, which take a traced point as `present` makes it.
     """
 
     terms: list[LossTerm]
@@ -41,9 +41,10 @@ class Posed(NamedTuple):
     box: Any = None
     constant: float = 0.0
     weights: str = "non-negative"
-    penalty: float = 0.0
+    penalty: Any = None  # as a term's features are
     present: Callable[[Any], Any] = squeezed
-    ends: tuple[float, float] | None = None
+    multipliers: Array | None = None  # if the result has them in another form
+    is_relaxed: bool = False  # the rows are only some of the constraints, so no measure is given
 
 
 def no_proof(reason: str) -> ValueError:

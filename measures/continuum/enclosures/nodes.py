@@ -1,4 +1,4 @@
-"""A tape as a proof's file has it: a node for each element, with few kinds of operation."""
+"""A tape as `verify.py` takes it: a node for each element, with few kinds of operation."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..continuum.enclosures import primitives
-from ..continuum.enclosures.tape import Tape
-from ..solver.support.posed import beyond_reach
-from ..verify import COMPARISONS, FUNCTIONS
+from ...verify import COMPARISONS, FUNCTIONS
+from . import primitives
+from .tape import Tape, Unsupported
 
 NAMES = {
     None: "+",
@@ -26,16 +25,18 @@ NAMES = {
 } | {operation: function.__name__ for function, operation in primitives.ELEMENTARY.items()}
 
 
-def file_nodes(tape: Tape, d: int) -> tuple[list[Any], list[int]]:
-    """Return the nodes that the outputs depend on, and the outputs' elements."""
-    nodes, new = Nodes(d), dict(enumerate(range(d)))
-    for node in tape.nodes:
-        name = NAMES[node.operation]
-        for i, row in enumerate(node.inputs.tolist()):
-            used = [new[k] for k in row]
-            element = nodes.sum(used, *node.numbers[i]) if name == "+" else nodes.of(name, *used)
-            new[node.results.start + i] = element
-    outputs = [new[k] for k in tape.outputs.tolist()]
+def file_nodes(tapes: list[Tape], d: int) -> tuple[list[Any], list[int]]:
+    """Return the nodes that the tapes' outputs depend on, and the outputs' elements."""
+    nodes, outputs = Nodes(d), []
+    for tape in tapes:
+        new = dict(enumerate(range(d)))
+        for node in tape.nodes:
+            name = NAMES[node.operation]
+            for i, row in enumerate(node.inputs.tolist()):
+                used = [new[k] for k in row]
+                made = nodes.sum(used, *node.numbers[i]) if name == "+" else nodes.of(name, *used)
+                new[node.results.start + i] = made
+        outputs += [new[k] for k in tape.outputs.ravel().tolist()]
     needed = {*range(d), *outputs}
     for k in reversed(range(d, len(nodes.made))):
         needed.update(nodes.made[k][1] if k in needed else ())
@@ -97,7 +98,7 @@ class Nodes:
         if name in REWRITTEN:
             return REWRITTEN[name](self, x)
         if name not in (*FUNCTIONS, *COMPARISONS, "*", "^", "max", "where"):
-            raise beyond_reach(f"the function {name}")
+            raise Unsupported(f"it calls {name}")
         return self._add(name, (x, *others)[: 2 if name == "max" else 3], ())
 
     def _constant(self, element: int) -> float | None:
@@ -116,6 +117,13 @@ class Nodes:
 
     def both_exponentials(self, x: int, sign: float) -> int:
         return self.sum([self.of("exp", x), self.of("exp", self.line(x, -1))], 0.5, sign / 2, 0)
+
+    def log_expit(self, x: int) -> int:
+        """Add it in a form that shows its growth on both sides."""
+        left, right = (self.of("log1p", self.of("exp", self.line(x, sign))) for sign in (1, -1))
+        return self.of(
+            "where", self.of("< 0", x), self.sum([x, left], 1, -1, 0), self.line(right, -1)
+        )
 
     def normal_chance(self, x: int) -> int:
         scaled = self.of("*", self.line(x, -1), self.power(self.sum([], 2), -0.5))
@@ -139,6 +147,6 @@ REWRITTEN: dict[str, Callable[[Nodes, int], int]] = {
     "arccosh": lambda n, x: n.inverse_hyperbolic(x, -1),
     "arctanh": lambda n, x: n.sum([n.of("log1p", k) for k in (x, n.line(x, -1))], 0.5, -0.5, 0),
     "erf": lambda n, x: n.line(n.of("erfc", x), -1, 1),
-    "log_expit": lambda n, x: n.of("log", n.of("expit", x)),
+    "log_expit": lambda n, x: n.log_expit(x),
     "log_ndtr": lambda n, x: n.of("log", n.normal_chance(x)),
 }

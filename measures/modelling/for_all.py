@@ -1,0 +1,192 @@
+"""Constraints for every y, by the exchange method of semi-infinite programming.
+
+Finitely many y give a relaxed problem, whose lower bound is one for the true problem too. The
+constraint's slack at its answer is a function of y. Where that is negative, new y are added. Its
+least value is itself a linear problem over measures, whose certificate proves that none is broken.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..continuum.enclosures.tracer import has_tracer
+from ..continuum.enclosures.tracing import followed
+from ..continuum.refinement import minima_of, refine
+from ..continuum.region import Box
+from ..continuum.search_grid import Space
+from ..continuum.stage import Stage
+from ..solver.arguments import read_options
+from ..solver.constraints.reading import Moment, Rules, read_one
+from ..solver.constraints.rows import Row, count_of, typical_size
+from ..solver.core.budget import Budget
+from ..solver.core.composite import Composite
+from ..solver.core.measure import Measure, trusted_measure
+from ..solver.core.options import Options
+from ..solver.core.result import Result
+from ..solver.core.verdict import Evidence, result_of
+from ..solver.support.checks import TOLERANCE, Array, as_floats, as_points, is_complex
+from ..solver.support.limits import latest
+from ..solver.support.positions import as_rows, distinct, evenly, squeezed
+from .on_a_box import continuum_of
+from .reduction import Reduction
+
+MOST_EXCHANGES = 40
+FIRST, MOST = 17, 120  # y for each axis: at the start, and at any time
+FAN = np.array([-4, -1, 1, 4]) / 8  # of the way from a new y to the nearest old one
+FEW = 8  # more new y than this get no fans
+UNSETTLED = "some y still break a constraint, as when it binds on a whole interval; raise tol"
+
+
+class Exchange:
+    """reduce(options, start) gives the problem under ordinary constraints. `ys` has the present y
+    of each constraint that has a `for_all`, by its place in the list."""
+
+    def __init__(self, reduce: Callable[..., Reduction], options: Options, start: Any) -> None:
+        self.reduce, self.asked, self.given = reduce, options, options.rules.given
+        spaces = dict(enumerate(getattr(item, "for_all", None) for item in self.given))
+        self.first = {k: _first_of(space) for k, space in spaces.items() if space is not None}
+        self.boxes = [k for k, space in spaces.items() if isinstance(space, Box)]
+        self._relax(self.first, start)
+
+    def result(self) -> Result:
+        whole = Reduction(
+            lambda budget: latest(self._rounds(budget)), self.relaxed.guess, self._restore
+        )
+        return whole.result(self.asked)
+
+    def _relax(self, ys: dict[int, Array], start: Any) -> None:
+        given, makers = list(self.given), list(self.asked.rules.makers)
+        for k, y in ys.items():
+            bounds = (_bound_at(bound, squeezed(y)) for bound in (given[k].lb, given[k].ub))
+            given[k] = Moment(partial(_paired, given[k].h, y=squeezed(y)), *bounds)
+            makers[k] = read_one(f"constraints[{k}]", given[k])
+        self.ys, self.options = ys, self.asked.but(rules=Rules(tuple(makers), tuple(given)))
+        self.relaxed = self.reduce(self.options, start)
+
+    def _restore(self, result: Result) -> Result:
+        """Return the Result with a Measure on y in place of each such constraint's multipliers."""
+        result = self.relaxed.restore(result)
+        self.multipliers, entries = result.multipliers, list(result.multipliers[:1])
+        for k, u in enumerate(self._by_constraint(result) if len(result.multipliers) > 1 else ()):
+            entries += [trusted_measure(squeezed(self.ys[k]), u)] if k in self.ys else list(u)
+        return replace(result, multipliers=np.fromiter(entries, object))
+
+    def _by_constraint(self, result: Result) -> list[Array]:
+        def count(part: Any) -> int:
+            numbers = (
+                (part.coefficients, part.low, result.measure.weights)
+                if isinstance(part, Row)
+                else ()
+            )
+            return count_of(part) + any(map(is_complex, numbers))
+
+        each = (make(result.measure.points) for make in self.options.rules.makers)
+        return np.split(result.multipliers[1:], np.cumsum([sum(map(count, p)) for p in each])[:-1])
+
+    def _rounds(self, budget: Budget) -> Iterator[Evidence]:
+        """Each round keeps the first y, and those that bound or were broken in the last three."""
+        recent: dict[int, list[Array]] = {k: [] for k in self.boxes}
+        for count in range(MOST_EXCHANGES):
+            evidence = self.relaxed.work(budget)
+            yield replace(evidence, is_complete=evidence.is_complete and not self.boxes)
+            result = self.relaxed.restore(result_of(evidence, budget, is_final=False))
+            if not np.isfinite(result.value) or budget.limit_reached:
+                return
+            found = {k: self._broken(k, result.measure) for k in self.boxes}
+            if not (names := tuple(f"constraints[{k}]" for k, (y, _) in found.items() if len(y))):
+                yield evidence.with_assumptions(*(a for _, more in found.values() for a in more))
+                return
+            yield replace(evidence, broken=evidence.broken + names).failing_as(UNSETTLED)
+            for k, (y, _) in found.items():
+                recent[k].append(np.vstack([y, self.ys[k][self._by_constraint(result)[k] != 0]]))
+            ys = {k: distinct(np.vstack([self.first[k], *recent[k][-3:]]))[0] for k in found}
+            if count + 1 == MOST_EXCHANGES or any(len(y) > MOST * y.shape[1] for y in ys.values()):
+                return
+            self._relax(self.first | ys, None)
+
+    def _broken(self, k: int, measure: Measure) -> tuple[Array, list[str]]:
+        """Return y at which a constraint is broken, and the reasons why there may be others. It may
+        be missed by a few times what one row may, and by `tol` / 10 of its usual size."""
+        moment, atoms = self.given[k], np.union1d(0, np.flatnonzero(measure.weights))
+        x, w, is_fixed = measure.points[atoms], measure.weights[atoms], bool(self.asked.mass)
+        rows: list[Any] = self.options.rules.makers[k](measure.points)
+        terms = np.array([np.abs(row.coefficients[atoms] * w).sum() for row in rows])
+        each = zip(rows, terms, strict=True)
+        share = min(
+            [TOLERANCE, *(r.tolerance(t, measure.mass, is_fixed) / t for r, t in each if t)]
+        )
+        least = share * typical_size(terms) * max(self.asked.tolerance.relative / TOLERANCE / 10, 1)
+
+        def slack(sign: int, bound: Any, y: Any) -> Any:
+            h = _paired(moment.h, x, y)
+            return (
+                sign * (_bound_at(bound, y) - w @ h) + 3 * share * (np.abs(w) @ np.abs(h)) + least
+            )
+
+        new, doubts = [self.ys[k][:0]], []
+        for sign, bound in ((-1, moment.lb), (1, moment.ub)):
+            if callable(bound) or sign * bound < np.inf:
+                y, doubt = _negative(
+                    partial(slack, sign, bound), moment.for_all, least, self.asked.prove
+                )
+                new.append(_with_fans(y, self.ys[k], Space.of(moment.for_all)))
+                doubts += [f"constraints[{k}] is unproved for some y: {doubt}"] * bool(doubt)
+        return np.vstack(new), doubts
+
+
+def _negative(function: Any, box: Box, least: float, prove: bool | None) -> tuple[Array, str]:
+    """Return the negative local minima of a function; or else why it is not proved to be above
+    -least."""
+    options = read_options(tol=0.25, atol=least / 2 or None, prove=prove, progress=False)
+    continuum, budget = continuum_of(Composite(box, linear=function), options), Budget(options)
+    lowest = refine(continuum, options, budget)
+    if lowest.value >= 0:
+        is_loose = lowest.value + least < lowest.gap
+        return continuum.space.points[:0], " and ".join(
+            lowest.assumptions
+        ) or "no bound was close enough" * is_loose
+    stage = Stage(continuum, options, budget, continuum.space, continuum.space.points)
+    y = minima_of(stage, stage.atoms(replace(lowest, allowed=least)), False)[0]
+    y = distinct(np.vstack([y, as_rows(lowest.measure.support().points)]))[0]
+    return y[function(squeezed(y)) < 0], ""
+
+
+def _first_of(space: Any) -> Array:
+    if not isinstance(space, Box):
+        return as_rows(as_points("for_all", space))
+    space._require_intervals()
+    nodes = Space.of(space).points
+    return nodes[evenly(len(nodes), FIRST * nodes.shape[1])]
+
+
+def _with_fans(y: Array, old: Array, space: Space) -> Array:
+    """Return each y, and some on both sides of it. The worst y alone would only halve the interval
+    in which the constraint touches."""
+    if not 0 < len(y) <= FEW:
+        return y
+    offsets = old - y[:, None]
+    nearest = offsets[range(len(y)), np.abs(offsets / (space.high - space.low)).sum(2).argmin(1)]
+    return np.vstack([y, space.inside((y + FAN[:, None, None] * nearest).reshape(-1, y.shape[1]))])
+
+
+def _bound_at(bound: Any, y: Any) -> Any:
+    if callable(bound):
+        return followed(bound, y) if has_tracer(y) else bound(y.copy())
+    return as_floats("with for_all, a bound that is no function of y", bound, 0)
+
+
+def _paired(h: Any, x: Any, y: Any) -> Any:
+    """Return h with a row for each x, and a column for each y."""
+    if has_tracer([x, y]):
+        return followed(h, x[:, None], y[None]) + np.zeros((len(x), len(y)))
+    with np.errstate(all="ignore"):
+        values = as_floats("h(x, y)", h(x[:, None].copy(), y[None].copy()), 0, 1, 2, 3)
+    if values.ndim != 2 or values.shape[0] not in (1, len(x)) or values.shape[1] not in (1, len(y)):
+        raise ValueError(
+            f"h(x, y) has shape {values.shape}; give one number for each pair of x and y. In "
+            "several dimensions, sum over the last axis"
+        )
+    return np.broadcast_to(values, (len(x), len(y)))
