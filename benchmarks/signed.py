@@ -1,23 +1,24 @@
 """Signed and complex measures, beside a semidefinite program and two solvers of the lasso."""
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
 
 import measures as ms
 
-from .harness import MISSING, duration, figure, once, table, timed
+from .harness import MISSING, duration, figure, in_turn, once, table, timed
 
 CUTOFF, SPIKES, PENALTY, TOL = 50, 10, 2.0, 1e-6
 
 
-def waves(x: np.ndarray) -> np.ndarray:
-    return np.exp(-2j * np.pi * x[:, None] * np.arange(-CUTOFF, CUTOFF + 1))
+def waves(x: np.ndarray, cutoff: int = CUTOFF) -> np.ndarray:
+    return np.exp(-2j * np.pi * x[:, None] * np.arange(-cutoff, cutoff + 1))
 
 
-def spikes(rng: np.random.Generator) -> np.ndarray:
-    return (np.arange(SPIKES) + rng.uniform(0.2, 0.8, SPIKES)) / SPIKES
+def spikes(rng: np.random.Generator, count: int = SPIKES) -> np.ndarray:
+    return (np.arange(count) + rng.uniform(0.2, 0.8, count)) / count
 
 
 def semidefinite(data: np.ndarray, accuracy: float) -> tuple[float, float]:
@@ -45,6 +46,21 @@ def off_the_grid() -> str:
         name = f"CVXPY with SCS, to {accuracy:.0e}"
         rows.append([name, duration(theirs), f"{value:.6f}", figure(theirs / ours)])
     return table(["10 complex spikes, 101 coefficients", "time", "value", "times as long"], rows)
+
+
+def recovery() -> str:
+    rows, unit = [], ms.Box((0, 1))
+    for count in (SPIKES, 2 * SPIKES):
+        rng, features = np.random.default_rng(0), partial(waves, cutoff=5 * count)
+        data = np.exp(2j * np.pi * rng.random(count)) @ features(spikes(rng, count))
+        solve = partial(ms.minimize, signed="complex")
+        exact = partial(solve, ms.Composite(unit), None, ms.Moment(features, data, data), penalty=1)
+        near = partial(solve, ms.Composite(unit, features, ms.losses.Squares(data)), penalty=0.01)
+        result, (with_penalty, exactly) = exact(), in_turn(near, exact, repeats=5)
+        atoms = len(result.measure.support().weights)
+        times = duration(with_penalty), duration(exactly), figure(exactly / with_penalty)
+        rows.append([f"{count} from {len(data)}", result.status, atoms, *times])
+    return table(["Spikes", "status", "atoms", "with a penalty", "exactly", "ratio"], rows)
 
 
 def lasso() -> str:
@@ -81,4 +97,4 @@ def lasso() -> str:
 
 
 def run() -> dict[str, str]:
-    return {"lasso": lasso(), "semidefinite": off_the_grid()}
+    return {"lasso": lasso(), "semidefinite": off_the_grid(), "recovery": recovery()}

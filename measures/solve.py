@@ -135,9 +135,9 @@ def minimize(
     reduce = partial(_reduced, penalty, 4 if are_complex else 1 + is_signed)
     weights = "complex" if are_complex else "real" if is_signed else "non-negative"
     if any(getattr(item, "for_all", None) is not None for item in options.rules.given):
-        from .modelling.for_all import Exchange
+        from .modelling.for_all import ForAll
 
-        result = (exchange := Exchange(partial(reduce, f), options, start)).result()
+        result = (exchange := ForAll(partial(reduce, f), options, start)).result()
         posed = {"multipliers": exchange.multipliers, "is_relaxed": bool(exchange.boxes)}
         result = with_writer(result, f, exchange.options, weights=weights, penalty=penalty, **posed)
     else:
@@ -163,9 +163,8 @@ def with_writer(result: Result, f: Any, options: Options, **posed: Any) -> Resul
         if not isinstance(term, Composite | LogDeterminant):
             reason = f"the checker does not know the functional {type(term).__name__}"
             return replace(result, _writer=ProofWriter(reason))
-        entries += (
-            getattr(term, "pass_work", 0) / 2 if isinstance(term, Composite) else term._rows.size
-        )
+        work = getattr(term, "pass_work", None) or 0  # two for each entry
+        entries += work / 2 if isinstance(term, Composite) else term._rows.size
 
     def write(result: Result, path: Any) -> None:
         from .proofs.functionals import posed_of

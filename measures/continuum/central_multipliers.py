@@ -17,13 +17,14 @@ from .search_grid import FINE, Space
 
 TEMPERATURES = 1.0, 0.3, 0.1, 0.03, 0.01  # as shares of the reduced cost's usual size
 STEPS = 4  # of Newton's method, at each temperature
+JUMP = 1e-3  # of a term's usual size: a smaller change in its slope over a spacing is no jump
 DEPENDENT = 1e-5  # conditions that differ by less than this are one
 
 
 @np.errstate(all="ignore")
 def central_multipliers(atoms: Atoms, space: Space, binding: Binding, nodes: Array) -> Array | None:
     """Return multipliers whose reduced cost is level at the atoms and high at the nodes, or None if
-    the atoms leave no choice."""
+    some term is not finite."""
 
     def terms(probes: Array) -> Array:
         """Return a row per probe: the binding constraints' coefficients, and then the gradient."""
@@ -33,12 +34,17 @@ def central_multipliers(atoms: Atoms, space: Space, binding: Binding, nodes: Arr
 
     x, spacing = atoms.x, space.spacing(atoms.x)
     is_inside, is_free = (space.low < x) & (x < space.high), np.tile(~space.has_levels, (len(x), 1))
-    if len(x) + (is_inside & is_free).sum() >= binding.rows.sum():
-        return None
-    slopes = slopes_by_position(terms, x, FINE * spacing, space.low, space.high)
-    at_atoms, slopes, others = terms(x), (slopes * spacing[:, None]).mT, terms(nodes)
+    slopes, longer = (
+        (slopes_by_position(terms, x, step * spacing, space.low, space.high) * spacing[:, None]).mT
+        for step in (FINE, 2 * FINE)
+    )
+    at_atoms, others = terms(x), terms(nodes)
     if not np.isfinite(at_atoms.sum() + slopes.sum() + others.sum()):
         return None
+    # At a jump there is no slope to be flat, and a longer step shows that.
+    is_free &= (
+        np.abs(slopes - longer) <= np.abs(longer) / 4 + JUMP * np.abs(others).mean(axis=0)
+    ).all(axis=2)
     # On a face the reduced cost need not be flat, unless the other face is the same location, as
     # for angles.
     masks = [is_free] + [is_inside & is_free] * (not is_inside.all())

@@ -16,9 +16,8 @@ from ..solver.core.verdict import VANISHING, Evidence, TerminationReason
 from ..solver.support.checks import EPSILON, Array
 from ..solver.support.positions import as_rows, distinct
 from .atoms import Atoms
-from .proof import deepened, finite_or_nan
+from .proof import NO_BOUND, deepened, finite_or_nan
 from .stage import Stage
-from .tails import NO_BOUND
 from .windows import are_far, far_points, scaled
 
 GROWTH, MOST_WINDOWS, MOST_HALVINGS = 1e3, 7, 16

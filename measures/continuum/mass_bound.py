@@ -15,8 +15,7 @@ from ..solver.support.highs import ProgramError
 from ..solver.support.positions import distinct, squeezed
 from .branch_and_bound import Function, branch_and_bound
 from .enclosures.tape import Unsupported
-from .proof import EFFORT, Continuum, finite_or_nan, require_agreement
-from .tails import doubt_in_tails
+from .proof import EFFORT, Continuum, finite_or_nan, holds_in_tails, require_agreement
 
 MOST_BUDGETS = 8  # each is found on more points than the one before
 
@@ -39,7 +38,7 @@ def bound_by_constraints(continuum: Continuum, options: Options, points: Array) 
             require_agreement(cost, points[:: len(points) // 16 + 1], 1e-6)
             finding = branch_and_bound(cost, continuum.space, 0.5, 0.75, effort)
             if finding.locations is None:
-                is_proved = finding.bound >= 0.5 and not doubt_in_tails(
+                is_proved = finding.bound >= 0.5 and holds_in_tails(
                     [cost.enclosed], continuum.space, 0.5
                 )
                 return 2 * budget if is_proved else np.inf

@@ -28,7 +28,6 @@ from .enclosures.taylor import ERROR, HIGH, LOW, total
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import as_array, followed
 from .search_grid import Space
-from .tails import IN_A_PLANE, doubt_in_tails
 
 EFFORT = 1e9  # numbers computed, unless prove=True: a few seconds
 CHECKED_POINTS = 8  # of the search points, and of the final cells
@@ -44,6 +43,8 @@ WIDER = 16  # times that: cells of some size must be able to meet the floor
 
 NO_EFFORT = "the proof did not finish within its usual effort (prove=True goes on)"
 TOO_HARD = "the proof could not bound the gradient closely enough; raise tol"
+IN_A_PLANE = "the Box has an infinite end in several dimensions, so it was only searched"
+NO_BOUND = "the gradient could not be bounded towards an infinite end"
 DISAGREES = "its value at a point depends on the other points; write a function of each point alone"
 
 
@@ -107,6 +108,15 @@ def finite_or_nan(function: Callable[[Array], Array], points: Array) -> Array:
         return np.concatenate([finite_or_nan(function, half) for half in np.array_split(points, 2)])
 
 
+def holds_in_tails(terms: list[Enclosed], space: Space, floor: float) -> bool:
+    """Tell whether the terms' sum is proved to be at least `floor` towards any infinite end."""
+    if space.ends is None or len(space.axes) > 1 + space.has_phase:
+        return space.ends is None
+    from .tails import are_above
+
+    return are_above(terms, space, floor)
+
+
 def require_agreement(function: Function, points: Array, margin: float) -> None:
     """Replay a tape at these points, with its rounding, and compare the function itself.
 
@@ -155,8 +165,8 @@ class Proof:
         if finding.suspects is None:
             is_hard = self.options.prove or finding.locations is not None
             return self._failure(TOO_HARD if is_hard else NO_EFFORT)
-        if doubt := doubt_in_tails(self._terms, space, floor):
-            return self._failure(doubt)
+        if not holds_in_tails(self._terms, space, floor):
+            return self._failure(NO_BOUND)
         bound = finding.bound if space.ends is None else floor
         proved = replace(deepened(solved, bound - level), allowed=allowed)
         return Outcome(

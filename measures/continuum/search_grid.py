@@ -22,6 +22,7 @@ STEP = 2.0**-9  # of a difference, as a share of the local spacing
 # A step's coarseness is the root of its second difference, as a share of the function's size.
 TOO_COARSE, FINE = 3e-3, 3e-4
 ON_NODE = 1e-7  # of the spacing: nearer than this, only rounding keeps a location off a node
+SQUARABLE = 1e-100  # nodes beside zero are no closer than the floats here, or a step's square is 0
 FLAT = 1e-12  # of the function's size: a smaller curvature or gain is rounding
 MOST_PROBES = 20_000  # locations in one call of a function
 QUARTERS = np.arange(4) / 4  # phases, in turns
@@ -139,7 +140,7 @@ class Space:
         """Return the space with nodes as close as those radii near x, where something narrow is."""
         steps = np.where((radii < self.spacing(x) / 4) & ~self.has_levels, radii, np.nan)
         # On lattices of powers of two, so that locations close together ask for the same nodes.
-        steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x)))))
+        steps = 2.0 ** np.ceil(np.log2(np.maximum(steps, 64 * np.spacing(np.abs(x) + SQUARABLE))))
         ranks = np.rint(x / steps) + np.arange(-3, 4)[:, None, None]
         nodes = (ranks * steps).reshape(-1, x.shape[1])
         axes = [

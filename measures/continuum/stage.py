@@ -43,7 +43,7 @@ class Stage:
     least_size: float = 0.0  # of the gradient
     first_size: float = 0.0  # of an unbounded box: what `tol` multiplied in its first window
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
-    is_determined: bool = False  # the equalities alone place the atoms of the next start
+    is_determined: bool = False  # the equalities alone place the atoms of the start
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
 
     def with_found(self, locations: Array) -> "Stage":
@@ -75,7 +75,7 @@ class Stage:
             stake = max(stake, typical_size(reduced_cost) * solved.measure.mass)
         sizes = tuple(row.cancelling for row in problem.constraints.rows)
         return SolvedStage(
-            replace(self, sizes=sizes, stake=stake, is_determined=False),
+            replace(self, sizes=sizes, stake=stake),
             solved if solved.termination.is_final else replace(solved, termination=UNSETTLED),
         )
 

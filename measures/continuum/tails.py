@@ -16,17 +16,11 @@ from .enclosures.tape import Unsupported
 from .search_grid import Space
 
 HASTE = 200  # times less work than a file may take: a few seconds
-IN_A_PLANE = "the Box has an infinite end in several dimensions, so it was only searched"
-NO_BOUND = "the gradient could not be bounded towards an infinite end"
 
 
-def doubt_in_tails(tapes: list[Any], space: Space, floor: float) -> str | None:
-    """Prove that the sum of the tapes is at least `floor` beyond the space's axes, and return None.
-    Or else return the reason why not."""
-    if space.ends is None:
-        return None
-    if len(space.axes) > 1 + space.has_phase:
-        return IN_A_PLANE
+def are_above(tapes: list[Any], space: Space, floor: float) -> bool:
+    """Try to prove that the sum of the tapes is at least `floor` beyond the space's one axis."""
+    assert space.ends is not None
     tails = [[None, float(space.low[0])], [float(space.high[0]), None]]
     tails = [tail for tail, end in zip(tails, space.ends, strict=True) if np.isinf(end[0])]
     try:
@@ -44,8 +38,8 @@ def doubt_in_tails(tapes: list[Any], space: Space, floor: float) -> str | None:
                 {"format": "measures proof 1", "problem": problem, "witness": witness}
             ).lower()
     except (ValueError, Unsupported):
-        return NO_BOUND
-    return None
+        return False
+    return True
 
 
 class TimedChecker(Checker):

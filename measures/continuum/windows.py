@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .region import anchors_of
 from .search_grid import Space
 
 
-def _sides(space: Space) -> Iterator[tuple[int, float, float]]:
+def _sides(space: Space) -> Iterator[tuple[Any, float, float]]:
     """Yield the axis of each infinite end, its anchor, and the window's reach from that."""
     assert space.ends is not None
     anchors = anchors_of(*space.ends)

@@ -40,7 +40,7 @@ def with_penalised_start(
     units = np.array([1 / (np.abs(row.coefficients).max() or 1.0) for row in rows])
     H, target = (
         np.array([row.coefficients for row in rows]).T * units,
-        [row.low for row in rows] * units,
+        np.array([row.low for row in rows]) * units,
     )
     even = np.full(len(x), (options.mass or np.abs(target).max()) / len(x))
     size = typical_size(

@@ -40,7 +40,7 @@ FEW = 8  # more new y than this get no fans
 UNSETTLED = "some y still break a constraint, as when it binds on a whole interval; raise tol"
 
 
-class Exchange:
+class ForAll:
     """reduce(options, start) gives the problem under ordinary constraints. `ys` has the present y
     of each constraint that has a `for_all`, by its place in the list."""
 
@@ -144,7 +144,7 @@ def _negative(function: Any, box: Box, least: float, prove: bool | None) -> tupl
     continuum, budget = continuum_of(Composite(box, linear=function), options), Budget(options)
     lowest = refine(continuum, options, budget)
     if lowest.value >= 0:
-        is_loose = lowest.value + least < lowest.gap
+        is_loose = bool(lowest.value + least < lowest.gap)
         return continuum.space.points[:0], " and ".join(
             lowest.assumptions
         ) or "no bound was close enough" * is_loose

@@ -319,7 +319,7 @@ class Signed:
             for factor in (1 + 0j, 1j) if self.are_complex else (1.0,):
                 same = Lifting(np.arange(f.size), np.full(f.size, factor), f.size)
                 turned = Constraints(f.size, None, same.constraints(parts))
-                rows = turned.gradients(weights / factor)[1:]
+                rows = turned.gradients(weights * np.conj(factor))[1:]
                 terms = terms + factor * ((u := u[: len(rows)]) @ rows)
         penalty = 0.0 if self.penalty is None else self._penalty_on(f.points)
         certificate, bound = terms - gradient, penalty - of_mass

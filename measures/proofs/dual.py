@@ -23,7 +23,7 @@ FAR = 1e7  # times the largest change that is needed: a linear program need see 
 
 
 @dataclass(frozen=True)
-class Dual:
+class DualWitness:
     """`H` has the problem's functions at some points, a row each."""
 
     problem: dict[str, Any]
@@ -32,7 +32,9 @@ class Dual:
     multipliers: Array
 
     @classmethod
-    def at(cls, problem: Any, H: Any, weights: Array, matrices: list[Array], u: Array) -> "Dual":
+    def at(
+        cls, problem: Any, H: Any, weights: Array, matrices: list[Array], u: Array
+    ) -> "DualWitness":
         """Return the tangents at a measure. `matrices` has the G of each loss of a matrix."""
         z, each = (weights @ H).real, iter(matrices)
         slopes = [
@@ -76,7 +78,7 @@ class Dual:
         """Return the total size of the reduced cost's terms."""
         return self._penalty + sum(abs(part).sum(axis=1) for part in self._parts)
 
-    def raised(self, least: Array, is_wanted: Mask, masses: Array) -> "Dual | None":
+    def raised(self, least: Array, is_wanted: Mask, masses: Array) -> "DualWitness | None":
         """Return a nearby witness whose reduced cost is at least `least` at the wanted points. To
         first order the bound falls by the rise under `masses`, which a linear program minimises."""
         lacking = np.where(is_wanted, least - self.reduced_cost, -np.inf)
@@ -106,7 +108,7 @@ class Dual:
         multipliers = self.multipliers + last * directions.multipliers
         return replace(self, slopes=slopes, multipliers=multipliers)
 
-    def _directions(self) -> "Dual":
+    def _directions(self) -> "DualWitness":
         """Return the unit in which each entry of the witness may change. One that must keep its
         sign changes in proportion to itself, and a linear term's slope not at all."""
         units = {"a z": 0.0, "(z - a)^2": 1.0, "a z log z": 1.0}
@@ -115,7 +117,7 @@ class Dual:
         is_equality = [low == high is not None for _, low, high in self.problem["constraints"]]
         return replace(self, slopes=slopes, multipliers=np.where(is_equality, 1, self.multipliers))
 
-    def flat(self) -> "Dual":
+    def flat(self) -> "DualWitness":
         """Return the witness that only says that no loss is below its least value."""
         pairs = zip(self.problem["terms"], self.slopes, strict=True)
         slopes = [s * (term["loss"] == "a z") for term, s in pairs]

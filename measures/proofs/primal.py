@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 from ..solver.support.checks import EPSILON, Array, Index
 from ..solver.support.positions import evenly, lowest, totals_by
-from .dual import SLOPES, Dual, cheapest
+from .dual import SLOPES, DualWitness, cheapest
 
 PHASES: dict[str, Any] = {"non-negative": [1], "real": [1, -1], "complex": [1, -1, 1j, -1j]}
 CANDIDATES = 1000  # of the cheapest points, and as many from all over
@@ -16,7 +16,7 @@ SHARES = 1, 1e2, 1e4, 1e6  # of the least mass that may be moved
 INDEPENDENT = 1e-13  # the least pivot
 
 
-def nearby_measures(dual: Dual, weights: Array, caps: Array) -> Iterator[Array]:
+def nearby_measures(dual: DualWitness, weights: Array, caps: Array) -> Iterator[Array]:
     """Yield the weights, and then others that have ever more room to spare.
 
     A linear program moves a tiny mass, at the least cost. It goes a little within each inequality,

@@ -15,7 +15,7 @@ from ..solver.support.files import write_atomically
 from ..solver.support.posed import Posed, no_proof
 from ..solver.support.positions import as_rows, distinct, evenly, totals_by
 from ..verify import BITS, MOST_BYTES, Checker
-from .dual import ROUNDING, Dual, best_floor
+from .dual import ROUNDING, DualWitness, best_floor
 from .locations import around, placed, sizes_of
 from .primal import basis_of, nearby_measures
 from .problem import problem_of
@@ -37,7 +37,7 @@ def save_proof(result: Result, pose: Callable[[], Posed], path: str | Path) -> N
     with np.errstate(all="ignore"), ctx.workprec(BITS):
         if (posed := pose()).box is not None and not result.certified:
             raise no_proof(f"on a Box it needs a certified result, and this is {result.message}")
-        text = _text(Draft(result, posed).proof())
+        text = _text(Writer(result, posed).proof())
     if len(text) >= MOST_BYTES:
         raise no_proof("its file would be over 100 MB")
     write_atomically(Path(path), text + "\n")
@@ -48,7 +48,7 @@ def _text(value: Any) -> str:
     return json.dumps(value, default=lambda v: v.tolist(), separators=(",", ":"), allow_nan=False)
 
 
-class Draft:
+class Writer:
     """A problem, with the result's `weights` and the `caps` at some points `x`."""
 
     def __init__(self, result: Result, posed: Posed) -> None:
@@ -82,12 +82,12 @@ class Draft:
                 break
         return {"format": "measures proof 1", "problem": self.problem, "witness": checker.witness}
 
-    def _tangents(self, checker: Checker | None = None) -> Dual:
+    def _tangents(self, checker: Checker | None = None) -> DualWitness:
         posed, count = self.posed, len(self.problem["constraints"])
         u = self.result.multipliers if posed.multipliers is None else posed.multipliers
         u = u[len(u) - count :]
         matrices = [term.G for term in posed.terms if term.G is not None]
-        return Dual.at(self.problem, self._table(checker), self.weights, matrices, u)
+        return DualWitness.at(self.problem, self._table(checker), self.weights, matrices, u)
 
     def _table(self, checker: Checker | None) -> Any:
         """Return the functions at the points. A checker gives all their digits at the atoms."""
@@ -105,14 +105,14 @@ class Draft:
             H[::2].T + 1j * H[1::2].T if self.posed.weights == "complex" else H.T
         )
 
-    def _checker(self, dual: Dual, floor: float = 0.0) -> Checker:
+    def _checker(self, dual: DualWitness, floor: float = 0.0) -> Checker:
         witness = {"slopes": dual.slopes, "multipliers": dual.multipliers, "floor": floor}
         if not (np.isfinite(floor) and all(np.isfinite(s).all() for s in dual.slopes)):
             raise no_proof(CHANGED)
         witness = json.loads(_text(witness)) | {"atoms": [], "weights": [], "basis": []}
         return Checker({"format": "measures proof 1", "problem": self.problem, "witness": witness})
 
-    def _placed(self, dual: Dual, index: Any) -> Array:
+    def _placed(self, dual: DualWitness, index: Any) -> Array:
         checker, x = self._checker(dual), self.x[index]
         sizes, jumps = sizes_of(self.x[self.weights != 0]), 1e-9 * dual.sizes[index]
         found = [
@@ -121,7 +121,7 @@ class Draft:
         ]
         return np.reshape(found, x.shape)
 
-    def _with_floor(self, dual: Dual) -> Checker:
+    def _with_floor(self, dual: DualWitness) -> Checker:
         """Return the checker of the witness with the best bound. A mass that is not fixed allows a
         floor of zero, once the witness is changed a little.
 
@@ -158,7 +158,7 @@ class Draft:
             raise no_proof(FREE if high is None and (best is None or raised is None) else CHANGED)
         return best
 
-    def _measure(self, dual: Dual, weights: Array) -> dict[str, Any]:
+    def _measure(self, dual: DualWitness, weights: Array) -> dict[str, Any]:
         atoms = np.flatnonzero(weights)
         x = self.x[atoms]
         if self.box is not None and (is_new := self.weights[atoms] == 0).any():

@@ -212,7 +212,7 @@ def parabola(x):
     [
         (parabola, {"prove": False}, "prove=False"),
         (lambda x: [1, x, special.gamma(x + 1)], {}, "cannot be enclosed, as it calls gamma"),
-        (lambda x: parabola(np.interp(x, [0, 1], [0, 2])), {"prove": True}, "calls interp"),
+        (lambda x: parabola(special.i0(x + 1)), {"prove": True}, "calls i0"),
         (lambda x: parabola(x if len(x) > 1 else 2 * x), {}, "depends on the other points"),
         (lambda x: [1, np.abs(x - 0.3)], {"criterion": "I"}, "mean over the region"),
     ],

@@ -22,6 +22,7 @@ CHECKER = sys.modules[Checker.__module__]
 MINIMA = {  # the frozen files are never written again
     "cantelli": -0.2,
     "delsarte": -239,
+    "half_line": 40 / 1.09 - 100,
     "caps": 2.125,
     "lasso": 3.54,
     "complex_spike": 0.95,

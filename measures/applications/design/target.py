@@ -106,6 +106,7 @@ class Aim:
         experiment = self.experiment
         if not experiment.box:
             return [rows.reshape(-1, rows.shape[2]) for rows in experiment.F]
+        experiment.box._require_bounded("the I-criterion")
         nodes, weights = quadrature(experiment.space, size)
         if nodes.shape[1] == 1:
             nodes, back = distinct(nodes)

@@ -109,7 +109,10 @@ class Polytope:
         from."""
         live = 1 + np.flatnonzero((np.isfinite(self.low) | np.isfinite(self.high))[1:])
         u = np.zeros(len(given))
-        u[live] = np.linalg.solve(self.postsolve[np.ix_(live, live)].T, given[live])
+        # A row that was dropped as a combination of others hands its multiplier on to them.
+        dropped = np.setdiff1d(np.flatnonzero((given * self.postsolve.diagonal())[1:]) + 1, live)
+        rows = np.r_[live, dropped]
+        u[live] = np.linalg.solve(self.postsolve[np.ix_(rows, rows)].T, given[rows])[: len(live)]
         return u
 
     def complete_multipliers(self, multipliers: Array, weights: Array, gradient: Array) -> Array:

@@ -89,8 +89,8 @@ class Bounded:
 
     def parts_on(self, name: str, points: Any) -> list[Constraint]:
         f = self._tested.on(points) if self.suits_any_points else self._tested
-        _require_same_space(f, SimpleNamespace(points=points), "a constraint and its problem")
-        convex = bool(_convexity(self.sign, f, []))
+        _require_same_space(f, SimpleNamespace(points=points), f"{name} and f", "f")
+        convex = (self.sign * f).convex
         low, high = np.sort([[self.bound], [-self.sign * np.inf]], axis=0)
         c = Objective(f)
         return [
@@ -227,7 +227,7 @@ def tested(f: Any, rules: Rules, mass: float | None) -> Any:
     return f.tested(rules, mass) if declared(f, "tested") else f
 
 
-def _require_same_space(f: Any, g: Any, both: str = "the terms of a sum") -> None:
+def _require_same_space(f: Any, g: Any, both: str = "the terms of a sum", other: str = "") -> None:
     a, b = (
         h.points
         if isinstance(h.points, ContinuousSpace)
@@ -248,6 +248,6 @@ def _require_same_space(f: Any, g: Any, both: str = "the terms of a sum") -> Non
     else:
         return
     raise ValueError(
-        f"{both} need the same space, but {type(f).__name__} is on {shown[0]} and the other is on "
-        f"{shown[1]}"
+        f"{both} need the same space, but {type(f).__name__} is on {shown[0]} and "
+        f"{other or type(g).__name__} is on {shown[1]}"
     )

@@ -193,7 +193,7 @@ def behind_asarray(x, asarray=np.asarray):
 
 def swallowing_the_refusal(x):
     try:
-        return np.floor(x)
+        return np.rint(x)
     except TypeError:
         return x
 
@@ -201,7 +201,7 @@ def swallowing_the_refusal(x):
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (np.floor, "calls floor"),
+        (np.rint, "calls rint"),
         (np.sort, "calls sort"),
         (special.gamma, "calls gamma"),
         (stats.norm.pdf, "calls scipy.stats's pdf"),
@@ -221,7 +221,7 @@ def swallowing_the_refusal(x):
         (into_a_plain_array, "writes into a plain array"),
         (column_by_column, "filling np.zeros"),
         (behind_asarray, "given to np.asarray"),
-        (swallowing_the_refusal, "calls floor"),
+        (swallowing_the_refusal, "calls rint"),
     ],
 )
 def test_a_refusal_names_the_call_and_a_way_to_write_it(function, reason):

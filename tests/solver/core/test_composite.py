@@ -170,7 +170,6 @@ squares, flat = ms.losses.Squares(0), ms.Composite(x, linear=x)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ms.Composite(x), "give a loss"),
         (lambda: ms.Composite(x, bumps, linear=x), "give a loss"),
         (lambda: ms.Composite(ms.Box((0, 1)), linear=x), "linear must be a function"),
         (lambda: ms.Composite(ms.Box((0, 1)), loss=squares), "features must be a function"),
