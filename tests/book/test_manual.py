@@ -1,6 +1,7 @@
 import doctest
 import inspect
 import re
+import shutil
 
 import pytest
 from conftest import ROOT
@@ -29,8 +30,9 @@ def test_a_wrong_or_missing_result_is_noticed():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_examples_run_and_links_lead_somewhere(page, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "papermill_runs/data", tmp_path / "papermill_runs/data")
+    monkeypatch.chdir(tmp_path)  # some write files
     text = page.read_text(encoding="utf-8")
     for example in re.findall(r"```python\n(.*?)```", text, re.S):
         assert mismatches(example) == []  # each must run when it is pasted alone
