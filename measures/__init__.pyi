@@ -40,7 +40,7 @@ from .solver.core.paper.steepest import steepest_direction as steepest_direction
 from .solver.core.paper.steepest import take_step as take_step
 from .solver.core.result import Result as Result
 from .solver.core.result import Status as Status
-from .solver.steps.safeguards import check_gradient as check_gradient
+from .solver.gradient_check import check_gradient as check_gradient
 from .solver.support.checks import ConvergenceWarning as ConvergenceWarning
 from .solver.support.features import Features as Features
 from .verify import verify as verify

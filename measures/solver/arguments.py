@@ -22,9 +22,14 @@ def default_method(problem: Problem, start: Array | None, tol: float) -> Iterato
 
         yield from with_nonlinear(problem, start, tol)
     else:
-        for vertex in best_vertex(problem) if start is None else ():
-            yield vertex
-            start = vertex.weights
+        direct = best_vertex(problem) if start is None else iter(())
+        if problem.f.temperature > 0:
+            from .steps.gibbs import gibbs_measure
+
+            direct = gibbs_measure(problem)
+        for solution in direct:
+            yield solution
+            start = solution.weights
         yield from rescaling_descent(problem, start, tol)
 
 

@@ -18,7 +18,7 @@ from .families.censored import Censored, CensoredLikelihood
 from .families.family import Likelihoods, can_locate
 from .families.vector_normal import MultivariateNormal
 from .likelihood.of_matrix import MixtureLikelihood
-from .likelihood.of_sample import SampleLikelihood
+from .likelihood.of_sample import SampleLikelihood, peaks_on
 from .likelihood.sample import Sample
 from .search_grid import search_space
 
@@ -191,7 +191,7 @@ class Estimator:
                 sample.peaks(points[evenly(len(points), FEW_POINTS)])[0] < CLOSE_ENOUGH
             )
         if len(far):
-            peaks[far] = sample.part(far).peaks(points)[0]
+            peaks[far] = peaks_on(sample.part(far), points)[0]
         for row in np.sort(self.rows[peaks == -np.inf])[:1]:
             raise EntryError("y", (int(row),), "has density zero at every point; widen the points")
         return replace(sample, shift=peaks)

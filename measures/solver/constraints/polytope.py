@@ -14,7 +14,7 @@ import numpy as np
 
 from ..support.checks import EPSILON, TOLERANCE, Array, Index
 from ..support.highs import ProgramError
-from ..support.positions import evenly, lowest, support_of
+from ..support.positions import evenly, lowest, support_of, where_mass_is
 from .linear_program import LinearProgram
 
 ALL = slice(None)
@@ -88,7 +88,7 @@ class Polytope:
     def totals(self, weights: Array) -> tuple[Array, Array]:
         """Return rows @ weights, and the distance from a bound within which each counts as on
         it."""
-        support = support_of(weights)
+        support = where_mass_is(weights)
         rows, masses = self.rows[:, support], weights[support]
         return rows @ masses, TOLERANCE * (np.abs(rows) @ masses) + self.rounding
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..support.checks import EPSILON, TOLERANCE, TRACE, Array, Index, as_floats
 from ..support.differences import difference_hessian, difference_jacobian
 from ..support.limits import OutOfTime
-from ..support.positions import support_of
+from ..support.positions import support_of, where_mass_is
 
 OFFSET_TOLERANCE = 1e-12  # the same for a part that all terms share, as in a mean of dates
 LARGEST_TRACED = 1e40  # beside a larger coefficient, even a trace counts
@@ -200,7 +200,7 @@ class Constraints:
 
     def broken(self, weights: Array) -> list[str]:
         """Return the names of the constraints that do not hold."""
-        support = support_of(weights)
+        support = where_mass_is(weights)
         masses, is_fixed = weights[support], self.mass is not None
         names = [row.name for row in self.rows if not row.holds(support, masses, is_fixed)]
         names += [name for part in self.nonlinear for name in part.broken(weights)]

@@ -33,7 +33,7 @@ from ..support.checks import (
 )
 from ..support.declarations import declared, is_pure, least_value
 from ..support.differences import difference_hessian
-from ..support.features import Dense, read_features
+from ..support.features import Dense, Identity, read_features
 from ..support.labels import by_index
 from ..support.limits import check_time
 from ..support.positions import atoms_of
@@ -101,6 +101,16 @@ class Composite(Summable):
     @property
     def is_linear(self) -> bool:
         return self._loss is None
+
+    @property
+    def temperature(self) -> float | None:
+        """Return c if f is c * sum(w log w) plus a linear term."""
+        if self._loss is None:
+            return 0.0
+        is_entropy = self._loss.is_pure and isinstance(self._loss.loss, Entropy)
+        return (
+            1.0 if is_entropy and isinstance(getattr(self, "_features", None), Identity) else None
+        )
 
     @property
     def takes_signs(self) -> bool:

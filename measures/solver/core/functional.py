@@ -92,6 +92,7 @@ class Objective:
         self.can_restrict = callable(declared(f, "restrict"))
         self.pass_work: float | None = declared(f, "pass_work")
         self.is_stiff = bool(declared(f, "is_stiff"))
+        self.temperature: float = declared(f, "temperature") or 0.0
 
     def under(self, parts: list[Constraint], mass: float | None) -> "Objective":
         """Return this functional, which need only be convex where these equalities hold."""

@@ -23,7 +23,7 @@ import numpy as np
 from ..constraints.polytope import Polytope
 from ..support.checks import EPSILON, Array, Index
 from ..support.highs import ProgramError
-from ..support.positions import lowest, support_of
+from ..support.positions import lowest, support_of, where_mass_is
 
 MOST_SEEDS = 5000  # with more atoms than this, the linear program is faster without them
 FAR = 256  # times the nearby bound on the mass
@@ -75,7 +75,7 @@ def assess(
     if noise is not None:
         lowest_case = assess(weights, value, gradient - noise.band, polytope, multipliers)
         return _with_noise(lowest_case, gradient, noise)
-    support = support_of(weights)
+    support = where_mass_is(weights)
     masses, u = weights[support], np.zeros(len(multipliers))
     # A penalty on the mass cancels the rest of an optimal gradient, so each counts by its size.
     scale = float(masses @ (np.abs(gradient[support] - polytope.penalty) + polytope.penalty))

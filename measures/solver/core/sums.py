@@ -156,6 +156,11 @@ class Sum(Summable):
         return all(declared(f, "is_linear") is True for _, f in self.terms)
 
     @property
+    def temperature(self) -> float | None:
+        each = [(c, declared(f, "temperature")) for c, f in self.terms]
+        return None if any(t is None for _, t in each) else sum(c * t for c, t in each)
+
+    @property
     def is_stiff(self) -> bool:
         return any(declared(f, "is_stiff") for _, f in self.terms)
 

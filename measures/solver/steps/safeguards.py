@@ -9,17 +9,14 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..constraints.rows import Nonlinear
-from ..core.functional import Functional, Objective
 from ..core.gap import Iterate
 from ..core.loop import StoppingRule
 from ..core.options import Options, Problem
 from ..core.verdict import Evidence
 from ..support.backtracking import value_noise
-from ..support.checks import EPSILON, Array, as_weights, refuse
-from ..support.differences import STEP, partial_derivative, typical_weight
+from ..support.checks import EPSILON, Array
 from ..support.limits import OutOfTime
 from .rounding import UNDERFLOW, arithmetic_error, excused, is_harmless, rounding_error
 from .stake import at_stake
@@ -161,34 +158,3 @@ def _chords(weights: Array, mass: float, is_mass_fixed: bool, caps: Array) -> It
         for end, place in zip(ends, places, strict=True):
             end[place] += share * mass * (1 if is_mass_fixed else 2 * rng.random())
         yield [np.minimum(end, caps) for end in ends]
-
-
-def check_gradient(f: Functional, weights: ArrayLike) -> float:
-    """Return the largest difference between f.gradient and finite differences of f.value.
-
-    It is relative to the gradient's largest entry. A right gradient gives about 1e-7 or less.
-
-    >>> from measures import check_gradient
-    >>> class Squares:
-    ...     points = [0, 1, 2]
-    ...     def value(self, w): return w @ w
-    ...     def gradient(self, w): return w  # a factor of 2 is missing
-    >>> round(check_gradient(Squares(), [0.2, 0.3, 0.5]), 6)
-    0.5
-    """
-    objective = Objective(f)
-    weights = as_weights("weights", weights, objective.size)
-    value, gradient = objective.value(weights), objective.gradient(weights)
-    if not np.isfinite(value):
-        raise ValueError(f"f.value(weights) is {value}; check at weights where it is finite")
-    refuse("f.gradient(weights)", gradient, ~np.isfinite(gradient), "it must be finite")
-    typical = typical_weight(weights)
-    differences = np.empty(objective.size)
-    for point, weight in enumerate(weights):
-        # No one step suits every functional, and a wrong gradient matches none of them.
-        steps = STEP * np.array([weights.sum() or 1.0, typical, 10 * weight or typical / 100])
-        tries = [partial_derivative(objective.value, weights, point, h, value) for h in steps]
-        errors = np.nan_to_num(np.abs(np.array(tries) - gradient[point]), nan=np.inf)
-        differences[point] = tries[errors.argmin()]
-    scale = max(np.abs(gradient).max(), np.abs(differences).max())
-    return float(np.abs(gradient - differences).max() / scale) if scale else 0.0

@@ -24,7 +24,7 @@ from ..core.gap import Iterate, Noise, assess, tighten
 from ..core.options import Problem
 from ..support.checks import Array
 from .faces import innermost_face
-from .multiplicative import entropic_projection
+from .gibbs import entropic_projection
 from .stake import at_stake
 
 STEP = 3.0
@@ -161,6 +161,6 @@ class MirrorDescent:
 
     def _move_to(self, logs: Array) -> None:
         assert self.polytope is not None
-        if (projected := entropic_projection(self.polytope, logs)) is not None:
+        if (projected := entropic_projection(self.polytope, logs)[0]) is not None:
             self.weights = self.weights.copy()
             self.weights[self.free] = projected

@@ -15,6 +15,11 @@ def support_of(weights: Array) -> Index:
     return (weights != 0).nonzero()[0]  # much faster than nonzero on floats
 
 
+def where_mass_is(weights: Array) -> Any:
+    """Return the support, or a slice if that is everything: indexing by it then copies nothing."""
+    return slice(None) if (has_mass := weights != 0).all() else has_mass.nonzero()[0]
+
+
 def lowest(values: Array, count: int) -> Index:
     """Return where the `count` lowest values are, in no order."""
     if count >= len(values):

@@ -11,6 +11,7 @@ from ....solver.support.features import Dense, Features, Streamed
 from ....solver.support.positions import as_rows, squeezed
 from .. import gaussian
 from .pairs import PairDensities, strongest, within_reach
+from .product import ProductDensities
 from .sample import Sample
 
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
@@ -23,7 +24,7 @@ def _densities(sample: Sample, points: Array) -> Features:
     if pairs := within_reach(sample, points):
         return PairDensities(pairs, as_rows(points).copy())
     if len(sample.data) * len(points) > MOST_KEPT:
-        return sample.streamed(points)
+        return ProductDensities.of(sample, points) or sample.streamed(points)
     columns = np.zeros((len(points), len(sample.counts)))
 
     def add(_: Array, rows: slice, near: slice, L: Array) -> None:
@@ -33,13 +34,19 @@ def _densities(sample: Sample, points: Array) -> Features:
     return Dense(columns)
 
 
+def peaks_on(sample: Sample, points: Array) -> tuple[Array, Index]:
+    """Return each observation's largest log density on these points, and where it is."""
+    product = ProductDensities.of(sample, points)
+    return product.peaks() if product else sample.peaks(points)
+
+
 class SampleLikelihood(MinusLogLikelihood):
     """Minus the log-likelihood of a Sample, with all its constants."""
 
     def __init__(self, sample: Sample, points: Array) -> None:
         super().__init__(points, _densities(sample, points), sample.counts)
         self.sample, self._constant = sample, sample.offset
-        if not isinstance(self._features, Streamed):
+        if type(self._features) is not Streamed:
             self.restrict = None  # type: ignore[assignment, method-assign]
 
     def location_derivatives(self, weights: Array) -> "NormalDerivatives":
@@ -50,7 +57,7 @@ class SampleLikelihood(MinusLogLikelihood):
         sample, kept, size = self.sample, self._features, len(self.points)
         if (weights := super().start()) is not None:
             return weights
-        peaks, best = sample.peaks(self.points)
+        peaks, best = peaks_on(sample, self.points)
         if isinstance(kept, PairDensities):  # each atom serves few observations
             return np.bincount(best, sample.counts, size).astype(float)
 
