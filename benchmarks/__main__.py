@@ -26,6 +26,7 @@ SUITES = [
     "clusters",
     "poisson",
     "signed",
+    "structure",
     "scale",
     "start_up",
     "limits",

@@ -52,10 +52,16 @@ class Finding(NamedTuple):
 
 
 def branch_and_bound(
-    function: Function, space: Space, floor: float, too_low: float, effort: float
+    function: Function,
+    space: Space,
+    floor: float,
+    too_low: float,
+    effort: float,
+    expected: float = 0,
 ) -> Finding:
     """Prove that the function is at least `floor`, or find locations where it is below `too_low`.
-    That lies above `floor`, so a cell that is small enough is either cleared or found."""
+    That lies above `floor`, so a cell that is small enough is either cleared or found. If the
+    `effort` cannot pay for the `expected` cells, it is not spent."""
     low, high, cuts = space.low[None], space.high[None], space.cuts
     if space.has_phase:  # the function is the least over the phases already, so one stands for all
         low, high = np.c_[low[:, :-1], 0.0], np.c_[high[:, :-1], 0.0]
@@ -98,8 +104,8 @@ def branch_and_bound(
         )
         least_batch = min(int(2 * overhead / work_per_cell), most_batch)
         effort += CELLS_FOR_FREE * cells.work * is_first - cells.work - overhead
-        is_first = False
-        if len(low) and (len(low) * work_per_cell > effort or low.size > MOST_COORDINATES):
+        due, is_first = max(len(low), expected * is_first), False
+        if len(low) and (due * work_per_cell > effort or low.size > MOST_COORDINATES):
             return Finding()
     corners = np.concatenate(suspects)
     return Finding(bound, sample=np.vstack(sample), suspects=Cells(corners[:, 0], corners[:, 1]))

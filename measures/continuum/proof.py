@@ -156,7 +156,10 @@ class Proof:
         slack, level = (allowed - solved.gap) / solved.mass_bound, solved.multipliers[0]
         least, effort = level + solved.least_reduced_cost, np.inf if self.options.prove else EFFORT
         floor, too_low = np.nextafter(least - USED * slack, least), least - TOO_LOW * slack
-        finding = branch_and_bound(function, space, floor, max(too_low, floor), effort)
+        # The function touches its floor at each atom, which takes two small cells on each side.
+        is_inside = (space.low < self.atoms.x) & (self.atoms.x < space.high) & ~space.has_levels
+        cells = float(np.sum(4.0 ** is_inside.sum(axis=1)))
+        finding = branch_and_bound(function, space, floor, max(too_low, floor), effort, cells)
         if outcome := self._confirmed(finding, solved.least_reduced_cost - CONFIRMED * slack):
             return outcome
         self._check(function, finding)

@@ -25,7 +25,14 @@ from ...solver.support.checks import (
 )
 from ...solver.support.labels import by_columns, by_index
 from ...solver.support.limits import check_time
-from ...solver.support.positions import as_rows, atoms_of, barycentres, is_pointwise
+from ...solver.support.positions import (
+    as_rows,
+    atoms_of,
+    barycentres,
+    grid_axes,
+    is_pointwise,
+    product_grid,
+)
 from ...solver.support.threads import blocks_of, map_blocks, sum_blocks
 from .kernels import add_block, completed, squared_distances, sum_of_minima, sweep
 
@@ -76,8 +83,12 @@ class PMeans(ExpectedCost):
             if not is_pointwise(norm, self._data[:, None] - self._sites[0]):
                 raise ValueError("norm(vectors) depends on the other vectors; measure each alone")
         if cap is None:
-            blocks = blocks_of(len(self._data), BLOCK // (len(self._sites) * self._depth))
-            self._cap = float(max(self._distances(rows, self._sites).max() for rows in blocks))
+            axes = None if callable(norm) else grid_axes(self._sites)  # its corners are farthest
+            outer = (
+                product_grid(a[[0, -1]] for a in axes) if axes and len(axes) < 4 else self._sites
+            )
+            blocks = blocks_of(len(self._data), BLOCK // (len(outer) * self._depth))
+            self._cap = float(max(self._distances(rows, outer).max() for rows in blocks))
         else:
             self._cap = as_positive("cap", cap)
         with np.errstate(over="ignore", under="ignore"):

@@ -8,8 +8,11 @@ import numpy as np
 
 from ...solver.support.checks import Array, Index
 from ...solver.support.compiling import vector_kernel
-from ...solver.support.positions import product_grid
+from ...solver.support.positions import distinct, product_grid
+from .families.vector_normal import MultivariateNormal
+from .likelihood.sample import DEPTH, Sample
 
+LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
 WIDTH, STEP = 0.5, 0.15  # of a cell: in y, as a share of sd, and in log sd
 FINE, COARSE = (6, 5), (3, 3)  # nodes along y and along sd. The fine rule gives about ten digits
 MOST_LEFT = 40_000  # observations that the fine rule may leave as they are
@@ -17,11 +20,14 @@ FEW_SDS = 100  # so few different ones are not mixed in a cell
 
 
 def condensed(
-    data: Array, counts: Array, rules: tuple[tuple[int, int], ...] = (FINE, COARSE)
+    data: Array,
+    counts: Array,
+    rules: tuple[tuple[int, int], ...] = (FINE, COARSE),
+    cell: Index | None = None,
 ) -> tuple[Array, Array, bool]:
     """Return the rows in order of y, their weights, and whether the fine rule was enough. A cell
     whose observations are too few or too uneven for positive weights keeps them."""
-    cell = _cells(*data.T)
+    cell = _cells(*data.T) if cell is None else cell
     low, high = np.full((cell.max() + 1, 2), np.inf), np.full((cell.max() + 1, 2), -np.inf)
     moments = _moments(data, counts, cell, low, high)
     sizes, parts = np.bincount(cell), []
@@ -44,6 +50,22 @@ def condensed(
     )
     order = np.argsort(rows[:, 0])
     return rows[order], weights[order], is_fine
+
+
+def condensed_in_a_plane(sample: Sample) -> Sample | None:
+    """Return a large sample of pairs with one covariance matrix, condensed by the coarse rule; or
+    else None. A cell is then a rectangle of y."""
+    family, is_large = sample.family, len(sample.data) > LARGE
+    if not (is_large and sample.is_normal and isinstance(family, MultivariateNormal)):
+        return None
+    y, whiten = family.unpack(sample.data)
+    is_shifted = sample.shift is not None and sample.shift.min() < -DEPTH
+    if y.shape[1] != 2 or is_shifted or (whiten != whiten[0]).any():
+        return None
+    cell = distinct(np.floor(y * np.linalg.norm(whiten[0], axis=0) / WIDTH))[1]
+    rows, counts, _ = condensed(y.copy(), sample.counts, (COARSE,), cell)
+    data = np.c_[rows, np.tile(whiten[0].ravel(), (len(rows), 1))]
+    return Sample(family, data, counts) if len(rows) < len(y) / 2 else None
 
 
 def _cells(y: Array, sd: Array) -> Index:

@@ -12,7 +12,7 @@ from ...solver.support.checks import TRACE, Array, EntryError, Index
 from ...solver.support.limits import latest
 from ...solver.support.positions import as_rows, barycentres, evenly, squeezed
 from .bounds import enclosed_gradient
-from .compression import COARSE, condensed
+from .compression import COARSE, LARGE, condensed, condensed_in_a_plane
 from .exact_values import ExactValues, WithExactValues, exact_likelihood
 from .families.censored import Censored, CensoredLikelihood
 from .families.family import Likelihoods, can_locate
@@ -22,7 +22,6 @@ from .likelihood.of_sample import SampleLikelihood, peaks_on
 from .likelihood.sample import Sample
 from .search_grid import search_space
 
-LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
 FEW_POINTS, CLOSE_ENOUGH = 300, -10.0  # a log density this high at one of so few needs no shift
 WIDER = 4, 100, 1e4, 1e6  # the default space grows by so many spans, if nothing in it is feasible
 UNBOUNDED = "errors are correlated and some coordinates unseen, so atoms may lie afar; give a Box"
@@ -199,6 +198,8 @@ class Estimator:
     def _condensed(self) -> tuple[list[Sample], bool]:
         """Return smaller samples to fit first, and whether the last should leave nothing to do."""
         sample, is_cold = self.sample, self.box is None and self.options.start is None
+        if is_cold and (small := condensed_in_a_plane(sample)):
+            return [small], False
         if not (
             is_cold and len(sample.data) > LARGE and sample.family._can_be_condensed(sample.data)
         ):

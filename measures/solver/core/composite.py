@@ -93,6 +93,7 @@ class Composite(Summable):
         self._features = read_features(features, self.points)
         self.pass_work = self._features.work
         self._forward = Recent(self._features.forward, count=2)  # a measure, and a step's target
+        self._backward = Recent(self._adjoint)  # the last solve's answer may start the next
 
     @property
     def convex(self) -> bool:
@@ -145,7 +146,7 @@ class Composite(Summable):
         if self._loss is None:
             gradient = np.zeros(self._size)
         else:
-            gradient = self._adjoint(self._loss.gradient(self._forward(support, masses)))
+            gradient = self._backward(self._loss.gradient(self._forward(support, masses))).copy()
         if self._linear is not None:
             gradient = gradient + self._linear.conj()
         return gradient if is_complex(masses) else np.ascontiguousarray(gradient.real)

@@ -83,7 +83,7 @@ class Dual:
         self.bounds = np.r_[low[lower], -high[upper]]
         self.least = np.r_[np.where(low == high, -np.inf, 0)[lower], np.zeros(upper.sum())]
         self.logs, self.cap = logs, polytope.cap
-        self.top = np.inf if self.cap is None else np.log(self.cap)
+        self.top = np.log(np.array(np.inf) if self.cap is None else self.cap)
 
     def __call__(self, u: Array) -> tuple[float, Array]:
         """Return the dual's value, and the weights whose totals are its slope."""

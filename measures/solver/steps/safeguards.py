@@ -72,9 +72,11 @@ class SafeguardedRule(StoppingRule):
 
     def _is_due(self, state: Iterate) -> bool:
         """Tell whether to measure the rounding error, which costs gradients. That is worth it at a
-        warm start, and once the gap has faded."""
+        warm start whose gap it could excuse, and once the gap has faded."""
         if self._seen == 1 and self.options.start is not None:
-            return True
+            return state.gap <= excused(
+                np.inf, at_stake(self.problem, state, self.options.stake)[1]
+            )
         was_far_lower = 0 < 10 * self._least_value < state.value
         has_waited = self._faded > PATIENCE and not was_far_lower
         return state.gap <= FADED * self._largest_gap and (

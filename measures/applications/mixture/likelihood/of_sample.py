@@ -10,6 +10,7 @@ from ....solver.support.densities import covering_start, em_steps, with_unexplai
 from ....solver.support.features import Dense, Features, Streamed
 from ....solver.support.positions import as_rows, squeezed
 from .. import gaussian
+from ..compression import condensed_in_a_plane
 from .pairs import PairDensities, strongest, within_reach
 from .product import ProductDensities
 from .sample import Sample
@@ -17,6 +18,7 @@ from .sample import Sample
 MOST_KEPT = 2**22  # with no more densities than this, all are kept
 COARSE_ROWS, LEAST_COARSE = 8, 200  # a coarse sample has one row in so many, if that keeps enough
 COARSE_GAP = 3e-2  # its optimum is not worth finding more closely
+CONDENSED_GAP = 1e-5  # nor that of a condensed one
 
 
 def _densities(sample: Sample, points: Array) -> Features:
@@ -74,10 +76,13 @@ class SampleLikelihood(MinusLogLikelihood):
         return SampleLikelihood(self.sample, self.points[index])
 
     def coarse_version(self) -> Coarse | None:
-        """Return the likelihood of every eighth row, if the densities are too many to keep."""
+        """Return the likelihood of a condensed sample, or of every eighth row, if the densities are
+        too many to keep."""
         is_large = len(self.sample.data) >= COARSE_ROWS * LEAST_COARSE
         if not (is_large and isinstance(self._features, Streamed)):
             return None
+        if small := condensed_in_a_plane(self.sample):
+            return Coarse(SampleLikelihood(small, self.points), CONDENSED_GAP)
         part = self.sample.part(slice(None, None, COARSE_ROWS))
         return Coarse(SampleLikelihood(part, self.points), COARSE_GAP, self.with_unexplained)
 

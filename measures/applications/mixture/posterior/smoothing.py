@@ -23,8 +23,8 @@ from ....solver.support.checks import Array, Index
 from ....solver.support.limits import require_memory
 from ....solver.support.positions import evenly
 from ....solver.support.threads import blocks_of
-from ..compression import condensed
-from ..estimator import LARGE, Estimator
+from ..compression import LARGE, condensed
+from ..estimator import Estimator
 from ..exact_values import is_zero
 from ..families.censored import Censored
 from ..families.family import can_locate
