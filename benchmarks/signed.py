@@ -23,7 +23,7 @@ def spikes(rng: np.random.Generator, count: int = SPIKES) -> np.ndarray:
 
 def semidefinite(data: np.ndarray, accuracy: float) -> tuple[float, float]:
     """The time and the value of the dual, in which a trigonometric polynomial is at most 1 in size
-    just if a matrix is positive semi-definite (Candès and Fernandez-Granda, 2014)."""
+    if and only if a matrix is positive semi-definite (Candès and Fernandez-Granda, 2014)."""
     import cvxpy as cp
 
     n = len(data)

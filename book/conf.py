@@ -1,10 +1,14 @@
-"""Sphinx's settings. measures/runner/book.py puts the chapters and the manual beside them."""
+"""Sphinx's settings. measures/runner/binding.py puts the chapters and the manual beside them."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import sphinxcontrib.bibtex.plugin
 from sphinxcontrib.bibtex.style.referencing import BracketStyle
 from sphinxcontrib.bibtex.style.referencing.author_year import AuthorYearReferenceStyle
+
+import measures
 
 project = html_title = "Optimisation over measures"
 author = "the developers of measures"
@@ -20,13 +24,13 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 nb_render_markdown_format = "myst"
-nb_code_prompt_show = "Show the code of this figure"
-nb_code_prompt_hide = "Hide the code of this figure"
+nb_code_prompt_show = "Show the code"
+nb_code_prompt_hide = "Hide the code"
 
-default_role = "code"
+default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_default_options = {"undoc-members": True}
-autodoc_typehints = "none"
+autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
 
 html_theme = "sphinx_book_theme"
 html_theme_options = {"use_download_button": False, "navbar_persistent": []}
@@ -36,6 +40,21 @@ copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
 copybutton_selector = "div:not(.output) > div.highlight pre"
 html_copy_source = html_show_copyright = html_use_index = False
 html_show_search_summary = False  # a browser does not let a page on disk fetch another
+
+
+CLASSES = "|".join(name for name in measures.__all__ if name[0].isupper())
+
+
+def link_classes(*event: Any) -> None:
+    """Link the public classes that a docstring's prose names. Examples are left as they are."""
+    lines, is_example = event[-1], False
+    for k, line in enumerate(lines):
+        if not (is_example := bool(line) and (is_example or line.lstrip().startswith(">>>"))):
+            lines[k] = re.sub(rf"(?<= )({CLASSES})(?=[ ,.;]|$)", r":class:`~measures.\1`", line)
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", link_classes)
 
 
 @dataclass

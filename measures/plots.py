@@ -1,8 +1,10 @@
 """The paper's four figures, and the other public pictures. Each draws on the `ax` that it is given,
 or on new axes, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from string import ascii_lowercase
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ __all__ = [
     "figure_2",
     "figure_3",
     "figure_4",
+    "film",
     "name_axes",
     "plot_convergence",
     "plot_measure",
@@ -87,6 +90,23 @@ def figure_4(fixed: Result, random: Result, ax: Any = None) -> Any:
         panel.view_init(elev=38, azim=-62)
         panel.set_box_aspect((1, 1, 0.6), zoom=0.84)
     return _lettered(ax, ["fixed radius", "exponential radius"])
+
+
+def film(figure: Any, show: Callable[[Any], Any], frames: Iterable[Any]) -> Any:
+    """Return an animated PNG for a notebook to display, and close the figure. `show(frame)` redraws
+    it for each frame. In the book's site, a film gets a slider."""
+    import matplotlib.pyplot as plt
+    from IPython.display import Image
+    from matplotlib.animation import FuncAnimation
+
+    show((frames := list(frames))[0])
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # so that the axes stand still
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "film.png")
+        FuncAnimation(figure, show, frames).save(path, "pillow", fps=2, dpi=90)
+        plt.close(figure)
+        return Image(path.read_bytes())
 
 
 def _lettered(ax: Any, titles: list[str]) -> Any:

@@ -170,7 +170,7 @@ plt.show()
 # %% [markdown]
 # The minimum lies on an edge of the triangle. The garden gets no time at all, because its gradient
 # stays above the level. Optimal measures often ignore most of their space in this way, and fast
-# methods live on that.
+# methods exploit that sparsity.
 #
 # ## With more constraints
 #
@@ -194,7 +194,8 @@ plt.show()
 # The multiplier of an inequality is at most zero, and is zero if the inequality is slack.
 #
 # In nonlinear programming these are the **Karush-Kuhn-Tucker (KKT) conditions**. The difference
-# $g - u \cdot h$ is the multiplier of the constraint $\mu \ge 0$, and we call it the *excess*.
+# $g - u \cdot h$ is the multiplier of the constraint $\mu \ge 0$. As in linear programming, it is
+# called the **reduced cost**.
 #
 # *Proof, for linear constraints on a finite set.* The argument is Farkas's lemma. Write
 # $\mathcal{K}$ for the set of functions that (2.5) allows the gradient to be. Those are the sums,
@@ -209,8 +210,11 @@ plt.show()
 # generator has a non-negative integral. Read that for the three kinds in turn. The step $\eta$
 # keeps the equalities, does not raise a binding inequality, and takes nothing from an empty point.
 # The other inequalities and the atoms have room to spare, so $\mu + t \eta$ is feasible for small
-# $t > 0$. But $f(\mu + t \eta) = f(\mu) + t \int g\, d\eta + o(t) < f(\mu)$, and $\mu$ was no local
-# minimum. $\square$
+# $t > 0$. But
+#
+# $$ f(\mu + t \eta) - f(\mu) = t \int g\, d\eta + o(t) < 0, $$
+#
+# and so $\mu$ was no local minimum. $\square$
 #
 # ### What the general case needs
 #
@@ -225,8 +229,10 @@ plt.show()
 # \text{if } H_j \text{ binds}. \end{cases} \tag{2.4} $$
 #
 # The paper calls such a measure *regular*. In place of the first part it asks only that the $h_i$
-# be linearly independent, and Exercise 3 shows that this is too little. We do not prove the general
-# case, which is in [Molchanov and Zuyev (2000a)](../book/references.bib#molchanov2000a).
+# be linearly independent, and Exercise 3 shows that this is too little.
+# [Chapter 9](09_duality.ipynb) proves the theorem on any space, for linear or convex constraints.
+# For other smooth constraints see
+# [Molchanov and Zuyev (2000a)](../book/references.bib#molchanov2000a).
 #
 # ### Multipliers are prices
 #
@@ -243,7 +249,7 @@ def search(limit):
 
 limited = search(hours / 5)
 u_mass, u_hall = limited.multipliers
-excess = limited.gradient - (u_mass + u_hall * in_hall)
+reduced_cost = limited.gradient - (u_mass + u_hall * in_hall)
 print("hours:   ", limited.measure.weights)
 print("gradient:", limited.gradient)
 print("level:   ", u_mass + u_hall * in_hall)
@@ -268,8 +274,8 @@ print(f"the hall's multiplier is {u_hall:.4f}; solving again gives the rate {rat
 #
 # for $0 \le t \le 1$. The chance of missing the keys is convex, since $e^{-w}$ is. Subtract
 # $f(\mu)$ from both sides, divide by $t$ and let $t$ fall to zero. We find that a convex functional
-# lies above its tangent, $f(\nu) \ge f(\mu) + \int g\, d(\nu - \mu)$. So no feasible measure can
-# beat $\mu$ by more than the tangent promises. The most that it promises is the **gap**,
+# lies above its tangent, $f(\nu) \ge f(\mu) + \int g\, d(\nu - \mu)$. So $f(\mu) - f(\nu) \le \int
+# g\, d(\mu - \nu)$. The largest value of that bound is the Frank-Wolfe gap, or simply the **gap**,
 #
 # $$ G(\mu) = \int g\, d\mu - \min_{\nu\ \text{feasible}} \int g\, d\nu. $$
 #
@@ -341,10 +347,10 @@ print(by_hand, cluttered.measure.weights)
 # them on finer and finer grids?
 
 # %% [markdown] tags=["solution"]
-# *Solution.* Only $\delta_0$ is feasible, so it is the minimum. Equality at the atom gives
-# $u_1 = 0$, and then (2.5) asks for $-x \ge u_2 x^2$, or $u_2 \le -1 / x$, at every $x > 0$. A grid
-# has such a number, as our proof promised, but it runs off as the mesh shrinks. Regularity fails
-# because no step inside the cone can make $\int x^2\, d\mu$ negative.
+# *Solution.* Only $\delta_0$ is feasible, so it is the minimum. Equality at the atom gives $u_1 =
+# 0$, and then (2.5) asks for $-x \ge u_2 x^2$, or $u_2 \le -1 / x$, at every $x > 0$. A grid has
+# such a number, as Theorem 2.1 says, but it runs off as the mesh shrinks. Regularity fails because
+# no step inside the cone can make $\int x^2\, d\mu$ negative.
 
 # %% tags=["solution"]
 for mesh in (0.1, 0.01, 0.001):
@@ -388,7 +394,7 @@ print("noise plus power:", water)
 # shape of the cone: on a continuum it has no interior, so the directions in which one may move from
 # $\mu$ need care. [Molchanov and Zuyev (2000a)](../book/references.bib#molchanov2000a) describe
 # them, and derive Theorem 2.1 from that. We have not yet shown that a minimum exists.
-# [Chapter 17](17_duality.ipynb) does so, and explains the gap as a duality gap.
+# [Chapter 9](09_duality.ipynb) does so, and explains the gap as a duality gap.
 
 # %% tags=["checks"]
 assert np.isclose(f.value(even), failure(even))
@@ -396,7 +402,8 @@ assert np.allclose(f.gradient(even), [by_adding, -chance * np.exp(-even)], atol=
 assert np.allclose(best.measure.weights, shares(level), atol=1e-6)
 assert np.isclose(best.multipliers[0], level)
 assert u_hall <= 0 and search(2 * hours).multipliers[1] == 0
-assert excess.min() > -1e-8 and np.abs(excess[limited.measure.weights > 0]).max() < 1e-6
+assert reduced_cost.min() > -1e-8
+assert np.abs(reduced_cost[limited.measure.weights > 0]).max() < 1e-6
 assert np.isclose(rate, u_hall, atol=1e-4)
 assert best.certified and best.gap < 1e-9 and failure(even) - best.value <= gap + 1e-12
 assert visited[1] == np.count_nonzero(chance) and (needed == 0 or visited[0] < visited[1])

@@ -173,22 +173,26 @@ step = take_step(epsilon, weights, gradient) - weights
 
 
 # %% tags=["hide-input"]
-def draw(step):
-    _, ax = plt.subplots(figsize=(7, 2.6))
-    ax.bar(x, np.maximum(step, 0), 0.03, color="C2", label="added")
-    ax.bar(x, np.minimum(step, 0), 0.03, color="C3", label="removed")
-    ax.axhline(0, color="C6", linewidth=0.8)
-    ax.set(xlabel="x", ylabel="change in mass")
-    ax.figure.legend(loc="outside upper center", ncols=2)
-    plt.show()
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4))
 
 
-draw(step)
+def show(size):
+    change = take_step(size, weights, gradient) - weights
+    top.clear(), bottom.clear()
+    top.plot(x, gradient, ".-", color="0.6")
+    top.plot(x[change < 0], gradient[change < 0], "C3o")
+    top.axhline(max(thresholds(size, weights, gradient)[1], gradient.min()), c="C6", ls="--")
+    top.set(ylabel="gradient", title=rf"$\varepsilon$ = {size:.2f}, slope {gradient @ change:.2f}")
+    bottom.bar(x, change, 0.03, color=np.where(change > 0, "C2", "C3"))
+    bottom.set(xlabel="x", ylabel="change in mass", ylim=(-0.1, 1))
+
+
+plots.film(figure, show, np.linspace(0.25, 2, 8))
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The steepest step for the example, as bars of mass added and removed. Several points
-# near the tops of the gradient are emptied, one gives a part of its mass, and all of it lands on
-# the one lowest point.
+# *Figure.* The steepest step as its size grows: the gradient with the dashed threshold $s$, above
+# the mass that is added and removed. The red points give mass, and all of it goes to the minimum of
+# the gradient. Each further unit is taken from lower down, and gains less.
 
 # %% [markdown]
 # Only the *order* of the gradient's values matters, so one sort finds the step. This is quite
@@ -197,8 +201,8 @@ draw(step)
 # while the total variation charges the same for a unit of mass however it is split, so all of it
 # goes to the best place.
 #
-# Now we put it on trial, against the linear program and against the library. The gradients are
-# small whole numbers, so that ties are common, and some points are empty.
+# Now we test it, against the linear program and against the library. The gradients are small whole
+# numbers, so that ties are common, and some points are empty.
 
 # %%
 rng = np.random.default_rng(seed)
@@ -244,7 +248,7 @@ print(f"of {trials} steps, {is_steepest} are steepest, and {is_the_librarys} are
 # than the fraction $r$. There are at most $k + 1$ different such sets, and $\eta^-$ is the mean
 # over $r$ of the restrictions of $\mu$ to them. $\square$
 #
-# On a compact space, existence follows as in [chapter 17](17_duality.ipynb), and the two counts
+# On a compact space, existence follows as in [chapter 9](09_duality.ipynb), and the two counts
 # from the description of extreme points by [Winkler (1988)](../book/references.bib#winkler1988).
 #
 # Let us hold the barycentre as well as the mass, so that $k = 2$.
@@ -259,7 +263,10 @@ print(
 )
 
 # %% tags=["hide-input"]
-draw(balanced)
+_, ax = plt.subplots(figsize=(7, 2.6))
+ax.bar(x, balanced, 0.03, color=np.where(balanced > 0, "C2", "C3"))
+ax.set(xlabel="x", ylabel="change in mass")
+plt.show()
 
 # %% [markdown] tags=["caption"]
 # *Figure.* The steepest step that keeps both the mass and the barycentre, as bars of mass added and
@@ -332,7 +339,7 @@ plt.show()
 # *Solution.* Let $\bar g$ be the mean of $g$ under $\mu$. The slope is the sum of the products of
 # $(g - \bar g) \sqrt\mu$ and $\eta / \sqrt\mu$. By Cauchy and Schwarz it is least when $\eta$ is a
 # multiple of $-(g - \bar g)\, \mu$. This *multiplicative* step can never start an atom where there
-# is none. We shall meet it again as the EM algorithm, and [chapter 18](18_methods.ipynb) compares
+# is none. We shall meet it again as the EM algorithm, and [chapter 14](14_methods.ipynb) compares
 # the geometries.
 
 # %% tags=["solution"]
@@ -365,10 +372,13 @@ print("the trade:", trade.round(4) + 0, f"raises the return by {returns @ trade:
 # [Molchanov and Zuyev (2002)](../book/references.bib#molchanov2002). Earlier algorithms for optimal
 # design, those of [Wynn (1970)](../book/references.bib#wynn1970) and
 # [Fedorov (1972)](../book/references.bib#fedorov1972), add mass at the lowest point of the gradient
-# too, but pay for it by shrinking all the weights alike, which is not the steepest way. The shift
-# of mass in our proof is the usual proof of Carathéodory's theorem, and we shall use it again to
-# bound the number of atoms of an optimum. For steepest descent under a general norm, see section
-# 9.4 of [Boyd and Vandenberghe (2004)](../book/references.bib#boyd2004).
+# too, but take it from all the atoms in proportion.
+# [Atwood (1973)](../book/references.bib#atwood1973) and
+# [Böhning (1986)](../book/references.bib#bohning1986) take it from the one atom where the gradient
+# is highest. What the paper adds is the exact steepest step for any size, under any linear
+# constraints. The shift of mass in our proof is the usual proof of Carathéodory's theorem, and we
+# shall use it again to bound the number of atoms of an optimum. For steepest descent under a
+# general norm, see section 9.4 of [Boyd and Vandenberghe (2004)](../book/references.bib#boyd2004).
 
 # %% tags=["checks"]
 assert t > s and is_steepest == is_the_librarys == trials

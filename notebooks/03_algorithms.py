@@ -14,15 +14,11 @@ mesh = 0.01  # of the grid
 tol = 1e-5  # for steepest descent
 
 # %% tags=["imports"]
-import tempfile
 import warnings
 from itertools import combinations
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from IPython.display import Image
-from matplotlib.animation import FuncAnimation
 
 import measures as ms
 from measures import plots
@@ -69,7 +65,7 @@ def is_optim(weights, gradient, tol, supp_tol=1e-9):
 # %% [markdown]
 # **The size.** A step that is too long overshoots, and one that is too short wastes a gradient.
 # Armijo's rule, which [Polak (1997)](../book/references.bib#polak1997) treats in full, asks a step
-# to deliver a share $\alpha$ of the decrease that its slope promises:
+# to achieve a share $\alpha$ of the decrease that the linear approximation predicts:
 #
 # $$ f(\mu + \eta) - f(\mu) \le \alpha \int g\, d\eta. $$
 #
@@ -115,18 +111,15 @@ by_armijo = ms.go_steep(f, tol=tol)
 print(f"from {f.value(uniform):.4f} to {f.value(path[-1]):.4f}; the library, {by_armijo.value:.4f}")
 
 # %% [markdown]
-# Watch it work. Mass leaves the humps of the gradient and lands in its valleys, which fills them,
-# until all the valleys are equally deep.
+# Mass leaves the local maxima of the gradient, and goes to its local minima, or *valleys*. By
+# convexity that raises the gradient there, until all the valleys with mass are equally deep.
 
 # %% tags=["hide-input"]
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4))
-shown = [0, 0, 0, *np.unique(np.geomspace(1, len(path), 40).astype(int) - 1), *[len(path) - 1] * 5]
 stems, (curve,) = top.vlines(x, 0, 0, linewidth=2.5), bottom.plot(x, f.gradient(uniform))
 bottom.axhline(-(degree + 1), color="C6", linestyle="--", linewidth=1)
 top.set(ylabel="mass", ylim=(0, 1.3 * path[-1].max()), title="iteration")
 bottom.set(xlabel="x", ylabel="gradient", ylim=(-2.2 * (degree + 1), 0))
-figure.draw_without_rendering()
-figure.set_layout_engine("none")
 
 
 def show(iteration):
@@ -135,11 +128,7 @@ def show(iteration):
     top.set_title(f"iteration {iteration}")
 
 
-with tempfile.TemporaryDirectory() as folder:  # an animated PNG plays in any browser
-    FuncAnimation(figure, show, shown).save(Path(folder, "film.png"), "pillow", fps=4, dpi=90)
-    film = Path(folder, "film.png").read_bytes()
-plt.close(figure)
-Image(film)
+plots.film(figure, show, np.unique(np.geomspace(1, len(path), 20).astype(int) - 1))
 
 # %% [markdown] tags=["caption"]
 # *Figure.* A film of steepest descent, with the weights above and the gradient below. The uniform
@@ -171,10 +160,10 @@ print(f"Armijo's rule reaches {by_armijo.value:.4f}, and the count rule {by_coun
 #
 # *Proof.* A fraction of an admissible step is admissible. So for $\varepsilon \le D$, the steepest
 # step of size $\varepsilon$ has a slope of at most $-\varepsilon \Gamma / D$. Armijo's test passes
-# if $L \varepsilon^2 / 2$ is at most half of the promised decrease, and hence whenever $\varepsilon
-# \le \min(D, \Gamma / (D L))$. The rule stops within a factor of 2 of a failure, so its size is at
-# least half of that minimum. The step delivers half of its promise, which is $\varepsilon \Gamma /
-# (2D)$ or more. $\square$
+# if $L \varepsilon^2 / 2$ is at most half of the size of that slope, and hence whenever
+# $\varepsilon \le \min(D, \Gamma / (D L))$. The rule stops within a factor of 2 of a failure, so
+# its size is at least half of that minimum. By the test, $f$ then falls by half of the slope's
+# size, which is $\varepsilon \Gamma / (2D)$ or more. $\square$
 #
 # **Theorem (the rate of steepest descent).** Let $f$ be convex with curvature at most $L$, on the
 # measures of mass $a$.
@@ -194,8 +183,14 @@ print(f"Armijo's rule reaches {by_armijo.value:.4f}, and the count rule {by_coun
 #
 # Quadratic growth is weaker than *strong convexity*, which would ask $f$ to curve upwards in every
 # direction. Our $f$ does not: it sees the measure only through a few moments, so most directions
-# are flat. It grows all the same, because those directions lead out of the cone. At the end of this
-# chapter we compute $L$ and $\kappa$, and hold the two bounds against the real run.
+# are flat. Quadratic growth can still hold: at the optimum, a flat direction either leads to
+# another minimiser, or would make a weight negative. On a finite set it does hold, whenever $f$ is
+# a strongly convex function of a vector $J$ of integrals. For then $\Delta_N \ge c\, |J - J^*|^2$,
+# the minimisers are the solutions of the linear equations $J = J^*$ in the cone, and by the error
+# bound of [Hoffman (1952)](../book/references.bib#hoffman1952) the distance to them is at most a
+# constant times $|J - J^*|$. That covers our $f$, on the set where it is below its first value. But
+# Hoffman's constant is not practical to compute, so the theorem gives the shape of the rate and no
+# number.
 #
 # ### The limit of floating point
 #
@@ -252,15 +247,15 @@ plt.show()
 # (2.6), since the gradient is lowest at the atoms, but the right valley is the better one.
 
 # %% [markdown]
-# The crowd digs its own hole in the gradient. Nobody gains by leaving the left valley alone, though
-# all would gain by leaving together. Both gaps are zero, and one answer is wrong. That is why the
-# library calls these runs only *converged*.
+# The attraction lowers the gradient wherever the crowd already is. Nobody gains by leaving the left
+# valley alone, though all would gain by leaving together. Both gaps are zero, and one answer is
+# wrong. That is why the library calls these runs only *converged*.
 #
 # ## The renormalised method
 #
 # With $k$ constraints (4.2), each steepest step is a linear program in as many unknowns as there
 # are points. Section 6 gives up on choosing what to remove. It shrinks the whole measure, and adds
-# a share $\gamma$ of the feasible measure $\nu$ that the gradient likes best:
+# a share $\gamma$ of the feasible measure $\nu$ that minimises $\int g\, d\nu$:
 #
 # $$ \mu \leftarrow (1 - \gamma)\, \mu + \gamma\, \nu. $$
 #
@@ -326,26 +321,19 @@ print(f"value {f.value(tilted):.1f}; the library, {by_library.value:.1f}")
 # for the optimum, because unless it takes a full step, $\gamma = 1$, it only dilutes a misplaced
 # atom and never removes it.
 #
-# ## The bounds and the facts
+# ## The bound and the facts
 #
-# For a fair race we give the renormalised method the mass constraint alone. To draw the bounds we
-# need the constants along our run. The curvature of $f$ in the total variation is at most its
-# largest second derivative in any one weight. For this $f$ that is the largest value of $g(x)^2$,
-# as [chapter 12](12_newton.ipynb) will show, and we take its maximum over the iterates. For
-# $\kappa$ we take the least ratio of the error to the squared distance from the optimum.
+# For a fair comparison we give the renormalised method the mass constraint alone. To draw the first
+# bound we need $L$. The curvature of $f$ in the total variation is at most its largest second
+# derivative in any one weight. For this $f$ that is the largest value of $g(x)^2$, as
+# [chapter 11](11_newton.ipynb) will show, and we take its maximum over the iterates.
 
 # %%
 by_renorm = ms.go_renorm(f, h=[x**0], a=[1], start=uniform)
 optimum = ms.minimize(f, tol=1e-10)
 
 errors = np.array([f.value(w) for w in path]) - optimum.value
-distances = np.abs(path - optimum.measure.weights).sum(axis=1)
-L, kappa = max(f.gradient(w).min() ** 2 for w in path), np.min(errors / distances**2)
-N = np.arange(1, len(path))
-bounds = {
-    f"L = {L:.0f}": 16 * L / N,
-    f"kappa = {kappa:.1g}": errors[0] * (1 - kappa / L / 4) ** N,
-}
+L, N = max(f.gradient(w).min() ** 2 for w in path), np.arange(1, len(path))
 
 # %% tags=["hide-input"]
 _, axes = plt.subplots(1, 2, sharey=True, figsize=(8.5, 3.8))
@@ -357,35 +345,34 @@ tracks = {
 for ax in axes:
     for name, track in tracks.items():
         ax.semilogy(np.arange(1, len(track) + 1), np.maximum(track, 1e-13), label=name)
-    for (name, bound), style in zip(bounds.items(), ["C6--", "C6:"], strict=True):
-        ax.semilogy(N, bound, style, linewidth=1, label=f"bound, {name}")
+    ax.semilogy(N, 16 * L / N, "C6--", linewidth=1, label=f"the bound 16 L / N, with L = {L:.0f}")
 axes[0].set(xscale="log", xlabel="iteration N", ylabel="error")
 axes[1].set(xlabel="iteration N", xlim=(0, len(path)))
 ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=5)
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The errors of three runs and the two proved bounds, on logarithmic axes and on
+# *Figure.* The errors of three runs and the bound of order $1 / N$, on logarithmic axes and on
 # semi-logarithmic ones. A rate of $1 / N$ is a straight line on the left, as for the renormalised
 # method. A geometric rate is a straight line on the right, as for steepest descent between its
 # drops.
 
 # %% [markdown]
 # The theorem has the shapes right, and the constants far too cautious. The renormalised method runs
-# parallel to the first bound, so each further digit costs it ten times the work, but it is about a
+# parallel to the bound, so each further digit costs it ten times the work, but it is about a
 # thousand times below that bound. Steepest descent does fall geometrically, with a sudden drop
-# whenever it empties a wrong node, while the second bound has hardly begun to move. Two things make
-# the bounds loose. The curvature is largest near the uniform start, and is only 25 at the optimum.
-# And $\kappa$ is tiny on a fine grid, because moving mass between neighbouring nodes hardly changes
-# $f$. The lead of steepest descent is no law: on a mixture, in [chapter 12](12_newton.ipynb), it
-# does no better than its rival for thousands of iterations.
+# whenever it empties a wrong node. The bound is loose because the curvature is largest near the
+# uniform start, and is only 25 at the optimum. The geometric rate is slow because moving mass
+# between neighbouring nodes hardly changes $f$, so $\kappa$ is tiny on a fine grid. The lead of
+# steepest descent is no law: on a mixture, in [chapter 11](11_newton.ipynb), it does no better than
+# its rival for thousands of iterations.
 #
 # ## The answer
 #
-# Go as far as the slope keeps half of its promise, and stop when the gradient is level on the
-# atoms. For a convex functional that takes the error down like $1 / N$ at worst, and geometrically
-# at best. It still means thousands of iterations, which [chapter 12](12_newton.ipynb) cuts to a
-# handful. The next four chapters solve the paper's examples, starting with
+# Choose the step size by Armijo's rule, with $\alpha = 1/2$, and stop when (2.6) holds to a
+# tolerance. For a convex functional that takes the error down like $1 / N$ at worst, and
+# geometrically at best. It still means thousands of iterations, which [chapter 11](11_newton.ipynb)
+# cuts to a handful. The next four chapters solve the paper's examples, starting with
 # [optimal design](04_design.ipynb).
 #
 # ## Exercises
@@ -417,12 +404,12 @@ print(f"{f.value(counted):.4f}")
 # *Solution.* The gap is the integral of $g - \min g$. The heavy atoms give it less than `tol`, and
 # the light ones at most their mass times the range of $g$. So many light atoms can hide a large
 # gap, which is why the library tests the gap as well. Here half of the mass is misplaced, in a
-# thousand crumbs.
+# thousand light atoms.
 
 # %% tags=["solution"]
-crumbs, slopes = np.r_[0.5, np.full(1000, 0.0005)], np.r_[0, np.ones(1000)]
-is_fooled = is_optim(crumbs, slopes, tol=1e-12, supp_tol=1e-3)
-print(f"is_optim says {is_fooled}; the gap is {slopes @ crumbs - slopes.min():.2f}")
+light, slopes = np.r_[0.5, np.full(1000, 0.0005)], np.r_[0, np.ones(1000)]
+is_fooled = is_optim(light, slopes, tol=1e-12, supp_tol=1e-3)
+print(f"is_optim says {is_fooled}; the gap is {slopes @ light - slopes.min():.2f}")
 
 # %% [markdown]
 # **3.** On the points $-1, 0, 1$, fix the mass at 1 and the barycentre at 0. Let $\mu = \delta_0$
@@ -451,8 +438,9 @@ print(
 # %% [markdown] tags=["solution"]
 # *Solution.* Mass moves from where the gradient is high to where it is low, so the gradient must be
 # the travel time. The functional is then the sum of the integrals of the three times, and (2.6)
-# says that all the roads in use take equally long. It is convex, so this equilibrium is the only
-# one.
+# says that all the roads in use take equally long. Each time grows with its own traffic, so the
+# functional is *strictly* convex, and this equilibrium is the only one. In traffic theory it is
+# Wardrop's equilibrium, and the functional is Beckmann's.
 
 
 # %% tags=["solution"]
@@ -479,7 +467,7 @@ print("shares:", traffic.round(3), "minutes:", Roads().gradient(traffic).round(2
 # [Fedorov (1972)](../book/references.bib#fedorov1972), and statisticians know it as the *vertex
 # direction* method. Steepest descent belongs to the variants of Frank-Wolfe that can also take mass
 # away. [Lacoste-Julien and Jaggi (2015)](../book/references.bib#lacoste2015) prove geometric rates
-# for several of those, and [chapter 18](18_methods.ipynb) races them.
+# for several of those, and [chapter 14](14_methods.ipynb) races them.
 
 # %% tags=["checks"]
 for value in (f.value(path[-1]), f.value(counted), by_armijo.value, by_count.value):
@@ -497,10 +485,10 @@ assert all(end.status == "converged" for end in ends.values())
 assert ends["left"].value > ends["right"].value + 0.1
 assert np.allclose(h @ tilted, a) and abs(f.value(tilted) - by_library.value) < 0.02
 assert by_renorm.value - by_renorm.gap <= optimum.value <= by_renorm.value
-assert all(np.all(errors[1:] <= bound) for bound in bounds.values()) and errors[0] <= 4 * L
+assert np.all(errors[1:] <= 16 * L / N) and errors[0] <= 4 * L
 assert np.isclose(f.gradient(uniform).min() ** 2, f.hessian(uniform, np.arange(len(x))).max())
 assert np.allclose(traffic, [0.5, 0.5, 0], atol=1e-4)
-assert b"acTL" in film and height == 1 and is_optimal and is_fooled
+assert height == 1 and is_optimal and is_fooled
 if (degree, mesh, tol) == (4, 0.01, 1e-5):
     slow = tracks["renormalised"]
     assert 0.05 < slow[999] / slow[99] < 0.3 and 300 < 16 * L / 1000 / slow[999] < 3000

@@ -43,7 +43,7 @@ np.set_printoptions(precision=3, suppress=True)
 # Choosing $n$ settings is a hard combinatorial problem. It becomes easy if we forget that the
 # masses must be multiples of $1 / n$, and call any probability measure an (approximate) **design**.
 # One design then serves for every $n$, after rounding, which
-# [chapter 10](10_planning_an_experiment.ipynb) takes up.
+# [chapter 17](17_planning_an_experiment.ipynb) takes up.
 #
 # We want the covariance to be small, but it is a matrix, and we must choose one number to stand for
 # its size. A confidence region for $\theta$ is an ellipsoid, whose volume is proportional to $(\det
@@ -88,7 +88,7 @@ print(f"the library: {f.value(uniform):.3f}", f.gradient(uniform)[:4])
 
 # %% [markdown]
 # We solve it twice: by the paper's algorithm, and by the library's
-# [faster one](12_newton.ipynb) to many more digits.
+# [faster one](11_newton.ipynb) to many more digits.
 
 # %%
 free, best = ms.go_steep(f), ms.minimize(f, tol=1e-10)
@@ -113,9 +113,9 @@ print(f"the level of the gradient is {best.multipliers[0]:.3f}")
 # $$ \int F\, \mathcal{I}^{-1} F^\top d\mu = \operatorname{tr}(\mathcal{I}^{-1} \mathcal{I}) = m. $$
 #
 # So its largest value is at least $m$, and the gap of [chapter 1](01_measures.ipynb) is that
-# largest value less $m$. The gap is zero just at the minima of $f$, which shows that 1 and 3 are
-# equivalent. A D-optimal design exists, by [chapter 17](17_duality.ipynb). So the lower bound $m$
-# is attained, and 2 and 3 are equivalent too. $\square$
+# largest value less $m$. The gap is zero if and only if the design minimises $f$, which shows that
+# 1 and 3 are equivalent. A D-optimal design exists, by [chapter 9](09_duality.ipynb). So the lower
+# bound $m$ is attained, and 2 and 3 are equivalent too. $\square$
 #
 # The theorem lets us check a design at a glance: draw its variance function, and see whether it
 # stays below $m$. For a polynomial it also tells us much about the answer. The variance function is
@@ -160,10 +160,30 @@ plt.show()
 # %% [markdown]
 # The constrained design keeps five groups of atoms, at nearly the same places, and meets the
 # constraint by shifting weight to the right. The multiplier $u_2$ is positive, which says that a
-# still larger barycentre would cost more. The renormalised method leaves crumbs of its start
+# still larger barycentre would cost more. The renormalised method leaves small weights of its start
 # behind, since it only dilutes them. The figure marks as atoms only the points with a hundredth of
-# the mass or more.
-#
+# the mass or more. Here is the optimum for other barycentres.
+
+# %% tags=["hide-input"]
+figure, panels = plt.subplots(2, sharex=True, figsize=(7, 4))
+
+
+def show(mean):
+    top, bottom = panels
+    top.clear(), bottom.clear()
+    result = ms.minimize(f, constraints=LinearConstraint(x, mean, mean))
+    result.plot(ax=panels)
+    top.set(title=f"barycentre {mean:.2f}, with $u_2$ = {abs(result.multipliers[1]):.1f}")
+    top.set(ylim=(0, 0.8)), bottom.set(ylim=(-8 * (degree + 1), 0))
+
+
+plots.film(figure, show, np.linspace(0.5, 0.9, 9))
+
+# %% [markdown] tags=["caption"]
+# *Figure.* The optimal design above its gradient, as the barycentre grows. At 0.5 the constraint
+# costs nothing, and the level is flat. The more the level tilts, the dearer is a further shift.
+
+# %% [markdown]
 # ## Real data: whom to follow up
 #
 # The diabetes data of [Efron et al. (2004)](../book/references.bib#efron2004), which come with
@@ -312,8 +332,10 @@ print(f"one at a time has efficiency {singly:.3f}")
 # design as a measure made the subject a branch of convex analysis.
 # [Pukelsheim (2006)](../book/references.bib#pukelsheim2006) is the standard account. Its chapter 9
 # derives the Legendre points, and it treats the whole family of criteria to which D and A belong.
-# [Fedorov (1972)](../book/references.bib#fedorov1972) is the classical source for algorithms.
-# [Chapter 17](17_duality.ipynb) shows that the equivalence theorem is a duality: the D-optimal
+# [Fedorov (1972)](../book/references.bib#fedorov1972) is the classical source for algorithms. The
+# optimal points for a polynomial were found by [Guest (1958)](../book/references.bib#guest1958) for
+# the largest variance, and by [Hoel (1958)](../book/references.bib#hoel1958) for the determinant.
+# [Chapter 9](09_duality.ipynb) shows that the equivalence theorem is a duality: the D-optimal
 # design finds the smallest ellipsoid that holds all the rows $F(x)$.
 
 # %% tags=["checks"]

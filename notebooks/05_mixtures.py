@@ -111,8 +111,8 @@ plt.show()
 # positive somewhere. Then:
 #
 # 1. The fitted densities $p_\mu(y_i)$ are the same for every maximum of the likelihood.
-# 2. A measure is a maximum just if $d_f(x, \mu) \ge -n$ for all $x$, and then equality holds on its
-#    support.
+# 2. A measure is a maximum if and only if $d_f(x, \mu) \ge -n$ for all $x$, and then equality holds
+#    on its support.
 # 3. Some maximum has at most $n$ atoms.
 #
 # *Proof.* As $\mu$ varies, the vector of the $p_\mu(y_i)$ fills the convex hull of the curve $x
@@ -221,7 +221,7 @@ plt.show()
 # claims, Bayes' rule gives each rate $x$ the *posterior* probability $p_x(y)\, \mu(\{x\}) /
 # p_\mu(y)$. The posterior mean of the rate is the number of claims to expect next year. Learning
 # the prior from the data in this way is called **empirical Bayes**, and it is the subject of
-# [chapter 11](11_empirical_bayes.ipynb).
+# [chapter 18](18_empirical_bayes.ipynb).
 
 # %%
 joint = chances * portfolio.measure.weights
@@ -304,7 +304,7 @@ print("months:", lives.points, "chances:", lives.weights)
 # The formula of Exercise 3 is from [Robbins (1956)](../book/references.bib#robbins1956), the paper
 # that named empirical Bayes. EM is so slow here that the estimate was long thought impractical.
 # [Koenker and Mizera (2014)](../book/references.bib#koenker2014) changed that by treating it as a
-# convex program, and [chapter 12](12_newton.ipynb) builds a method that is faster still.
+# convex program, and [chapter 11](11_newton.ipynb) builds a method that is faster still.
 
 # %% tags=["checks"]
 assert np.isclose(value(uniform), f.value(uniform))

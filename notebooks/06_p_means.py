@@ -55,9 +55,9 @@ np.set_printoptions(precision=3, suppress=True)
 # Let $Z$ be the centres. An observation $y$ pays $\rho(y, Z)^\beta$, where $\rho$ is its distance
 # to the nearest centre. There may be no centre at all, so we cap that distance at $c$.
 #
-# The payment exceeds $t$ just when there is no centre in $B_{t^{1/\beta}}(y)$, the ball of radius
-# $t^{1/\beta}$ about $y$. An expectation is the integral of such tail probabilities, so the mean of
-# the total payment is
+# The payment exceeds $t$ if and only if there is no centre in $B_{t^{1/\beta}}(y)$, the ball of
+# radius $t^{1/\beta}$ about $y$. An expectation is the integral of such tail probabilities, so the
+# mean of the total payment is
 #
 # $$ f(\mu) = \sum_i \int_0^{c^\beta} e^{-\mu(B_{t^{1/\beta}}(y_i))}\, dt. \tag{3.2} $$
 #
@@ -130,7 +130,7 @@ plt.show()
 
 # %% [markdown] tags=["caption"]
 # *Figure.* The paper's Fig. 3, with the P-means of four total masses over the observations, which
-# are the crosses. Discs are the atoms, and the contours show those atoms smoothed by a Gaussian of
+# are the rings. Discs are the atoms, and the shading shows those atoms smoothed by a Gaussian of
 # standard deviation 0.03. The mass moves from the middle to the clusters, and then to single
 # observations.
 
@@ -143,6 +143,21 @@ to_data = cdist(points, data).min(axis=1)
 for best in optima:
     mass, weights = best.measure.mass, best.measure.weights
     print(f"mass {mass:3.0f}: a centre is on average {weights @ to_data / mass:.3f} from the data")
+
+# %% tags=["hide-input"]
+figure, ax = plt.subplots(figsize=(4.6, 4.6))
+
+
+def show(mass):
+    ax.clear()
+    ms.p_means(data, mass, points, beta, cap).plot(ax, 0.03).set(title=f"total mass {mass}")
+
+
+plots.film(figure, show, [1, 2, 3, 5, 8, 12, 20, 35, 60, 100, 200])
+
+# %% [markdown] tags=["caption"]
+# *Figure.* The P-mean as its mass grows from 1 to 200, with the observations as rings. The clusters
+# show best in the middle of that range.
 
 # %% [markdown]
 # ### Do the atoms belong to the P-mean?
@@ -310,7 +325,7 @@ plt.show()
 
 # %% [markdown] tags=["solution"]
 # *Solution.* Every ball in (3.2) is about that observation, so each is fullest if all the mass $a$
-# sits on it. The value is then $c^\beta e^{-a}$: the cap is paid just when there is no centre.
+# sits on it. The value is then $c^\beta e^{-a}$: the cap is paid if and only if there is no centre.
 
 # %% tags=["solution"]
 alone = ms.minimize(ms.PMeans([0.5], ms.grid((0, 1), mesh=0.1), beta, cap=2), mass=3)

@@ -121,9 +121,8 @@ for panel in optima["fixed"].plot():
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* Maps of the optimal intensity for the fixed radius, and of the excess of its gradient
-# over the level. The excess is zero at every atom, and large along the edge and in the corners,
-# where no mass goes.
+# *Figure.* Maps of the optimal intensity for the fixed radius, and of the reduced cost $g - u$.
+# That is zero at every atom, and large along the edge and in the corners, where no mass goes.
 
 # %% [markdown]
 # ## The sum is not the area

@@ -1,8 +1,10 @@
 # %% [markdown]
 # # 8. The figures, and the claims
 #
-# **Does the paper reproduce?** This chapter redraws its four figures with its own algorithms, saves
-# them as PNG and PDF, and sets each claim of its section 7 beside what we compute.
+# **Does the paper reproduce?** It does, but for its count of fifteen atoms and its rule of half the
+# sample size. [The paper in ten minutes](../docs/ten_minutes.md) has the verdicts on one page. This
+# chapter redraws its four figures with its own algorithms, saves them as PNG and PDF, and sets each
+# claim of its section 7 beside what we compute.
 #
 # To reproduce a computation is more than to get a similar picture. The paper makes three kinds of
 # claim, and each needs its own kind of check. Some are about a problem that it specifies in full,
@@ -95,8 +97,8 @@ plots.figure_3(descents, data)
 save("fig3")
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The paper's Fig. 3, with P-means of four total masses as discs and contours, over the
-# observations as crosses. At the largest mass nearly every disc lies under a cross.
+# *Figure.* The paper's Fig. 3, with P-means of four total masses as discs and shading, and the
+# observations as rings. At the largest mass nearly every disc lies inside a ring.
 
 # %% [markdown]
 # ## Fig. 4: coverage
@@ -120,7 +122,7 @@ save("fig4")
 #
 # How near are these measures to the best on their grids? We save a proof for each beside its
 # figure, and have it checked by a separate program that believes nothing of ours.
-# [Chapter 13](13_off_the_grid.ipynb) explains how. Each minimum lies in the interval below, whose
+# [Chapter 12](12_off_the_grid.ipynb) explains how. Each minimum lies in the interval below, whose
 # ends we round outwards. The paper's loose tolerances set the widths. The checker does not know the
 # functional of Fig. 3.
 
@@ -317,8 +319,8 @@ Markdown("\n".join(table[:2] + sorted(table[2:], key=lambda row: row[:5])))
 # The [page on the paper](../docs/paper.md) lists these with its few slips of the pen, and apart
 # from them the choices that we made where it is silent.
 #
-# That ends the paper. The remaining chapters put its idea to work, starting with a functional of
-# [your own](09_your_own_functional.ipynb).
+# That ends the paper. The [next chapter](09_duality.ipynb) proves what we have so far assumed: that
+# minimisers and multipliers exist.
 #
 # ## Exercises
 #

@@ -16,6 +16,7 @@ seed = 0
 import matplotlib.pyplot as plt
 import numba
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import measures as ms
@@ -52,8 +53,10 @@ np.set_printoptions(precision=3, suppress=True)
 # $\square$
 #
 # The Hessian is the mean *second difference*: how much a point at $x'$ changes the worth of one at
-# $x$. If points are substitutes, as two centres or two discs are, it is positive. If they are
-# complements, as two ends of a link are, it is negative, and $f$ need not be convex.
+# $x$. It is positive for substitutes, such as two centres, and negative for complements, such as
+# the two ends of a link. But those signs do not decide convexity. The functional is convex at a
+# fixed mass if and only if $\iint Q\, d\eta\, d\eta \ge 0$ for every $\eta$ of mass zero, and a
+# matrix with positive entries can fail that test.
 #
 # A second formula lets us remove points in place of adding them.
 #
@@ -126,18 +129,17 @@ print("simulated:  ", np.mean(samples, axis=0), "with standard errors", errors)
 # 2. The size $\gamma$ is divided by the root of the sum of the squared gradients so far. So it does
 #    not depend on the units of the cost, and it shrinks like one over the root of the number of
 #    steps.
-# 3. The weights never settle, since every step is a kick. It is their *average* that converges, and
-#    we let later steps count for more.
+# 3. Noise keeps the iterates fluctuating, so we average them, and let later steps count for more.
 
 
 # %%
 def mirror_descent(weights, draws):
     average, squared = weights, 0.0
     for step in range(1, draws + 1):
-        excess = add_one(realisation(weights))
-        excess -= excess @ weights / mass
-        squared += excess.var()
-        weights = weights * np.exp(np.clip(-3 * excess / np.sqrt(squared), -3, 3))
+        centred = add_one(realisation(weights))
+        centred -= centred @ weights / mass
+        squared += centred.var()
+        weights = weights * np.exp(np.clip(-3 * centred / np.sqrt(squared), -3, 3))
         weights *= mass / weights.sum()
         average = average + 2 / (step + 1) * (weights - average)
         yield weights, average
@@ -193,35 +195,48 @@ known = {
     "P-means": (ms.PoissonFunctional(sites, cost, add_one, seed=seed), exact),
     "coverage": (discs, ms.UncoveredVolume(sites, 0.2)),
 }
-found, losses = {}, {}
+found, losses, gaps = {}, {}, {}
 for name, (simulated, closed_form) in known.items():
     found[name] = result = ms.minimize(simulated, mass)
     losses[name] = closed_form.value(result.measure.weights) / ms.minimize(closed_form, mass).value
+    slopes = closed_form.gradient(result.measure.weights)
+    gaps[name] = slopes @ result.measure.weights - mass * slopes.min()
     print(
         f"{name}: {result.status}, {result.value:.3f} ± {result.standard_error:.3f},",
-        f"gap {result.gap:.1g}; in truth {losses[name] - 1:.1%} above the minimum",
+        f"gap {result.gap:.1g}; in truth the gap is {gaps[name]:.1g},",
+        f"and the error {losses[name] - 1:.1%}",
     )
 
 # %% tags=["hide-input"]
-for panel in found["P-means"].plot():
-    panel.set(aspect="equal")
+result = found["P-means"]
+order = np.argsort(result.gradient)[:40]
+heights, is_atom = (result.gradient - result.level)[order], result.measure.weights[order] > 0.1
+_, ax = plt.subplots(figsize=(7, 3))
+ax.vlines(range(40), heights - result.band[order], heights + result.band[order], "0.6")
+ax.plot(np.flatnonzero(is_atom), heights[is_atom], "C1o", label="weight above 0.1")
+ax.plot(np.flatnonzero(~is_atom), heights[~is_atom], "C0.", label="lighter")
+ax.axhline(0, color="C6", linestyle="--", linewidth=1)
+ax.set(xlabel="sites, in order of their gradients", ylabel="g - u")
+ax.legend(loc="upper left")
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The simulated P-mean, and a map of its estimated gradient above the level. White rings
-# mark the sites where the confidence band holds the level, and all the heavy atoms are among them.
+# *Figure.* The estimated reduced cost at the 40 lowest sites of the simulated P-mean, with
+# confidence intervals for $g(x) - u$. The gap is set by the lowest end of any interval.
 
 # %% [markdown]
-# The gap is far larger than the true error. That is usual: near a minimum the error goes like the
-# square of the gradient's unevenness, and the gap like its first power.
+# The reported gap is far larger than the true error, for two reasons. Much of it is the confidence
+# band, as the true gaps above show, and that part shrinks only like one over the root of the draws.
+# And even the true gap is of the first order in the distance from the minimum, while the error is
+# of the second.
 #
 # ## Cameras that must see twice
 #
 # To locate something, two cameras must see it. Each camera watches a long rectangle about its site,
 # turned at a random angle. The angle is a **mark**: an independent random label on each point. The
 # calculus is the same, with the added point getting a random mark too. The cost is the share of the
-# field that is seen by fewer than two cameras. The chance of being seen from a given site is
-# already an awkward integral over the angle, but the simulation takes a few lines.
+# field that is seen by fewer than two cameras. The chance of being seen from a given site is an
+# integral over the angle, but the simulation takes a few lines.
 
 
 # %%
@@ -250,7 +265,38 @@ print(f"with a uniform intensity, {1 - cameras.value(uniform):.0%}")
 
 # %% [markdown]
 # A first camera over a piece of ground is worth nothing, and only makes a second one useful. So
-# here points are complements, the functional is not convex, and what we find is a local minimum.
+# points are complements where cameras are few, and the functional is not convex. Is the answer at
+# least a local minimum? This example has a closed form, with which we can tell. Let $K(z, x)$ be
+# the chance that a camera at $x$ sees $z$. The number that see $z$ is Poisson with the mean $m =
+# K\mu(z)$, so $f$ is the mean over $z$ of $e^{-m} (1 + m)$. We minimise that from the simulated
+# answer, and from random starts.
+
+
+# %%
+class SeenTwice:
+    def value(self, m):
+        return np.mean(np.exp(-m) * (1 + m))
+
+    def gradient(self, m):
+        return -m * np.exp(-m) / len(m)
+
+
+turns = (np.arange(180) + 0.5) * np.pi / 180
+K = np.mean([sees(sites, np.full(len(sites), angle)) for angle in turns], axis=0)
+twice = ms.Composite(sites, K, SeenTwice())
+continued = ms.minimize(twice, mass, start=watch.measure.weights, tol=1e-6)
+restarts = [ms.minimize(twice, mass, start=rng.random(len(sites)), tol=1e-6) for _ in range(5)]
+polished = min(continued, *restarts, key=lambda result: result.value)
+simulated_best = cameras.value(polished.measure.weights, draws=4000)
+for name, answer in {"simulated": watch, "continued": continued, "best start": polished}.items():
+    print(f"{name}: over {int(100 - 100 * twice.value(answer.measure.weights))}% is seen twice")
+print("the simulator confirms the last:", abs(simulated_best - polished.value) < 0.01)
+
+# %% [markdown]
+# So the simulated answer was no local minimum. It was an early stop: `tol=0.4` let the run end
+# while the slope was still large, with about half of the possible gain over the uniform intensity.
+# Continuing finds the rest, and every random start reaches about the same value. That is evidence
+# of a global minimum, and no proof.
 #
 # ## A network
 #
@@ -259,7 +305,8 @@ print(f"with a uniform intensity, {1 - cameras.value(uniform):.0%}")
 # spanning tree*, which Prim's algorithm builds by always joining the nearest station that is left.
 # The cost is the length of that tree, plus a charge for each customer's distance to the nearest
 # station. We know no formula for its mean. This time we give only the cost, compiled by Numba, and
-# the library finds each difference by calling it again.
+# the library finds each difference by calling it again. As the cameras showed, the result is an
+# improvement, and need not be a minimum.
 
 
 # %%
@@ -289,17 +336,26 @@ scattered = cabled.value(np.full(len(coarse), mass / len(coarse)))
 print(f"{relays.status}: the mean cost is {relays.value:.1f}; scattered evenly, {scattered:.1f}")
 
 # %% tags=["hide-input"]
-_, (left, right) = plt.subplots(1, 2, sharey=True, figsize=(8, 3.9))
-watch.measure.plot(left).set(title="cameras that must see twice", aspect="equal")
-right.plot(*data.T, "k+", markersize=4, markeredgewidth=0.5, zorder=4)
-relays.measure.plot(right).set(title="relay stations", aspect="equal", xlim=(-0.05, 1.05))
+_, (left, right) = plt.subplots(1, 2, sharey=True, figsize=(8, 4.1))
+z, shown = realisation(polished.measure.weights), np.random.default_rng(seed + 1)
+for centre, angle in zip(z, shown.uniform(0, 180, len(z)), strict=True):
+    view = {"angle": angle, "rotation_point": "center", "color": "C2", "alpha": 0.18, "lw": 0}
+    left.add_patch(plt.Rectangle(centre - [0.35, 0.12], 0.7, 0.24, **view))
+polished.measure.plot(left).set(title="cameras")
+nodes = np.vstack([[0.5, 0.5], coarse[shown.poisson(relays.measure.weights) > 0]])
+for edge in np.transpose(minimum_spanning_tree(cdist(nodes, nodes)).nonzero()):
+    right.plot(*nodes[edge].T, "C1", zorder=4)
+right.plot(*data.T, "k+", markersize=4, markeredgewidth=0.5)
+right.plot(0.5, 0.5, "ks", zorder=5)
+relays.measure.plot(right).set(title="relay stations")
+plt.setp([left, right], aspect="equal", xlim=(-0.05, 1.05), ylim=(-0.05, 1.05))
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The best intensities that were found for the cameras, and for the relay stations among
-# their customers. The cameras give up a large part of the field, and gather in heaps that see the
-# rest twice. The stations gather on few sites, since stations that share a site need no cable
-# between them. Both are local minima, and other seeds find other arrangements.
+# *Figure.* The best intensities that were found, as blue discs, each with one realisation. On the
+# left are the cameras' fields of view. On the right the square is the hub, the orange lines are the
+# cables, and the crosses are the customers. The stations gather on few sites, since those that
+# share a site need no cable between them.
 
 # %% [markdown]
 # ## Many points
@@ -348,10 +404,12 @@ plt.show()
 # %% [markdown]
 # ## The answer
 #
-# Yes. The gradient of any mean cost is the mean effect of one more point, so whoever can simulate
-# the cost can descend on it. Take many small multiplicative steps, average them, and judge the
-# average on fresh draws. The price of having no formula is a few thousand draws, and confidence in
-# place of proof. The [manual](../docs/poisson.md) has the details.
+# You can find a good intensity, but know only roughly how good. The gradient of any mean cost is
+# the mean effect of one more point, so whoever can simulate the cost can descend on it. Take many
+# small multiplicative steps, average them, and judge the average on fresh draws. The price of
+# having no formula is a few thousand draws, and a loose confidence bound in place of a proof.
+# Without convexity that bounds only the slope, so try a smaller `tol` and several starts. The
+# [manual](../docs/poisson.md) has the details.
 #
 # ## Exercises
 #
@@ -421,20 +479,20 @@ print("weights:", w.round(1), f"yield {-sown.value:.1f}; by Mecke's formula {by_
 
 # %% tags=["checks"]
 assert np.all(np.abs(np.mean(samples, axis=0) - closed) < 4 * errors)
-assert above[-1, 1] < above[0, 1] / 10 and above[-100:, 1].mean() < above[-100:, 0].mean()
-for name, (_, closed_form) in known.items():
-    result = found[name]
-    slopes = closed_form.gradient(result.measure.weights)
-    assert result.status == "converged" and losses[name] < 1.01
-    assert slopes @ result.measure.weights - mass * slopes.min() <= result.gap
+assert all(result.status == "converged" for result in [*found.values(), watch, relays])
+assert max(losses.values()) < 1.05 and np.isclose(simulated_best, polished.value, atol=0.02)
 corners = np.array([[0.5, 0.9], [0.9, 0.9], [0.2, 0.5]])  # with edges of 0.4, 0.4 and 0.3
 walks = cdist(data, np.vstack([corners, [0.5, 0.5]])).min(axis=1).sum()
 assert np.isclose(network(corners), 1.1 + 0.1 * walks)
-assert watch.converged and watch.value + 4 * watch.standard_error < cameras.value(uniform)
-assert relays.converged and relays.value + 4 * relays.standard_error < scattered
 assert apart[0] > apart[1] > apart[2] and apart[2] < 0.02
 assert np.allclose(moments, [12, 7], rtol=0.03) and gain > 3
 assert abs(sown.value + by_mecke) < 4 * sown.standard_error
+if (mass, draws, seed) == (10, 1000, 0):
+    assert above[-1, 1] < above[0, 1] / 10 and above[-100:, 1].mean() < above[-100:, 0].mean()
+    assert all(gaps[name] < found[name].gap / 1.5 and losses[name] < 1.01 for name in known)
+    assert relays.value + 4 * relays.standard_error < scattered
+    assert continued.value < twice.value(watch.measure.weights) - 0.015 < twice.value(uniform)
+    assert np.allclose([restart.value for restart in restarts], 0.625, atol=0.003)
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

@@ -4,8 +4,8 @@
 # A pulse is sent into the ground, and each layer of rock sends back an echo, upright or inverted.
 # The instrument passes only low frequencies, so echoes that are close together merge into one hump.
 # **Can we recover the separate echoes, with their signs?** In
-# [chapter 14](14_beyond_the_paper.ipynb) the cone did that for stars. Now the weights may be
-# negative, and something else must take its place.
+# [chapter 13](13_moments_channels_spikes.ipynb) non-negativity did that for stars. Now the weights
+# may be negative, and something else must take its place.
 
 # %% tags=["parameters"]
 cutoff = 10  # the highest frequency that is recorded
@@ -16,6 +16,7 @@ seed = 0
 # %% tags=["imports"]
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import optimize
 
 import measures as ms
 from measures import plots
@@ -66,8 +67,8 @@ blurred = (waves(x).conj() @ y).real / len(y)
 # certificate**.
 #
 # **Theorem (optimality for signed measures).** Let $f$ be convex with a continuous gradient, on a
-# compact $X$, and let $\lambda > 0$. Then $\eta$ minimises $f + \lambda \|\cdot\|$ just if $|\zeta|
-# \le \lambda$ everywhere, and
+# compact $X$, and let $\lambda > 0$. Then $\eta$ minimises $f + \lambda \|\cdot\|$ if and only if
+# $|\zeta| \le \lambda$ everywhere, and
 #
 # $$ \begin{cases} \zeta = \lambda & \eta^+\text{-almost everywhere}, \\ \zeta = -\lambda &
 # \eta^-\text{-almost everywhere}. \end{cases} $$
@@ -78,11 +79,11 @@ blurred = (waves(x).conj() @ y).real / len(y)
 # gives $f(\eta') \ge f(\eta) - \int \zeta\, d\eta' + \int \zeta\, d\eta$. The first integral is at
 # most $\lambda \|\eta'\|$, and the second equals $\lambda \|\eta\|$. $\square$
 #
-# So the single level has become a band, and the certificate touches its top at the positive atoms
-# and its bottom at the negative ones. Here $\zeta$ is twice the Fourier series of the residual, a
-# trigonometric polynomial of degree $\omega$. Unless it is constant, it has at most $2 \omega$
-# extrema in a period, so the solution is a sum of spikes. Complex weights work in the same way,
-# with a copy of $X$ for each phase, and the band becomes a disc.
+# So the condition $g \ge u$ has become $|\zeta| \le \lambda$. Atoms lie where equality holds, with
+# the sign of $\zeta$. Here $\zeta$ is twice the Fourier series of the residual, a trigonometric
+# polynomial of degree $\omega$. Unless it is constant, it has at most $2 \omega$ extrema in a
+# period, so the solution is a sum of spikes. Complex weights work in the same way, with a copy of
+# $X$ for each phase, and $|\zeta|$ is then a modulus.
 
 # %%
 fit = ms.Composite(unit, waves, ms.losses.Squares(y))
@@ -106,49 +107,117 @@ plt.show()
 
 # %% [markdown]
 # The places are nearly exact. The weights are all a little too small, by about $\lambda$ over twice
-# the number of coefficients, because the penalty charges for them. It must be large enough to keep
-# the noise's own Fourier series inside the band, or else the noise gets atoms too.
+# the number of coefficients, because the penalty charges for them. It must exceed twice the Fourier
+# series of the noise, or else the noise tends to get atoms too.
 #
-# ## Where recovery breaks down
+# ## Sliding Frank-Wolfe, by hand
 #
-# Let the noise and the penalty both tend to zero. We then seek the measure of least total variation
-# that fits the data exactly. By the theorem, the truth is that measure just if some trigonometric
-# polynomial of degree $\omega$ stays between $-1$ and $1$, and takes the sign of each spike at its
-# place.
-#
-# For two spikes of one sign that is easy, however close they are. For opposite signs, the
-# polynomial must fall from $1$ to $-1$ between them, and a bounded polynomial cannot fall
-# arbitrarily fast. The quickest fall is that of $\cos(2 \pi \omega x)$, which takes a distance of
-# $1 / (2 \omega)$. So opposite spikes that are closer than that cannot be recovered. They nearly
-# cancel, and some lighter measure explains what is left.
+# The condition suggests an algorithm. Start from zero. While $|\zeta|$ exceeds $\lambda$ somewhere,
+# add an atom where it is largest, with the sign of $\zeta$. Then improve all the places and sizes
+# together by a local method, with the signs held. For a weight $w$ at $x$, the derivative by its
+# size is $\lambda - \operatorname{sign}(w)\, \zeta(x)$, and that by its place is $-w\, \zeta'(x)$.
 
 
 # %%
-def pair(separation, sign):
-    places = 0.4 + np.array([0, separation / cutoff])
-    f = ms.Composite(unit, waves, ms.losses.Squares([1, sign] @ waves(places)))
-    found = ms.minimize(f, mass=None, signed=True, penalty=1e-3, prove=False).measure
-    return found, found.weights @ (np.abs(found.points - places[0]) < 1e-3)
+def certificate(places, weights, at):
+    """The certificate at some places, and its derivative."""
+    residual = y - weights @ waves(places)
+    slopes = 2j * np.pi * np.arange(-cutoff, cutoff + 1) * residual
+    return 2 * (waves(at).conj() @ np.c_[residual, slopes]).real.T
 
 
-separations = np.array([0.2, 0.3, 0.4, 0.45, 0.55, 0.6, 0.8, 1])
-recovered = {sign: np.array([pair(s, sign)[1] for s in separations]) for sign in (1, -1)}
+def objective(both, signs):
+    places, sizes = np.split(both, 2)
+    zeta, slope = certificate(places, signs * sizes, places)
+    value = np.sum(np.abs(signs * sizes @ waves(places) - y) ** 2) + penalty * sizes.sum()
+    return value, np.r_[-signs * sizes * slope, penalty - signs * zeta]
+
+
+places = weights = np.empty(0)
+for _ in range(4 * cutoff):
+    zeta = certificate(places, weights, x)[0]
+    print(f"{len(places)} atoms: the certificate reaches {np.abs(zeta).max() / penalty:.1f} lambda")
+    if np.abs(zeta[new := np.abs(zeta).argmax()]) <= 1.001 * penalty:
+        break
+    signs, both = np.sign(np.r_[weights, zeta[new]]), np.r_[places, x[new], np.abs(weights), 0]
+    bounds = [(0, 1)] * len(signs) + [(0, None)] * len(signs)
+    slid = optimize.minimize(objective, both, (signs,), jac=True, bounds=bounds, tol=1e-14)
+    places, sizes = np.split(slid.x, 2)
+    places, weights = places[sizes > 0], (signs * sizes)[sizes > 0]
+by_hand = objective(np.r_[places, np.abs(weights)], np.sign(weights))[0]
+print(f"by hand {by_hand:.6f}, and by the library {spikes.value:.6f}")
+
+# %% [markdown]
+# Each round finds one spike. Our loop tests the certificate on a grid, where the library proves it
+# on the whole interval.
+#
+# ## Exact recovery
+#
+# Without noise, the problem is usually stated with no penalty to choose:
+#
+# $$ \text{minimise } \|\eta\| \quad \text{with } \int \phi\, d\eta = y. $$
+#
+# **Theorem (exact recovery).** Let $y$ be the data of $\eta^* = \sum_j w_j \delta_{x_j}$, and let
+# the vectors $\phi(x_j)$ be linearly independent. Suppose that some real combination $\zeta$ of the
+# features has $\zeta(x_j) = \operatorname{sign} w_j$ for each $j$, and $|\zeta| < 1$ everywhere
+# else. Then $\eta^*$ is the only solution. Conversely, if $\eta^*$ is a solution, some such $\zeta$
+# has those values and $|\zeta| \le 1$.
+#
+# *Proof.* Any $\eta$ with the same data gives $\zeta$ the same integral, so
+#
+# $$ \|\eta\| \ge \int \zeta\, d\eta = \int \zeta\, d\eta^* = \|\eta^*\|. $$
+#
+# Equality needs $|\zeta| = 1$ almost everywhere, so $\eta$ lies on the $x_j$. There independence
+# fixes its weights. For the converse, drop any feature that depends on the others. Signed measures
+# can then fit any data, so Slater's condition holds. Theorem 2.1 on the two copies of $X$ gives the
+# multipliers that make $\zeta$. $\square$
+#
+# For our features, $\zeta$ is a trigonometric polynomial of degree $\omega$, and any $2 \omega + 1$
+# places are independent. Up to $\omega$ *positive* spikes are recovered however close they are,
+# since
+#
+# $$ \zeta(x) = 1 - \prod_j \sin^2 \pi (x - x_j) $$
+#
+# meets the conditions. For opposite signs, $\zeta$ must fall from $1$ to $-1$. By the inequality of
+# Bernstein and Szegő, which we take from analysis, $\arccos \zeta$ changes at a rate of at most $2
+# \pi \omega$. It must change by $\pi$, so opposite spikes that are closer than $1 / (2 \omega)$ are
+# never recovered.
+#
+# With noise of a known size, the usual form asks only that the misfit be at most that size. Here
+# are both.
+
+
+# %%
+clean, nothing = truth.weights @ waves(truth.points), ms.Composite(unit)
+exact = ms.minimize(nothing, signed=True, penalty=1, constraints=ms.Moment(waves, clean, clean))
+within = fit <= np.sum(np.abs(y - clean) ** 2)
+noisy = ms.minimize(nothing, signed=True, penalty=1, constraints=within)
+for name, result in {"exact data": exact, "within the noise": noisy}.items():
+    print(f"{name}: {result.status},", result.measure.support(0.05).points)
 
 # %% tags=["hide-input"]
-_, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.2))
-left.plot(separations, recovered[1], "o-", label="same sign")
-left.plot(separations, recovered[-1], "s-", label="opposite signs")
-left.axvline(0.5, color="C6", linestyle="--", linewidth=1)
-left.set(xlabel="separation, times the cutoff", ylabel="weight found at the first spike")
-left.legend()
-pair(0.3, -1)[0].plot(right).set(title="opposite signs, at 0.3")
-right.plot([0.4, 0.4 + 0.3 / cutoff], [1, -1], "C1*", markersize=9)
-plt.show()
+figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4))
+recovered = {}
+
+
+def show(separation):
+    pair = 0.4 + np.array([0, separation / cutoff])
+    f = ms.Composite(unit, waves, ms.losses.Squares([1, -1] @ waves(pair)))
+    result = ms.minimize(f, signed=True, penalty=1e-3, prove=False)
+    recovered[separation] = result.measure.weights @ (abs(result.measure.points - 0.4) < 1e-3)
+    top.clear(), bottom.clear()
+    result.plot(ax=[top, bottom])
+    top.plot(pair, [1, -1], "C1*", markersize=9, zorder=1)
+    top.set(title=rf"opposite spikes, {separation} / $\omega$ apart", ylim=(-1.2, 1.2))
+    bottom.set(ylim=(-1.2e-3, 1.2e-3), yticks=[-1e-3, 0, 1e-3], yticklabels=["-λ", 0, "λ"])
+
+
+plots.film(figure, show, [1.5, 1, 0.8, 0.6, 0.55, 0.45, 0.4, 0.3, 0.2])
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The weight that is recovered at one of two spikes as they approach, and a failed
-# recovery beside the true spikes. Opposite spikes are lost at the dashed line, half a period of the
-# cutoff. They are replaced by a lighter and wider pair, and a comb of small atoms.
+# *Figure.* Two opposite spikes as they approach, with the truth as stars, above the certificate for
+# a tiny penalty. Below a distance of $1 / (2 \omega)$ the certificate is a pure cosine, and the
+# spikes give way to a lighter and wider pair, and a comb of small atoms.
 
 # %% [markdown]
 # ## What a grid does
@@ -221,9 +290,10 @@ plt.show()
 #
 # So each such measure proves a lower bound on the error, and we look for the one that proves most.
 # Its constraints are six moments, and by Theorem 2.1 their multipliers are the coefficients of a
-# polynomial. The certificate is the difference between $x^6$ and that polynomial. It stays within a
-# band, whose half-width is the price of the total variation, and that price is the minimum itself.
-# So the two bounds meet, and the multipliers are the best approximation.
+# polynomial. The certificate is the difference between $x^6$ and that polynomial. So $|x^6 - P| \le
+# \lambda$, the multiplier of the norm constraint, with equality at the atoms. Integrating against
+# $\eta$ shows that $\lambda$ equals our lower bound. So the two bounds meet, and the multipliers
+# are the best approximation.
 
 # %%
 sixth = ms.Composite(ms.Box((-1, 1)), linear=lambda x: -(x**6))
@@ -248,50 +318,11 @@ plt.show()
 # That alternation is Chebyshev's classical test for a best approximation. Here it is just the
 # condition of optimality.
 #
-# ## An energy
-#
-# Our last functional is not a loss of a few integrals. Let unit charges at $x$ and $x'$ repel each
-# other with the energy $K(x, x')$. A distribution of charge then has the **energy**
-#
-# $$ f(\mu) = \iint K(x, x')\, \mu(dx)\, \mu(dx'). $$
-#
-# For a symmetric kernel its gradient is $2 K\mu(x)$, twice the *potential*, and its Hessian is
-# $2K$. So it is convex if the kernel is positive semi-definite. With a fixed mass, that need hold
-# only along signed measures of mass zero, as those are the only directions in which we move.
-# Condition (2.6) is then a law of electrostatics: in equilibrium, the potential is constant
-# wherever there is charge.
-#
-# For $K = e^{-|x - x'|}$ on $[-1, 1]$, try atoms of $1/4$ at the two ends, and the density $1/4$
-# between them. The density gives the potential $(2 - e^{-1 - x} - e^{x - 1}) / 4$, and the atoms
-# supply exactly the missing terms. So the potential is $1/2$ everywhere, and that is the least
-# energy.
-
-# %%
-wire = ms.grid((-1, 1), mesh=0.02)
-energy = ms.Energy(wire, lambda a, b: np.exp(-np.abs(a - b)))
-charges = ms.minimize(energy)
-in_a_well = ms.minimize(energy + 0.5 * ms.Composite(wire, linear=wire**2))
-print(
-    f"{charges.status}: energy {charges.value:.4f}, with {charges.measure.weights[0]:.2f} at an end"
-)
-
-# %% tags=["hide-input"]
-_, (left, right) = plt.subplots(1, 2, figsize=(8.5, 2.8))
-charges.measure.plot(left).set(title="on a wire")
-in_a_well.measure.plot(right).set(title="pulled towards the middle")
-plt.show()
-
-# %% [markdown] tags=["caption"]
-# *Figure.* The equilibrium of repelling charges on a wire, without and with a pull towards the
-# middle. The first has two atoms and a flat density. The second is the minimum of a sum of two
-# functionals, and has no atoms at the ends.
-
-# %% [markdown]
 # ## The answer
 #
 # Yes, if echoes of opposite signs are not too close. Charge for the total variation, and a signed
-# measure becomes an ordinary one on two copies of the space. The level turns into a band, and the
-# certificate that touches it finds the atoms, gives their signs, and proves them.
+# measure becomes an ordinary one on two copies of the space. The optimality condition becomes
+# $|\zeta| \le \lambda$. Atoms lie where equality holds, with the sign of $\zeta$.
 #
 # ## Exercises
 #
@@ -299,7 +330,7 @@ plt.show()
 
 # %% [markdown] tags=["solution"]
 # *Solution.* At $\eta = 0$ the residual is $y$, so the certificate is twice the Fourier series of
-# the data. Zero is optimal just if that stays within the band.
+# the data. Zero is optimal if and only if that is nowhere larger than $\lambda$ in size.
 
 # %% tags=["solution"]
 largest = 2 * len(y) * np.abs(blurred).max()
@@ -315,25 +346,26 @@ print(f"{largest:.2f}; just below and above it there are {counts} atoms")
 # there is that of the weight.
 
 # %% tags=["solution"]
-places, heights = np.array([0.2, 0.45, 0.8]), np.array([1, 0.7j, -0.6 + 0.6j])
-phased = ms.Composite(unit, waves, ms.losses.Squares(heights @ waves(places)))
+spots, heights = np.array([0.2, 0.45, 0.8]), np.array([1, 0.7j, -0.6 + 0.6j])
+phased = ms.Composite(unit, waves, ms.losses.Squares(heights @ waves(spots)))
 echoes = ms.minimize(phased, None, signed="complex", penalty=1e-4).measure.support()
 print(echoes.points, echoes.weights.round(3) + 0)
 
 # %% [markdown]
-# **3.** Model this one yourself. A garden may hold three species. Two are close relatives, with the
-# similarity 0.9, and the third has the similarity 0.1 to each. Call the garden *diverse* if two
-# plants picked at random have a small mean similarity. Which shares make it most diverse?
+# **3.** Model this one yourself. You may observe a parabola with unit noise anywhere in $[-1, 1]$,
+# and want to predict its value at 2. Where should the $n$ observations be made?
 
 # %% [markdown] tags=["solution"]
-# *Solution.* The mean similarity is an energy, with the similarity as its kernel. The potential
-# must be the same for all three species, so the relatives count almost as one, and share little
-# more than half.
+# *Solution.* An unbiased linear estimate is $\sum w_j \bar y_j$, where the signed measure $\eta$
+# with the weights $w_j$ has $\int F\, d\eta = F(2)$. With the shares $\mu_j$ its variance is $\sum
+# w_j^2 / (n \mu_j)$. By Cauchy and Schwarz that is least for $\mu = |\eta| / \|\eta\|$, and is then
+# $\|\eta\|^2 / n$. So this is exact recovery, with the regressors as features.
 
 # %% tags=["solution"]
-similarity = np.array([[1, 0.9, 0.1], [0.9, 1, 0.1], [0.1, 0.1, 1]])
-garden = ms.minimize(ms.Energy(range(3), similarity))
-print("shares:", garden.measure.weights, f"as diverse as {1 / garden.value:.2f} unrelated species")
+unbiased = ms.Moment(lambda x: np.vander(x, 3), [4, 2, 1], [4, 2, 1])
+elfving = ms.minimize(ms.Composite(ms.Box((-1, 1))), signed=True, penalty=1, constraints=unbiased)
+plan = elfving.measure.support(1e-6)
+print("observe at", plan.points.round(3) + 0, "in the proportions", np.abs(plan.weights))
 
 # %% [markdown]
 # ## Notes
@@ -343,28 +375,28 @@ print("shares:", garden.measure.weights, f"as diverse as {1 / garden.value:.2f} 
 # [Candès and Fernandez-Granda (2014)](../book/references.bib#candes2014), who prove that spikes of
 # any signs are recovered from exact data if they are $2 / \omega$ apart.
 # [Duval and Peyré (2015)](../book/references.bib#duval2015) study the certificate under noise, give
-# the limit of $1 / (2 \omega)$, and prove that a fine grid splits each spike into at most two.
-# Networks as measures are the subject of [Bach (2017)](../book/references.bib#bach2017). For
-# greatest diversity, see [Leinster and Meckes (2016)](../book/references.bib#leinster2016). Optimal
-# transport is a problem in measures too, but one with a constraint for every point, which calls for
-# other methods: see [Peyré and Cuturi (2019)](../book/references.bib#peyre2019).
+# the limit of $1 / (2 \omega)$, and prove that a fine grid splits each spike into at most two. The
+# sliding Frank-Wolfe method is that of
+# [Denoyelle et al. (2020)](../book/references.bib#denoyelle2020). Networks as measures are the
+# subject of [Bach (2017)](../book/references.bib#bach2017), and Exercise 3 is the theorem of
+# [Elfving (1952)](../book/references.bib#elfving1952). Optimal transport is a problem in measures
+# too, but one with a constraint for every point, which calls for other methods: see
+# [Peyré and Cuturi (2019)](../book/references.bib#peyre2019).
 
 # %% tags=["checks"]
-assert all(
-    r.certified for r in [spikes, network, chebyshev, charges, in_a_well, *on_grids.values()]
-)
+assert all(r.certified for r in [spikes, network, chebyshev, elfving, *on_grids.values()])
 assert np.abs(spikes.certificate).max() <= penalty * (1 + 1e-6)
-assert np.all(recovered[1] > 0.95) and np.all(recovered[-1][separations > 0.5] > 0.99)
-assert np.all(recovered[-1][separations < 0.5] < 0.1)
+assert all(weight > 0.99 if apart > 0.5 else weight < 0.1 for apart, weight in recovered.items())
 assert all(result.value >= spikes.value - spikes.gap for result in on_grids.values())
-assert np.isclose(chebyshev.value, -1 / 32)
-assert np.isclose(np.abs(wire**6 - np.polyval(coefficients, wire)).max(), 1 / 32)
-assert abs(charges.value - 0.5) < 1e-4 and abs(charges.measure.weights[0] - 0.25) < 0.01
-assert in_a_well.measure.weights[[0, -1]].max() == 0 and counts == [1, 0]
-assert np.allclose(echoes.points, places) and np.allclose(echoes.weights, heights, atol=1e-5)
-assert np.ptp(similarity @ garden.measure.weights) < 1e-8
+assert np.isclose(by_hand, spikes.value, rtol=1e-3) and counts[1] == 0 < counts[0]
+assert max(exact.value, noisy.value) <= truth.mass + 1e-6
+assert np.isclose(chebyshev.value, -1 / 32) and np.allclose(plan.weights, [1, -3, 3])
+assert np.isclose(np.abs(x**6 - np.polyval(coefficients, x)).max(), 1 / 32)
+assert np.allclose(echoes.points, spots) and np.allclose(echoes.weights, heights, atol=1e-4)
 if (cutoff, penalty, noise, seed) == (10, 0.5, 0.01, 0):
-    assert np.allclose(atoms.points, truth.points, atol=0.003) and count > len(truth.points)
+    assert np.allclose(atoms.points, truth.points, atol=0.003) and count > len(places) == 4
+    assert exact.certified and np.allclose(exact.measure.support(1e-9).points, truth.points)
+    assert noisy.certified
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

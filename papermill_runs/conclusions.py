@@ -37,7 +37,7 @@ def results(name, index, columns, values):
 
 # %% tags=["hide-input"]
 efficiency = results("design_degree_barycentre", "barycentre", "degree", "efficiency")
-print(efficiency.round(3))
+print("D-efficiency against the free design", efficiency.round(3), sep="\n")
 
 # %% [markdown]
 # ## How fast is a mixing distribution learnt?
@@ -73,7 +73,7 @@ away = runs("p_means_mass").set_index("mass")[["to_centres", "to_data"]]
 ax = away.set_axis(["true centres", "observations"], axis=1).plot(logx=True, marker="o")
 ax.axvline(69 / 2, color="C6", linestyle="--", linewidth=1, label="half the sample size")
 ax.set(ylabel="mean distance to the nearest")
-ax.legend()
+ax.legend(loc="lower left")
 plt.show()
 
 # %% [markdown] tags=["caption"]
@@ -124,7 +124,8 @@ noisy = load(f"{folder}/poisson_draws")
 typical = noisy.groupby("iterations")[["draws", "excess"]].median()
 ax = noisy.plot.scatter("draws", "excess", loglog=True, alpha=0.5, label="five seeds")
 ax.plot(typical.draws, typical.excess, "C1", label="median")
-ax.set(ylabel="share above the minimum", xticks=[300, 1000, 3000], xticklabels=[300, 1000, 3000])
+ticks = [100, 300, 1000, 3000, 10_000]
+ax.set(ylabel="share above the minimum", xticks=ticks, xticklabels=ticks)
 ax.minorticks_off()
 ax.legend()
 plt.show()

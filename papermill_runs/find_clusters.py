@@ -101,7 +101,7 @@ say(
     "On the left, crosses are the rows, and stems are the P-mean. On the right, each cluster's "
     "rows have its colour, and each centre its number."
     if len(names) == 1
-    else "On the left, crosses are the rows, discs are the P-mean, and the contours are those "
+    else "On the left, rings are the rows, discs are the P-mean, and the contours are those "
     "discs smoothed. On the right, each row has its cluster's colour, and each centre its number."
 )
 

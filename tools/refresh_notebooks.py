@@ -1,12 +1,13 @@
 """Rewrite each .ipynb from its .py, with fresh outputs. Give paths to refresh only those."""
 
+import shutil
 import sys
 from pathlib import Path
 
 import nbformat
 
 from measures.runner.book import side_by_side
-from measures.runner.catalogue import read_notebook, shipped
+from measures.runner.catalogue import home_of, read_notebook, shipped
 from measures.solver.support.files import write_atomically
 
 scripts = [*shipped("notebooks").values(), *shipped("papermill_runs").values()]
@@ -21,4 +22,6 @@ for folder in sorted({script.parent for script in scripts}):
             cell.metadata.update(source.metadata)
         write_atomically(folder / f"{name}.ipynb", nbformat.writes(run.notebook) + "\n")
         failed |= run.status != "ok"
+for figure in home_of("notebooks").glob("figures/fig?.png"):
+    shutil.copy(figure, home_of("docs"))
 sys.exit(failed)

@@ -1,16 +1,21 @@
 """The built site in a real browser. It needs Chromium, so it runs under `make test-browser`."""
 
+import re
 import shutil
 
+import nbformat
 import pytest
 from conftest import ROOT
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
-from measures.runner.book import bind
+from measures.runner.binding import bind
 
-WINDOWS = {"phone": (390, 720), "tablet": (1000, 800), "desktop": (1280, 800)}
+WINDOWS = {"phone": (360, 720), "tablet": (1000, 800), "desktop": (1280, 800)}
 TOO_WIDE = """selector => [...document.querySelectorAll(selector)]
     .filter(e => e.scrollWidth > e.clientWidth + 1).map(e => e.innerText || e.innerHTML)"""
+CUT_OFF = """[...document.querySelectorAll("span.math mjx-math")]
+    .filter(e => !e.closest("table") && e.getBoundingClientRect().right > innerWidth)
+    .map(e => e.closest("p").innerText.slice(0, 60))"""
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +53,7 @@ def test_every_page_fits_and_shows_its_formulas_and_figures(site, visit, window)
             page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
             assert page.evaluate(TOO_WIDE, "html") == [], path.name
             assert page.evaluate(TOO_WIDE, "div.math") == [], path.name
+            assert page.evaluate(CUT_OFF) == [], path.name
             assert page.locator("mjx-merror").count() == 0, path.name
             assert page.locator("mjx-container").count() >= page.locator(".math").count()
             assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
@@ -82,3 +88,65 @@ def test_a_citation_marks_its_entry(visit):
 def test_an_example_can_be_copied(visit):
     page = visit("manual/library.html", "desktop")
     assert page.locator("button.copybtn").count() == page.locator("div.highlight").count() > 0
+
+
+@pytest.mark.parametrize("window", ["phone", "desktop"])
+def test_each_link_of_the_index_shows_its_statement(visit, window):
+    links = visit("results.html", window).locator("article li a")
+    entries = links.evaluate_all("all => all.map(a => [a.getAttribute('href'), a.innerText])")
+    assert len(entries) > 30
+    for address, name in entries:
+        with visit(address, window) as page:
+            page.wait_for_timeout(300)
+            expect(target := page.locator(":target")).to_be_in_viewport()
+            assert re.sub(r"^Equation ", "", name) in target.text_content().replace("\u2019", "'")
+
+
+@pytest.mark.parametrize(
+    "query, chapter", [("4.2", "02_"), ("(2.6)", "01_"), ("Theorem 2.1", "01_")]
+)
+def test_the_papers_numbers_can_be_searched(visit, query, chapter):
+    first = visit(f"search.html?q={query}", "desktop").locator("ul.search a").first
+    assert first.get_attribute("href", timeout=5000).startswith(chapter)
+
+
+def test_a_notebook_can_be_had_from_a_site_on_disk(visit):
+    page = visit("03_algorithms.html", "desktop")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="this chapter as a notebook").click()
+    text = "".join(cell.source for cell in nbformat.read(download.value.path(), 4).cells)
+    assert download.value.suggested_filename == "03_algorithms.ipynb"
+    assert "def go_steep" in text and not re.search(r"\]\([\w./]+\.(ipynb|md|bib)", text)
+
+
+@pytest.mark.parametrize(
+    "chapter", ["02_steepest_direction", "04_design", "06_p_means", "16_signed_measures"]
+)
+def test_a_slider_follows_the_keyboard_and_the_pointer(visit, chapter):
+    player = visit(f"{chapter}.html", "phone").locator(".animation")
+    slider, image = player.locator("input[type=range]"), player.locator("img")
+    expect(image).to_have_attribute("src", re.compile("^data:"))
+    frames = [image.get_attribute("src")]
+    for move in (lambda: slider.press("ArrowRight"), slider.click):
+        move()
+        frames.append(image.get_attribute("src"))
+    assert len(set(frames)) == 3
+
+
+def test_a_tap_enlarges_a_figure(visit):
+    image = visit("01_measures.html", "phone").locator("figure img").first
+    image.click()
+    assert image.bounding_box()["width"] > 600
+
+
+def test_a_laptop_shows_the_contents_and_the_present_page(visit):
+    page = visit("manual/limits.html", "desktop")
+    expect(page.locator(".bd-sidebar-secondary nav a").first).to_be_in_viewport()
+    expect(page.locator("div.bd-sidebar-primary a.current")).to_be_in_viewport()
+
+
+def test_the_reference_links_what_is_returned(visit):
+    page = visit("reference/measures.html", "desktop")
+    for name, returned in [("minimize", "Result"), ("npmle", "Mixture")]:
+        fields = page.locator(f"[id='measures.{name}'] + dd .field-list")
+        assert fields.get_by_role("link", name=returned).count() == 1

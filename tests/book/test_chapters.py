@@ -4,15 +4,17 @@ import re
 from html.parser import HTMLParser
 from urllib.parse import unquote, urlsplit
 
+import nbformat
 import pytest
 from conftest import ROOT
 from pybtex.database import parse_file
 
 import measures as ms
 from measures.runner import book
-from measures.runner.book import bind
+from measures.runner.binding import bind
 from measures.runner.catalogue import read_notebook, shipped
 from measures.runner.notebook.execute import Conditions, execute
+from measures.runner.sweep.spec import RENAMED, read_spec
 
 CHAPTERS = shipped("notebooks")
 OTHER_SETTINGS = {
@@ -24,17 +26,16 @@ OTHER_SETTINGS = {
     "06_p_means": {"masses": [2, 10, 30], "beta": 1, "mesh": 0.05, "seed": 1},
     "07_coverage": {"mass": 50, "radius": 0.3},
     "08_figures": {"seed": 5},
-    "09_your_own_functional": {"height": 0.12, "power": 1.1},
-    "10_planning_an_experiment": {"runs": 15, "ed50": 60},
-    "11_empirical_bayes": {"size": 200, "null_share": 0.95},
-    "12_newton": {"degree": 7, "mesh": 0.02, "size": 100, "seed": 1},
-    "13_off_the_grid": {"degree": 7, "tol": 1e-4, "seed": 1},
-    "14_beyond_the_paper": {"mean": 0.6, "variance": 0.2, "amplitude": 3.3, "separation": 0.05},
+    "09_duality": {"size": 100, "distance": 1.5, "seed": 1},
+    "10_your_own_problem": {"height": 0.12, "power": 1.1, "stock": 200, "crowding": 2, "seed": 1},
+    "11_newton": {"degree": 7, "mesh": 0.02, "size": 100, "seed": 1},
+    "12_off_the_grid": {"degree": 7, "tol": 1e-4, "seed": 1},
+    "13_moments_channels_spikes": {"mean": 0.6, "variance": 0.2, "amplitude": 3.3},
+    "14_methods": {"passes": 150, "nodes": 61, "seed": 1},
     "15_poisson": {"mass": 8, "draws": 500, "seed": 1},
     "16_signed_measures": {"cutoff": 8, "penalty": 1, "noise": 0.05, "seed": 1},
-    "17_duality": {"size": 100, "distance": 1.5, "seed": 1},
-    "18_methods": {"passes": 150, "nodes": 61, "seed": 1},
-    "19_your_own_problem": {"villages": 12, "stock": 130, "crowding": 2, "seed": 1},
+    "17_planning_an_experiment": {"runs": 15, "ed50": 60},
+    "18_empirical_bayes": {"size": 200, "null_share": 0.95},
 }
 
 
@@ -117,7 +118,7 @@ def test_the_site_is_whole_and_needs_no_network(tmp_path):
             r"(?s)<pre>.*?</pre>", "", html
         )
         page = pages[tmp_path / f"{name}.html"]
-        assert f"notebooks/{name}.ipynb" in page.links
+        assert f'download="{name}.ipynb"' in html
         assert html.count("<figcaption") == len(page.descriptions) > 0
         assert all(len(words.split()) > 5 for words in page.descriptions)
         notebook = (tmp_path / f"notebooks/{name}.ipynb").read_text(encoding="utf-8")
@@ -125,8 +126,22 @@ def test_the_site_is_whole_and_needs_no_network(tmp_path):
             assert (tmp_path / "notebooks" / target).is_file(), (name, target)
         assert "begin{split}" not in html  # MathJax refuses a number inside it
     assert "<td><p>agrees</p></td>" in pages[tmp_path / "08_figures.html"].html
-    assert "02_steepest_direction.html#corollary-4-2" in pages[tmp_path / "results.html"].links
+    assert "02_steepest_direction.html#the-corollary-4-2" in pages[tmp_path / "results.html"].links
     assert "winkler" in (tmp_path / "searchindex.js").read_text(encoding="utf-8")
+
+
+def test_the_page_of_ten_minutes_has_the_verdicts_that_chapter_8_computes():
+    cells = nbformat.read(ROOT / "notebooks/08_figures.ipynb", 4).cells
+    shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+    (table,) = [data["text/markdown"] for data in shown if "text/markdown" in data]
+    assert table in (ROOT / "docs/ten_minutes.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("old, new", [("12_newton", "11_newton"), ("17_duality", "09_duality")])
+def test_a_stored_spec_may_name_a_chapter_as_it_was(old, new, tmp_path):
+    (tmp_path / "spec.yaml").write_text(f"notebook: {old}\ngrid:\n  size: [50, 60]\n")
+    assert new in repr(read_spec(tmp_path / "spec.yaml"))
+    assert set(RENAMED.values()) <= set(CHAPTERS)
 
 
 def test_a_chapter_that_fails_does_not_hold_up_the_others(tmp_path):

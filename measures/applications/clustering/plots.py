@@ -7,7 +7,7 @@ import numpy as np
 
 from ...engine import Measure
 from ...solver.plots.measure import discs, stems
-from ...solver.plots.style import BLUE, COLOURS, ORANGE, axes
+from ...solver.plots.style import COLOURS, ORANGE, RED, axes
 from ...solver.support.checks import Array, as_positive
 from ...solver.support.positions import as_rows, evenly
 
@@ -18,7 +18,7 @@ PRINCIPAL = ["first principal component", "second principal component"]
 def plot_clusters(
     measure: Measure, data: Array, bandwidth: float | None = None, ax: Any = None
 ) -> Any:
-    """Draw crosses for the data, discs for the atoms, and contours of the atoms smoothed by a
+    """Draw rings for the data, discs for the atoms, and contours of the atoms smoothed by a
     Gaussian.
 
     The bandwidth is 3% of the picture by default. Beyond two dimensions, the picture is of the
@@ -26,14 +26,9 @@ def plot_clusters(
     """
     ax, atoms = axes(ax, size=(5.5, 4.6)), measure.support()
     data, places = data[evenly(len(data), MOST_SHOWN)], as_rows(atoms.points)
-    crosses = {
-        "color": "black",
-        "markersize": 4 if len(data) < 500 else 1.5,
-        "markeredgewidth": 0.5,
-    }
     if data.shape[1] == 1:
         stems(ax, places[:, 0], atoms.weights, ORANGE)
-        ax.plot(data[:, 0], np.zeros(len(data)), "+", **crosses)
+        ax.plot(data[:, 0], np.zeros(len(data)), "k+", markersize=4, markeredgewidth=0.5)
         ax.set(xlabel="x", ylabel="mass")
         return ax
     frame, labels = measure.points, ["x1", "x2"]
@@ -49,15 +44,12 @@ def plot_clusters(
         for nodes, at in zip((x, y), places.T, strict=True)
     )
     density = (up * atoms.weights) @ across.T
-    ax.contour(x, y, density, density.max() * np.linspace(0.1, 0.9, 5), colors=BLUE, linewidths=0.7)
-    ax.plot(
-        *data.T,
-        "+",
-        zorder=4 if len(data) < 500 else 1,
-        alpha=1 if len(data) < 500 else 0.5,
-        **crosses,
-    )
-    discs(ax, places, atoms.weights, ORANGE, largest=45)
+    heights = density.max() * np.linspace(0.1, 1, 6)
+    ax.contourf(x, y, density, heights, cmap="Blues", vmin=-heights[1], vmax=2.2 * heights[-1])
+    is_few = len(data) < 500  # then a ring is wide enough to show a disc inside it
+    rings = {"color": "black", "fillstyle": "none", "markeredgewidth": 0.5}
+    ax.plot(*data.T, "o", markersize=7.5 if is_few else 1.5, alpha=0.6, **rings)
+    discs(ax, places, atoms.weights, RED, largest=36)
     ax.set(xlabel=labels[0], ylabel=labels[1], aspect=_aspect(np.array([x, y]).T))
     return ax
 

@@ -87,7 +87,7 @@ def without_counts(table: Any, own: Collection[Any], name: str) -> tuple[Any, Ar
 
 
 def block_column(table: Any, factors: Collection[Any]) -> Any:
-    """Return the name of the column of blocks, or None. Ours is block_ beside a user's block."""
+    """Return the name of the column of blocks, or None. Ours is `block_` beside a user's block."""
     return max(added_columns(table, factors, ["block"]), key=len, default=None)
 
 

@@ -113,7 +113,7 @@ def _sinc(x: Any) -> Any:
 
 def _floor_divide(x: Any, step: Any) -> Any:
     """Count the multiples of `step` that x has reached. Each is rounded up, so that a float
-    reaches it just when NumPy says so."""
+    reaches it exactly when NumPy says so."""
     if not isinstance(step, np.ndarray | float) or np.ndim(step) or not step > 0:
         raise Unsupported("it calls % or // with other than one positive number; write np.where")
     low, high = np.floor_divide(x._recording.range_of(x.labels), step)

@@ -15,6 +15,18 @@ from ..catalogue import find_notebook, is_ours, read_notebook, require_parameter
 from ..notebook.run_files import Sources, default_files, is_inside, modules_beside, with_files
 
 MOST_RUNS = 100_000
+# A stored spec may name a chapter as an earlier release did.
+RENAMED = {
+    "09_your_own_functional": "10_your_own_problem",
+    "10_planning_an_experiment": "17_planning_an_experiment",
+    "11_empirical_bayes": "18_empirical_bayes",
+    "12_newton": "11_newton",
+    "13_off_the_grid": "12_off_the_grid",
+    "14_beyond_the_paper": "13_moments_channels_spikes",
+    "17_duality": "09_duality",
+    "18_methods": "14_methods",
+    "19_your_own_problem": "10_your_own_problem",
+}
 KEYS = ("notebook", "cases", "grid", "replicates", "fixed", "files", "timeout")
 RANGES = ("linspace", "geomspace", "range")
 
@@ -75,7 +87,8 @@ def _checked(spec: Any, folder: Path) -> Spec:
             raise ValueError(f"unknown key {key!r}; {suggestion(key, KEYS)}")
     if not isinstance(spec.get("notebook"), str):
         raise ValueError("`notebook:` must give a notebook's name or path")
-    source = find_notebook(spec["notebook"], folder)
+    name: str = spec["notebook"]
+    source = find_notebook(name if (folder / name).is_file() else RENAMED.get(name, name), folder)
     notebook, (cases, given, replicates, fixed) = read_notebook(source), _settings(spec)
     always = [*given, *fixed, *["seed"] * bool(replicates)]
     for names in {tuple(case) for case in cases}:

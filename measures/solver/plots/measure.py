@@ -47,7 +47,7 @@ def plot_result(result: Any, ax: Any = None) -> Any:
             is_level = np.abs(result.gradient - result.level) <= result.band
             ring = {"color": "white", "fillstyle": "none", "markersize": 6}
             second.plot(*points[is_level].T, "o", **ring)
-            second.set_title("rings: the level is within the 95% band")
+            second.set_title("rings: the 95% interval contains the level")
         second.set(xlabel="x1", ylabel="x2")
         return ax
     first, second = ax = axes(ax, 2, 1, (7, 4.6), sharex=True)

@@ -91,7 +91,7 @@ class Dual:
         weights, beyond = np.exp(np.minimum(logs, LARGEST_LOG)), 0.0
         if self.cap is not None:
             weights = np.where(logs >= self.top, self.cap, weights)
-            beyond = weights @ np.maximum(logs - self.top, 0)
+            beyond = float(weights @ np.maximum(logs - self.top, 0))
         return float(weights.sum() + beyond - u @ self.bounds), weights
 
     def no_higher(

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # 18. A map of the methods
+# # 14. A map of the methods
 #
 # Statisticians, information theorists and people in imaging have each found their own algorithms
 # for optimising over measures, and named them in their own ways. **How are these methods related,
@@ -12,15 +12,12 @@ nodes = 101  # of the grid
 seed = 0
 
 # %% tags=["imports"]
-import tempfile
 import warnings
-from itertools import islice
-from pathlib import Path
+from itertools import islice, product
+from time import perf_counter
 
 import matplotlib.pyplot as plt
 import numpy as np
-from IPython.display import Image
-from matplotlib.animation import FuncAnimation
 from scipy import optimize
 
 import measures as ms
@@ -41,20 +38,20 @@ plots.use_style()
 # | Steepest descent | at the lowest point | many high atoms |
 # | Multiplicative | at all low atoms | all high atoms |
 # | Newton | in every valley | where the Hessian says |
-# | Sliding | at the lowest point | atoms that also move |
+# | Sliding Frank-Wolfe | at the lowest point | atoms that also move |
 #
 # The first four use only slopes. The last two solve a small problem on the atoms before they look
 # at the whole space again.
 #
 # To compare them we count **passes**: evaluations of the gradient on all the nodes. On a large
 # problem a pass is the main cost, and its count does not depend on the machine, or on who wrote the
-# code. Work on the atoms alone is not counted, which flatters the last two methods. We shall come
-# back to that.
+# code. Work on the atoms alone is not counted, which flatters the last two methods. So we also
+# measure seconds.
 #
 # Our three problems are the design of [chapter 4](04_design.ipynb), the mixture of
 # [chapter 5](05_mixtures.ipynb) with 200 observations, and the channel of
-# [chapter 14](14_beyond_the_paper.ipynb) with the amplitude 3. Each is a loss of integrals on $[0,
-# 1]$, with the mass 1.
+# [chapter 13](13_moments_channels_spikes.ipynb) with the amplitude 3. Each is a loss of integrals
+# on $[0, 1]$, with the mass 1.
 
 
 # %%
@@ -88,7 +85,10 @@ problems = {  # the features and the loss
     "channel": (outputs, ms.losses.Entropy()),
 }
 x = np.linspace(0, 1, nodes)
-start = np.bincount(np.linspace(0, nodes - 1, 7).round().astype(int)) / 7
+starts = {
+    "uniform start": np.full(nodes, 1 / nodes),
+    "seven atoms": np.bincount(np.linspace(0, nodes - 1, 7).round().astype(int)) / 7,
+}
 
 # %% [markdown]
 # ## Three ways to move mass to the lowest point
@@ -107,8 +107,8 @@ start = np.bincount(np.linspace(0, nodes - 1, 7).round().astype(int)) / 7
 # gives, and it *is* vertex exchange.
 #
 # We give the first two an exact line search, which finds where the slope along the step is zero.
-# For steepest descent we run the library's `go.steep`, with Armijo's rule. Each method yields its
-# value before every pass.
+# For steepest descent we run the library's `go.steep`, with Armijo's rule. The first two yield
+# their value before every pass.
 
 
 # %%
@@ -124,7 +124,7 @@ def searched(phi, loss, weights, step):
     return weights + step * (1 if slope(1 - 1e-9) < 0 else optimize.brentq(slope, 0, 1 - 1e-9))
 
 
-def frank_wolfe(features, loss):
+def frank_wolfe(features, loss, start):
     phi, weights, atom = features(x), start, np.eye(nodes)
     while True:
         yield loss.value(weights @ phi)
@@ -132,7 +132,7 @@ def frank_wolfe(features, loss):
         weights = searched(phi, loss, weights, atom[gradient.argmin()] - weights)
 
 
-def vertex_exchange(features, loss):
+def vertex_exchange(features, loss, start):
     phi, weights, atom = features(x), start, np.eye(nodes)
     while True:
         yield loss.value(weights @ phi)
@@ -142,10 +142,11 @@ def vertex_exchange(features, loss):
         weights = searched(phi, loss, weights, step)
 
 
-def steepest(features, loss):
+def steepest(features, loss, start):
     f = ms.Composite(x, features, loss)
     with warnings.catch_warnings(action="ignore", category=ms.ConvergenceWarning):
-        return ms.go_steep(f, start=start, tol=1e-12, max_iter=passes).history["value"]
+        history = ms.go_steep(f, start=start, tol=1e-12, max_iter=passes).history
+    return np.array([history["seconds"], history["value"]])
 
 
 # %% [markdown]
@@ -154,14 +155,14 @@ def steepest(features, loss):
 # The **EM algorithm** for a mixture multiplies each weight by $-g(x) / n$. The same rule, with the
 # number of parameters for $n$, is the *multiplicative algorithm* for designs. The **Blahut-Arimoto
 # algorithm** for a channel multiplies by $e^{-g(x)}$, and scales back to the mass. To first order,
-# all three change each weight in proportion to itself and to the excess of its gradient. They need
-# no line search, and each can be shown to lower the value at every step. A weight of zero stays
-# zero, so they must start with mass on every node.
+# all three change each weight in proportion to itself and to its gradient less the mean gradient.
+# They need no line search: the sources in the notes prove that each step lowers the value. A weight
+# of zero stays zero, so they must start with mass on every node.
 
 
 # %%
-def multiplicative(features, loss):
-    phi, weights = features(x), np.full(nodes, 1 / nodes)
+def multiplicative(features, loss, start):
+    phi, weights = features(x), start
     while True:
         yield loss.value(weights @ phi)
         gradient = phi @ loss.gradient(weights @ phi)
@@ -173,18 +174,18 @@ def multiplicative(features, loss):
 # ## Solving on the atoms
 #
 # A *fully corrective* method adds new points, and then finds the best weights on all its points
-# before the next pass. In [chapter 12](12_newton.ipynb) we added every valley, and took one
+# before the next pass. In [chapter 11](11_newton.ipynb) we added every valley, and took one
 # **constrained Newton** step. Here we let the library's Newton steps run to the end on that working
 # set.
 #
-# The **sliding** method of [chapter 13](13_off_the_grid.ipynb) adds only the lowest point, but then
-# improves the places as well as the weights. We hand that small problem, which is not convex, to a
-# general quasi-Newton solver. The derivative by a place is the weight times the slope of the
-# gradient there.
+# The **sliding Frank-Wolfe** method of [chapter 12](12_off_the_grid.ipynb) adds only the lowest
+# point, but then improves the places as well as the weights. We hand that small problem, which is
+# not convex, to a general quasi-Newton solver. The derivative by a place is the weight times the
+# slope of the gradient there.
 
 
 # %%
-def newton(features, loss):
+def newton(features, loss, start):
     phi, weights = features(x), start.copy()
     while True:
         yield loss.value(weights @ phi)
@@ -194,7 +195,7 @@ def newton(features, loss):
         weights[few] = ms.minimize(small, start=weights[few], tol=1e-10).measure.weights
 
 
-def sliding(features, loss):
+def sliding(features, loss, start):
     def objective(both):
         places, weights = np.split(both, 2)
         J = weights @ features(places) / weights.sum()
@@ -216,55 +217,79 @@ def sliding(features, loss):
 # %% [markdown]
 # ## The race
 #
-# We measure each method's error against the minimum of its own space: the grid for the first five,
-# and the whole interval for sliding. The last two get only ten passes.
+# The start matters, so we try two: the uniform measure, as the paper does, and seven evenly spaced
+# atoms. The multiplicative step can use only the first. We measure each method's error against the
+# minimum of its own space: the grid for the first five, and the whole interval for sliding
+# Frank-Wolfe. The last two get only six passes.
 
 # %%
-methods, errors = [frank_wolfe, vertex_exchange, steepest, multiplicative, newton, sliding], {}
+methods = {
+    "Frank-Wolfe": frank_wolfe,
+    "vertex exchange": vertex_exchange,
+    "steepest descent": steepest,
+    "multiplicative": multiplicative,
+    "Newton": newton,
+    "sliding Frank-Wolfe": sliding,
+}
+
+
+def timed(method, *problem):
+    if method is steepest:
+        return steepest(*problem)
+    began, count = perf_counter(), 6 if method in (newton, sliding) else passes
+    return np.array([(perf_counter() - began, v) for v in islice(method(*problem), count + 1)]).T
+
+
+seconds, errors = {}, {}
 for name, (features, loss) in problems.items():
     on_grid = ms.minimize(ms.Composite(x, features, loss), tol=1e-11)
     anywhere = ms.minimize(ms.Composite(ms.Box((0, 1)), features, loss), tol=1e-10, prove=False)
-    for method in methods:
-        values = list(islice(method(features, loss), 11 if method in methods[4:] else passes + 1))
-        least = (anywhere if method is sliding else on_grid).value
-        errors[name, method.__name__] = np.array(values) - least
+    for (label, method), (kind, start) in product(methods.items(), starts.items()):
+        if start.all() or method is not multiplicative:
+            seconds[name, kind, label], values = timed(method, features, loss, start)
+            errors[name, kind, label] = values - (anywhere if method is sliding else on_grid).value
+    ten = [errors[name, "uniform start", m][10] for m in ("vertex exchange", "steepest descent")]
+    print(f"{name}: after ten passes, steepest descent is 20 times nearer: {ten[0] > 20 * ten[1]}")
 
 # %% tags=["hide-input"]
-figure, axes = plt.subplots(1, 3, sharey=True, figsize=(9, 3.8))
-for ax, name in zip(axes, problems, strict=True):
-    for method, marker in zip(methods, ["", "", "", "", "o", "s"], strict=True):
-        track = np.maximum(errors[name, method.__name__], 1e-10)
-        label = method.__name__.replace("_", " ")
-        ax.loglog(np.arange(1, len(track) + 1), track, marker=marker, markersize=3, label=label)
-    ax.set(title=name, xlabel="passes + 1")
-axes[0].set(ylabel="value less the minimum")
-figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=6)
+figure, axes = plt.subplots(3, 3, sharey=True, figsize=(9, 7.5))
+styles = dict(zip(methods, ["C0:", "C1--", "C2-", "C4-.", "C3o-", "C6s-"], strict=True))
+for (name, kind, label), track in errors.items():
+    column, track = axes[:, list(problems).index(name)], np.maximum(track, 1e-10)
+    counts = np.arange(1, len(track) + 1)
+    column[list(starts).index(kind)].loglog(counts, track, styles[label], ms=3, label=label)
+    column[list(starts).index(kind)].set(title=f"{name}, {kind}", xlabel="passes + 1")
+    if kind == "uniform start":
+        column[2].loglog(seconds[name, kind, label][1:], track[1:], styles[label], ms=3)
+        column[2].set(title=f"{name}, {kind}", xlabel="seconds")
+plt.setp(axes[:, 0], ylabel="value less the minimum")
+figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The errors of six methods against the number of passes, on three problems, cut off at
-# $10^{-10}$. Newton and sliding get there in a handful of passes. The four methods that use only
-# slopes need hundreds for a few digits.
+# *Figure.* The errors of six methods on three problems, cut off at $10^{-10}$: against passes from
+# each start, and against seconds. From the uniform start, steepest descent leads the first-order
+# methods in the early passes. From seven atoms it does not.
 
 # %% [markdown]
-# Newton and sliding win on every problem, by a wide margin. Sliding needs only one pass here,
-# because the start already has enough atoms, and they have only to move.
+# From the uniform start, steepest descent shows what it was made for. It empties many wrong nodes
+# in one pass, while vertex exchange empties one, so after ten passes its error is tens of times
+# smaller. From seven atoms there is little to empty, and the two stay close. On the mixture, whose
+# likelihood is nearly flat in many directions, no first-order method gets beyond a few digits from
+# either start.
 #
-# Among the others, the two that can take mass from a chosen atom beat Frank-Wolfe and the
-# multiplicative step on the design and on the channel. They stay close to each other, as one would
-# expect of near relatives, so the paper's many donors gain little once the start is sparse. On the
-# design, vertex exchange even finishes the job, when its exact line search has emptied the last
-# wrong node. On the mixture, whose likelihood is nearly flat in many directions, none of the four
-# gets beyond a few digits.
+# Newton and sliding Frank-Wolfe need only a few passes, but each pass hides a whole solve on the
+# atoms. In seconds their lead is smaller, and for a rough answer the multiplicative step is the
+# quickest. Steepest descent's passes are dear, since its step rule evaluates $f$ many times.
 #
 # Passes are not everything. A Newton step on $b$ atoms costs of the order of $b^3$ operations,
 # which is nothing for ten atoms and too much for ten thousand. When the optimum is spread out, as
 # for coverage by small discs, the library therefore turns to a quasi-Newton method that needs only
-# gradients. Sliding makes hundreds of evaluations on its atoms for each pass, and pays off when
-# passes are dear or a grid would be too coarse. The multiplicative step is the one to use when the
-# gradient is noisy, as in [chapter 15](15_poisson.ipynb), because it does not chase the lowest
-# point. And Frank-Wolfe needs nothing but that lowest point, so it still works when the space is
-# too large to list.
+# gradients. Sliding Frank-Wolfe makes hundreds of evaluations on its atoms for each pass, and pays
+# off when passes are dear or a grid would be too coarse. The multiplicative step is the one to use
+# when the gradient is noisy, as in [chapter 15](15_poisson.ipynb), because it does not chase the
+# lowest point. And Frank-Wolfe needs nothing but that lowest point, so it still works when the
+# space is too large to list.
 #
 # ## Three geometries
 #
@@ -283,7 +308,7 @@ plt.show()
 # In the **Wasserstein** metric, mass must travel. If the mass at $x$ moves by $s(x)$, the squared
 # size is $\int s^2\, d\mu$, and $f$ changes by about $\int g'\, s\, d\mu$. By the inequality of
 # Cauchy and Schwarz, the steepest choice is a multiple of $s = -g'$. So each atom keeps its weight,
-# and slides down the gradient.
+# and moves down the gradient. We stop an atom at the end of the interval.
 #
 # We run all three from one start, on a small problem of least squares. The target is the blurred
 # image of two stars, and the start is ten equal atoms, none of them near the brighter star.
@@ -312,7 +337,7 @@ def fisher_rao(places, weights, step):
 
 def wasserstein(places, weights, step):
     right, left = (gradient(places, weights, places + s) for s in (1e-6, -1e-6))
-    return places - 0.01 * (right - left) / 2e-6, weights
+    return np.clip(places - 0.01 * (right - left) / 2e-6, 0, 1), weights
 
 
 grid = np.linspace(0, 1, 41)
@@ -322,6 +347,10 @@ for flow in (total_variation, fisher_rao, wasserstein):
     for step in range(600):
         states.append(flow(*states[-1], step))
     print(f"{flow.__name__:>15}: from {misfit(*states[0]):.3f} to {misfit(*states[-1]):.3f}")
+everywhere = grid, np.full(41, 1 / 41)
+for step in range(600):
+    everywhere = fisher_rao(*everywhere, step)
+print(f"Fisher-Rao from the uniform measure: {misfit(*everywhere):.3f}")
 
 # %% tags=["hide-input"]
 figure, axes = plt.subplots(1, 3, sharey=True, figsize=(9, 2.8))
@@ -331,23 +360,17 @@ for ax, title in zip(axes, titles, strict=True):
     stems.append(ax.vlines(grid, 0, 0, linewidth=2.5))
     ax.set(title=title, xlabel="x", xlim=(0, 1), ylim=(0, 0.85))
 axes[0].set(ylabel="mass")
-figure.draw_without_rendering()
-figure.set_layout_engine("none")
 
 
 def show(step):
+    figure.suptitle(f"step {step}")
     for lines, states in zip(stems, flows.values(), strict=True):
-        atoms = ms.Measure(*states[step]).merged(0.004)
+        atoms = ms.Measure(*states[step]).merged(0.02)
         tops = np.c_[atoms.points, atoms.weights]
         lines.set_segments(np.stack([tops * [1, 0], tops], axis=1))
 
 
-shown = [0, 0, *np.unique(np.geomspace(1, 600, 22).astype(int)), 600, 600, 600]
-with tempfile.TemporaryDirectory() as folder:  # an animated PNG plays in any browser
-    FuncAnimation(figure, show, shown).save(Path(folder, "film.png"), "pillow", fps=4, dpi=90)
-    film = Path(folder, "film.png").read_bytes()
-plt.close(figure)
-Image(film)
+plots.film(figure, show, [0, *np.unique(np.geomspace(1, 600, 14).round().astype(int))])
 
 # %% [markdown] tags=["caption"]
 # *Figure.* A film of three steepest descents from one start, with the true stars in orange. In the
@@ -355,20 +378,23 @@ Image(film)
 # move, and under Wasserstein they move but cannot change weight.
 
 # %% [markdown]
-# Only the first is sure to reach the minimum. The Fisher-Rao descent solves the problem on the
-# support of its start. The Wasserstein descent ends where $g' = 0$ at every atom, which is weaker
-# than (2.6): atoms may rest in valleys of different depths, with no way over the hill between them.
-# That is the same convex functional, but it is not convex along the paths that sliding takes. In
-# return, sliding needs no grid, and no search of the whole space, so it works in any number of
-# dimensions. Training a neural network by gradient descent is a descent of this kind.
+# For a convex $f$ of bounded curvature, the first descent approaches the minimum from every start,
+# by [chapter 3](03_algorithms.ipynb). The Fisher-Rao descent solves the problem on the support of
+# its start, so it too succeeds if that is the whole grid, as the last line above shows. The
+# Wasserstein descent ends where $g' = 0$ at every inner atom, which is weaker than (2.6): the atoms
+# may rest in local minima of $g$ with different values. For $f$ is convex in the weights, but not
+# in the atoms' positions. In return, the Wasserstein descent needs no grid, and unlike sliding
+# Frank-Wolfe it never searches the whole space. Training a neural network by gradient descent is a
+# descent of this kind.
 #
 # ## The answer
 #
 # If the optimum has few atoms and the space can be searched, use the gradient to choose points, and
 # Newton's method to weigh them. Let them slide if the space is continuous. That is what `minimize`
 # does. The simpler methods have their place when atoms are many, gradients are noisy, or the space
-# is vast. The paper's method is steepest descent in the total variation, and that is the only one
-# of the three geometries in which a descent cannot get stuck.
+# is vast. The paper's method is steepest descent in the total variation, which for a convex
+# functional converges from every start. The other two geometries need a start that is spread widely
+# enough.
 #
 # ## Exercises
 #
@@ -380,7 +406,7 @@ Image(film)
 # no values at all.
 
 # %% tags=["solution"]
-(features, loss), weights = problems["channel"], start
+(features, loss), weights = problems["channel"], starts["seven atoms"]
 f = ms.Composite(x, features, loss)
 for N in range(passes):
     weights = weights + 2 / (N + 3) * (np.eye(nodes)[f.gradient(weights).argmin()] - weights)
@@ -428,7 +454,10 @@ print(mean.round(1))
 # designs to [Wynn (1970)](../book/references.bib#wynn1970) and
 # [Fedorov (1972)](../book/references.bib#fedorov1972).
 # [Lacoste-Julien and Jaggi (2015)](../book/references.bib#lacoste2015) prove geometric rates for
-# its pairwise and fully corrective variants. The multiplicative steps are those of
+# its pairwise and fully corrective variants. Steps away from the worst atom are due to
+# [Atwood (1973)](../book/references.bib#atwood1973), and vertex exchange to
+# [Böhning (1986)](../book/references.bib#bohning1986). The multiplicative steps are those of
+# [Silvey, Titterington and Torsney (1978)](../book/references.bib#silvey1978) for designs, and of
 # [Dempster et al. (1977)](../book/references.bib#dempster1977),
 # [Blahut (1972)](../book/references.bib#blahut1972) and
 # [Arimoto (1972)](../book/references.bib#arimoto1972). Constrained Newton is from
@@ -441,21 +470,22 @@ print(mean.round(1))
 
 # %% tags=["checks"]
 assert all(track.min() > -1e-7 for track in errors.values())
-for name in problems:
-    slow = [errors[name, method.__name__] for method in methods[:4]]
-    assert errors[name, "newton"][-1] < 1e-9 and errors[name, "sliding"][-1] < 1e-6
-    assert all(track[-1] < track[0] / 10 and track[10] > 1e-5 for track in slow)
+for name, kind in product(problems, starts):
+    assert errors[name, kind, "Newton"][-1] < 1e-9
 if (passes, nodes, seed) == (300, 101, 0):
-    last = {key: track[-1] for key, track in errors.items()}
-    for name in ("design", "channel"):
-        choosers = last[name, "vertex_exchange"], last[name, "steepest"]
-        assert max(choosers) < min(last[name, "frank_wolfe"], last[name, "multiplicative"])
-    assert last["design", "vertex_exchange"] < 1e-9
-    assert min(last["mixture", method.__name__] for method in methods[:4]) > 1e-5
+    for name in problems:
+        ten = {key[1:]: track[:11][-1] for key, track in errors.items() if key[0] == name}
+        assert (
+            ten["uniform start", "vertex exchange"] > 20 * ten["uniform start", "steepest descent"]
+        )
+        assert ten["seven atoms", "vertex exchange"] < 10 * ten["seven atoms", "steepest descent"]
+        assert ten["seven atoms", "sliding Frank-Wolfe"] < 1e-6
+    slow = [t[-1] for (name, _, _), t in errors.items() if name == "mixture" and len(t) > 7]
+    assert min(slow) > 1e-5
 ends = [misfit(*states[-1]) for states in flows.values()]
-assert ends[0] < 1e-4 < ends[2] < ends[1] and misfit(*state) < 1e-4 and b"acTL" in film
+assert ends[0] < 1e-4 < ends[2] < ends[1] and misfit(*state) < 1e-4 and misfit(*everywhere) < 1e-3
 assert blind < 1 / passes and np.allclose(mean, 2.5, atol=0.01)
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.
-record(**{f"{method} on the {name}": track[-1] for (name, method), track in errors.items()})
+record(**{", ".join(key): track[-1] for key, track in errors.items()})

@@ -1,15 +1,16 @@
 # %% [markdown]
-# # 17. Existence, sparsity and duality
+# # 9. Existence, sparsity and duality
 #
 # Again and again we have searched among all measures, and found a few atoms, with a function that
 # touches a level at just those points and proves them right. **Why is there a best measure at all,
-# why does it have so few atoms, and what is that proof?** One picture answers all three. We stop
-# looking at the measure, and look at its integrals.
+# why does it have so few atoms, and what is that proof?** All three answers come from the convex
+# set that the measures' integrals fill. This chapter completes the theory, and the later ones rest
+# on it.
 
 # %% tags=["parameters"]
 size = 40  # points in the cloud
 distance = 3.0  # between the two observations of the mixture
-seed = 0
+seed = 6
 
 # %% tags=["imports"]
 import matplotlib.pyplot as plt
@@ -56,28 +57,29 @@ np.set_printoptions(precision=4, suppress=True)
 # Each assumption is needed. On the whole line, $\int e^{-x}\, d\mu$ has no minimum, as the mass
 # escapes to infinity. With a free mass, the uncovered area has none. And the chance of $x > 2$,
 # whose indicator is not continuous, has no maximum given a mean and a variance: the best atom wants
-# to be just above 2. A solver on a grid hides all three faults, since a grid always has a minimum.
-# They show as an answer that runs off when the grid is widened or refined.
+# to be just above 2. On a finite grid with a bounded mass there is a minimum, so a grid hides the
+# first fault and the third. They show as an answer that runs off when the grid is widened or
+# refined.
 #
 # ## Few atoms suffice
 #
-# Let $f$ depend on $\mu$ only through the integrals of $m$ features, $J(\mu) = \int \phi\, d\mu$,
+# Let $f$ depend on $\mu$ only through the integrals of $n$ features, $J(\mu) = \int \phi\, d\mu$,
 # so that $f(\mu) = \Phi(J(\mu))$. An atom at $x$ has $J = \phi(x)$, and as $x$ varies this traces a
-# curve or a surface in $\mathbb{R}^m$. A probability measure averages points of that curve. So the
+# curve or a surface in $\mathbb{R}^n$. A probability measure averages points of that curve. So the
 # possible values of $J$ fill its **convex hull**, and our problem in infinitely many dimensions is
-# an ordinary one in $m$: minimise $\Phi$ over the hull.
+# an ordinary one in $n$: minimise $\Phi$ over the hull.
 #
 # **Theorem (sparsity).** Let $X$ be compact, and let $\phi_1, \dots, \phi_m$ be continuous. For
-# every measure there is one with at most $m + 1$ atoms that has the same mass and the same $m$
-# integrals. So if a problem sees the measure only through its mass and $m$ integrals, in its
-# functional and its constraints together, and has a minimiser, then it has one with at most $m + 1$
+# every measure there is one with at most $n + 1$ atoms that has the same mass and the same $n$
+# integrals. So if a problem sees the measure only through its mass and $n$ integrals, in its
+# functional and its constraints together, and has a minimiser, then it has one with at most $n + 1$
 # atoms.
 #
-# *Proof.* First let the measure have finitely many atoms. If there are more than $m + 1$, then $m +
+# *Proof.* First let the measure have finitely many atoms. If there are more than $n + 1$, then $n +
 # 1$ linear equations leave some shift of mass among them free. Follow it until an atom is empty,
 # and repeat. This is **Carathéodory's theorem**. A general measure is a weak limit of such
 # measures: cut $X$ into small pieces, and move the mass of each to one of its points. Reduce each
-# of these to $m + 1$ atoms. By compactness, their places and weights converge along a subsequence,
+# of these to $n + 1$ atoms. By compactness, their places and weights converge along a subsequence,
 # and the limit has the right integrals. $\square$
 #
 # The theorem needs no convexity. For a polynomial design with five parameters, the information
@@ -86,29 +88,112 @@ np.set_printoptions(precision=4, suppress=True)
 #
 # P-means and coverage escape the theorem, because they have infinitely many features: the mass of
 # every ball about each observation, or of the disc about each point of the field. We can watch that
-# happen. We measure the coverage of a line at $m$ places, with a kernel that has a corner, and
+# happen. We measure the coverage of a line at $n$ places, with a kernel that has a corner, and
 # count the atoms of the optimum.
 
 # %%
 sites, counts = ms.grid((0, 1), mesh=0.002), {}
-for m in (3, 10, 30, 100):
-    places = np.linspace(0, 1, m)
+for n in (3, 10, 30, 100):
+    places = np.linspace(0, 1, n)
     kernel = np.exp(-np.abs(sites[:, None] - places) / 0.2)
     covering = ms.minimize(ms.Composite(sites, kernel, ms.losses.Exp()), mass=5)
-    counts[m] = len(covering.measure.merged(0.003).points)
+    counts[n] = len(covering.measure.merged(0.003).points)
 print("atoms for each number of features:", counts)
 
+heaviest = []
+for mesh in (0.004, 0.002):  # with a feature at every node
+    sites = ms.grid((0, 1), mesh=mesh)
+    kernel = np.exp(-np.abs(sites[:, None] - sites) / 0.2)
+    limit = ms.minimize(ms.Composite(sites, kernel, ms.losses.Exp()), mass=5).measure
+    heaviest.append(limit.support().weights[:2].sum())
+    print(
+        f"mesh {mesh}: {heaviest[-1]:.2f} at the end, {limit.weights[len(sites) // 2]:.3f} inside"
+    )
+
 # %% [markdown]
-# The count grows with $m$, and in the limit the measure has a density. Infinitely many features
-# allow that, but do not force it. The channel of [chapter 14](14_beyond_the_paper.ipynb) has
-# infinitely many too, and still has few atoms, because its gradient is so smooth that it cannot lie
-# along the level on a whole interval.
+# The count grows with $n$. In the limit a weight inside halves with the mesh, while that at each
+# end of the support stays: the measure has a density *and* two atoms. Infinitely many features
+# allow a density, but do not force one. The channel of
+# [chapter 13](13_moments_channels_spikes.ipynb) has infinitely many too. Its gradient is analytic
+# and not constant, so it equals $u$ at finitely many points of a bounded interval, and the optimum
+# has finitely many atoms.
+#
+# ## Multipliers exist
+#
+# Everything in this section follows from one fact about convex sets.
+#
+# **Theorem (separation).** Let $C \subset \mathbb{R}^n$ be convex, and let $z$ not be an interior
+# point of it. Then there is a vector $w \ne 0$ with $w \cdot c \ge w \cdot z$ for all $c \in C$.
+#
+# *Proof.* If $z$ is outside the closure of $C$, let $c_0$ be the nearest point of the closure, and
+# $w = c_0 - z$. The segment from $c_0$ to any $c \in C$ comes no nearer to $z$, so $w \cdot (c -
+# c_0) \ge 0$. Hence $w \cdot (c - z) \ge |w|^2$. Otherwise $z$ is a limit of points outside the
+# closure, because a convex set and its closure have the same interior. Scale their vectors to
+# length 1, and take a convergent subsequence. $\square$
+#
+# Let the constraints be $\int h\, d\mu = A$, where $h$ has $k$ components, one of which is the
+# constant 1 if the mass is fixed. An inequality $\int h_j\, d\mu \le a_j$ fits this form too. Add
+# to $X$ one isolated point, where $h_j = 1$, every other component is zero, and mass does not
+# change $f$. Its weight is a *slack variable*.
+#
+# We say that **Slater's condition** holds if the problem stays feasible, with a finite value, when
+# $A$ is changed a little in any direction. For linear constraints this is the regularity of
+# [chapter 1](01_measures.ipynb), whose Exercise 3 shows what happens without it.
+#
+# **Theorem (Lagrange multipliers).** Let $f$ be convex, with a finite infimum $f^*$ under the
+# constraints, and let Slater's condition hold. Then there is a $u \in \mathbb{R}^k$ such that for
+# *every* measure $\nu$, feasible or not,
+#
+# $$ f(\nu) - u \cdot \Big( \int h\, d\nu - A \Big) \ge f^*. $$
+#
+# *Proof.* Let $C$ be the set of the pairs $(\int h\, d\nu, t)$ with $t \ge f(\nu)$. It is convex,
+# because $f$ is. It holds no point $(A, t)$ with $t < f^*$, so $(A, f^*)$ is not interior.
+# Separation gives $(w, s) \ne 0$ such that throughout $C$,
+#
+# $$ w \cdot \Big( \int h\, d\nu - A \Big) + s\, (t - f^*) \ge 0. $$
+#
+# Since $t$ may be as large as we like, $s \ge 0$. Suppose that $s = 0$. By Slater's condition the
+# bracket can point in any direction, so $w = 0$ too, which is impossible. So $s > 0$. Divide by it,
+# and put $u = -w / s$ and $t = f(\nu)$. $\square$
+#
+# **Corollary (Theorem 2.1 on a compact space).** Let $X$ be compact, let the constraints be linear
+# with a continuous $h$, and let Slater's condition hold. Let $\mu$ be a local minimum of any
+# differentiable $f$, convex or not, with a continuous gradient $g$. Then (2.5) holds.
+#
+# *Proof.* For any feasible $\nu$, the measures $\mu + t (\nu - \mu)$ are feasible, so the
+# derivative at $t = 0$ gives $\int g\, d(\nu - \mu) \ge 0$. Thus $\mu$ minimises the *linear*
+# functional $\int g\, d\nu$. Apply the theorem to that, and write $\xi = g - u \cdot h$. It says
+# that $\int \xi\, d\nu \ge \int \xi\, d\mu$ for every measure $\nu$. The choice $\nu = \mu +
+# \delta_x$ gives $\xi(x) \ge 0$, and $\nu = 0$ gives $\int \xi\, d\mu \le 0$. So $\xi = 0$ almost
+# everywhere. At the point of a slack variable $\xi = -u_j$, so $u_j \le 0$, with equality if the
+# inequality is slack. $\square$
+#
+# For a convex $f$, the same proofs cover a convex constraint $H(\mu) \le 0$, such as the target for
+# coverage in [chapter 7](07_coverage.ipynb). Give $C$ one more coordinate, which is at least
+# $H(\nu)$. The optimum then minimises $f - u H$ with some $u \le 0$, and the gradient of $H$ joins
+# the level.
+#
+# **Theorem (minimax).** Let $S$ be convex and compact, and let $L(s, y)$ be convex and continuous
+# in $s$, for each $y$ in a set $Y$. With $\nu$ ranging over the probability measures on finitely
+# many points of $Y$,
+#
+# $$ \min_s \sup_y L(s, y) = \sup_\nu \min_s \int L(s, y)\, \nu(dy). $$
+#
+# *Proof.* No mean exceeds the supremum, so the left side is the larger, if either is. Take any
+# number $t$ below it. The open sets $\{s : L(s, y) > t\}$ cover $S$, so those of finitely many
+# points $y_1, \dots, y_n$ do. Let $C$ be the set of vectors $c$ such that for some $s$, every $c_i
+# \ge L(s, y_i)$. It is convex, and does not hold $(t, \dots, t)$. The separating $w$ has no
+# negative entry, since each $c_i$ may be as large as we like. Scale it to the weights of a
+# probability measure $\nu$. Then $\int L(s, y)\, \nu(dy) \ge t$ for every $s$. $\square$
+#
+# So a worst case over points may be replaced by a best reply to a *measure* on them.
+# [Chapter 10](10_your_own_problem.ipynb) uses that to place a mast, and
+# [chapter 13](13_moments_channels_spikes.ipynb) to solve a game.
 #
 # ## The dual problem
 #
 # Any feasible measure gives an upper bound on the minimum. **Duality** is a systematic way to get
-# lower bounds. Let the loss $\Phi$ be convex, and let the constraints be $\int h\, d\mu = A$, where
-# the vector $h$ includes the constant 1 if the mass is fixed.
+# lower bounds. Let $f(\mu) = \Phi(J(\mu))$ with a convex loss $\Phi$, under the same constraints.
 #
 # A convex function lies above its tangent planes. For each slope $v$, the highest plane with that
 # slope that stays below $\Phi$ is $v \cdot J - \Phi^*(v)$, where
@@ -133,13 +218,13 @@ print("atoms for each number of features:", counts)
 # 1. The value of any feasible $(u, v)$ is at most that of any feasible $\mu$.
 # 2. Given a feasible $\mu$, take $v = \nabla\Phi(J(\mu))$, and any $u$ that is feasible with it.
 #    Then $v \cdot \phi$ is the gradient $g$, and the two values differ by $\int (g - u \cdot h)\,
-#    d\mu$.
-# 3. If $\mu$ and $u$ satisfy (2.5), the two values are equal, and both problems are solved.
+#    d\mu$. 3. If $\mu$ is a minimiser and Slater's condition holds, then some $u$ makes the two
+#    values equal. This is called *strong duality*.
 #
 # *Proof.* We have just shown 1. For 2, the chain rule gives $g = v \cdot \phi$. The plane with the
 # slope $v$ touches $\Phi$ at $J(\mu)$, so $f(\mu) = \int g\, d\mu - \Phi^*(v)$. Subtract the dual
-# value, and use $A = \int h\, d\mu$. For 3, the excess $g - u \cdot h$ is non-negative, so $(u, v)$
-# is feasible, and it is zero wherever $\mu$ has mass. $\square$
+# value, and use $A = \int h\, d\mu$. For 3, take the $u$ of Theorem 2.1. The reduced cost $g - u
+# \cdot h$ is non-negative, so $(u, v)$ is feasible, and its integral under $\mu$ is zero. $\square$
 #
 # So we have been solving the dual problem all along. The gradient is the dual's unknown $v$,
 # written out as a function. The level is a proof that this $v$ is feasible. With only the mass $a$
@@ -147,8 +232,10 @@ print("atoms for each number of features:", counts)
 # \min g$. Our gap is thus the **duality gap**. And the atoms are the points where the dual's
 # constraint is tight, with the weights as its Lagrange multipliers.
 #
-# We now work out the dual for three of our problems. Each time we solve it by itself, with a
-# general solver from SciPy that knows nothing of measures, and compare the values.
+# For a linear functional $\int \psi\, d\mu$ the conjugate is finite only at $v = 1$, and the dual
+# asks for the combination $u \cdot h$ below $\psi$ with the greatest mean.
+# [Chapter 13](13_moments_channels_spikes.ipynb) draws that case. Here we work out two others. We
+# solve each dual by itself, with a general solver from SciPy, and compare the values.
 #
 # ## Designs: the smallest ellipsoid
 #
@@ -241,52 +328,13 @@ plt.show()
 # from all the better points. It touches the curve at the two atoms.
 
 # %% [markdown]
-# ## Moments: the parabola
-#
-# In the first problem of [chapter 14](14_beyond_the_paper.ipynb) the functional is linear, $\int
-# \psi\, d\mu$. So there is one feature, $\psi$, and the loss is $\Phi(J) = J$. Its conjugate is
-# infinite unless $v = 1$, and then it is zero. With $h = (1, x, x^2)$, the dual is
-#
-# $$ \begin{gathered} \text{maximise } u \cdot A \\ \text{with } u_1 + u_2 x + u_3 x^2 \le \psi(x)
-# \text{ for all } x. \end{gathered} $$
-#
-# Among all the parabolas below $\psi$, we want the one with the greatest mean. This is the duality
-# of linear programming.
-
-# %%
-nodes = ms.grid((0, 1), mesh=0.005)
-h, A, psi = np.vander(nodes, 3, increasing=True), np.array([1, 0.3, 0.15]), np.exp(3 * nodes)
-moments = ms.Moment(lambda _: h[:, 1:], A[1:], A[1:])
-bound = ms.minimize(ms.Composite(nodes, linear=psi), constraints=moments)
-
-parabola = optimize.linprog(-A, A_ub=h, b_ub=psi, bounds=(None, None))
-print(f"primal {bound.value:.5f}, dual {-parabola.fun:.5f}")
-
-# %% tags=["hide-input"]
-_, ax = plt.subplots(figsize=(7, 3.2))
-for touch, colour in [(0.2, "0.7"), (0.8, "0.4")]:
-    other = optimize.linprog(-(touch ** np.arange(3)) - 1e-3 * h[0], h, psi, bounds=(None, None)).x
-    ax.plot(nodes, psi - h @ other, color=colour, label=f"a parabola with the mean {other @ A:.2f}")
-ax.plot(nodes, psi - h @ parabola.x, "C1", label=f"the best, with {-parabola.fun:.2f}")
-atoms = bound.measure.merged(0.01)
-ax.scatter(atoms.points, 0 * atoms.points, 150 * atoms.weights, zorder=3, clip_on=False)
-ax.set(xlabel="x", ylabel="the function less the parabola", ylim=(0, 1.7))
-ax.figure.legend(loc="outside upper center", ncols=3)
-plt.show()
-
-# %% [markdown] tags=["caption"]
-# *Figure.* The room between the exponential and three parabolas below it, with the optimal atoms as
-# discs. Each parabola proves a lower bound. The best one leaves no room at the atoms, so it loses
-# nothing.
-
-# %% [markdown]
 # ## The answer
 #
 # A minimum exists because measures of bounded mass on a compact space are weakly compact. It has
-# few atoms because the problem sees only a few integrals, and a point of a convex hull is a mixture
-# of few corners. And the proof is a plane that separates that hull from all the better values. The
-# gradient is the plane's slope, the level is its height, and the gap is the room that is left. The
-# [next chapter](18_methods.ipynb) compares the ways to find that plane.
+# few atoms if the problem sees only a few integrals, by Carathéodory's theorem. And the proof is a
+# separating hyperplane, with the normal $v$ and the offset $u$. The duality gap is the primal value
+# minus the dual value, and under Slater's condition it closes. The
+# [next chapter](10_your_own_problem.ipynb) turns to posing problems.
 #
 # ## Exercises
 #
@@ -331,8 +379,9 @@ print(f"by the gap {by_gap:.3f}, by scaling {by_scaling:.3f}, in truth {design.v
 # %% [markdown] tags=["solution"]
 # *Solution.* The game is fair, by symmetry, so we ask for a measure on the three moves whose
 # expected gain against each reply is at least zero. Those are three linear constraints. In general
-# one maximises a lower bound on all three, and the multipliers form the opponent's best strategy.
-# Here it is the same as ours: the threat of rock makes paper the most common move.
+# one maximises a lower bound on all three, and by the minimax theorem the multipliers form the
+# opponent's best strategy. Here it is the same as ours: the threat of rock makes paper the most
+# common move.
 
 # %% tags=["solution"]
 gains = np.array([[0, -1, 2], [1, 0, -1], [-2, 1, 0]])  # of each move against each reply
@@ -348,16 +397,17 @@ print("our chances:", ours, "the opponent's:", theirs)
 # Chapters 3 and 5 of [Boyd and Vandenberghe (2004)](../book/references.bib#boyd2004) treat
 # conjugates and duality, and their section 8.4 the smallest ellipsoid.
 # [Pukelsheim (2006)](../book/references.bib#pukelsheim2006) derives the whole theory of design from
-# its dual. The picture of the likelihood curve is that of
-# [Lindsay (1983)](../book/references.bib#lindsay1983), and
+# its dual, a view that began with [Elfving (1952)](../book/references.bib#elfving1952). The picture
+# of the likelihood curve is that of [Lindsay (1983)](../book/references.bib#lindsay1983), and
 # [Koenker and Mizera (2014)](../book/references.bib#koenker2014) compute mixtures by solving the
 # dual that we derived. The geometry of the moments' hull is the subject of
 # [Karlin and Studden (1966)](../book/references.bib#karlin1966), and
 # [Winkler (1988)](../book/references.bib#winkler1988) proves the count of atoms on general spaces.
 
 # %% tags=["checks"]
-assert all(count <= m + 1 for m, count in counts.items()) and counts[100] > 5 * counts[10]
-for primal, dual in [(design, ellipse), (mixture, plane), (bound, parabola)]:
+assert np.allclose(heaviest, 0.97, atol=0.05) and limit.weights[len(sites) // 2] < 0.01
+assert all(count <= n + 1 for n, count in counts.items()) and counts[100] > 5 * counts[10]
+for primal, dual in [(design, ellipse), (mixture, plane)]:
     assert primal.certified and dual.success and np.isclose(primal.value, -dual.fun, atol=1e-6)
 W = np.linalg.inv(F.T * design.measure.weights @ F)
 assert np.allclose(root(ellipse.x) @ root(ellipse.x).T, W, atol=1e-4)

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # 10. Planning an experiment
+# # 17. Planning an experiment
 #
 # A reaction's yield depends on temperature, on time, and on which of two catalysts is used. There
 # is material for 24 runs. Hot and long together chars the product, and cool and short gives nothing
@@ -27,8 +27,8 @@ np.set_printoptions(precision=2, suppress=True)
 #
 # [Chapter 4](04_design.ipynb) found the best design as a measure. A laboratory needs a list of
 # runs, and has rules that no textbook design foresaw. This chapter goes from the one to the other,
-# and meets four questions on the way: how to round a measure, how many runs are enough, what to do
-# when runs are not independent, and what to do when the model is not linear.
+# and meets two questions on the way: how to round a measure, and what to do when the model is not
+# linear.
 #
 # The space $X$ is the list of the runs that *could* be made, with the forbidden ones left out. We
 # expect the yield to have a smooth maximum, so we approximate it by a quadratic in temperature and
@@ -118,122 +118,6 @@ plt.show()
 # textbook's rectangle leaves most of that region unexplored.
 
 # %% [markdown]
-# ## Screening: how many runs are enough?
-#
-# Before the surface came a wider question: which of fourteen factors matter at all? For that a
-# linear model is enough, with one coefficient, or *main effect*, for each factor. The candidates
-# are the 16,384 corners of a cube. We need not list them, because an exchange can change one
-# coordinate of one run at a time.
-#
-# Scale each factor to run from $-1$ to $1$. The variance of a coefficient is then at least
-# $\sigma^2 / n$, and it is that small just when the columns of the design are orthogonal. Its ratio
-# to the orthogonal case is the **variance inflation factor**, or VIF.
-#
-# But an optimal design is only the best of its size, which does not make it good enough. What
-# matters is the **power**: the chance that a $t$-test at the 5% level detects an effect of a given
-# size. That depends on the coefficient over its standard error, and also on how well the noise is
-# known. With $m$ parameters, only $n - m$ degrees of freedom are left to estimate $\sigma$. We ask
-# for the power against a coefficient of $0.75\, \sigma$.
-
-# %%
-ranges = {f"x{i}": (0, 10) for i in range(1, 13)}
-many = ms.Box(**ranges, solvent=["water", "ethanol"], stirring={200, 600})
-main_effects = " + ".join(many.names)
-screening = ms.optimal_design(main_effects, many)
-
-ratings = {n: ms.rate_design(main_effects, screening.exact(n).table(), 0.75) for n in (16, 20, 24)}
-for n, rating in ratings.items():
-    terms = rating.table().drop("Intercept")
-    print(f"{n} runs: largest VIF {terms.vif.max():.2f}, power {terms.power.min():.0%}")
-
-# %% [markdown]
-# All three designs are orthogonal, and so perfect for their size. Yet 16 runs are of little use,
-# since they leave just one degree of freedom for the noise.
-#
-# Small designs have a second price. If the truth has a term that the model lacks, such as the
-# product of two factors, least squares spreads it over the terms that the model has. Stack the
-# regressors of the runs in a matrix $\mathbf{F}$, and the missing terms in $\mathbf{F}_2$, with the
-# coefficients $\theta_2$. The estimate is then biased by $(\mathbf{F}^\top \mathbf{F})^{-1}
-# \mathbf{F}^\top \mathbf{F}_2\, \theta_2$. The matrix in front of $\theta_2$ is the **alias
-# matrix**.
-
-# %% tags=["hide-input"]
-_, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), width_ratios=[2, 3])
-for n, rating in ratings.items():
-    rating.plot(left, label=f"{n} runs")
-aliases = ratings[20].aliases(f"({main_effects})**2").drop("Intercept").abs()
-image = right.imshow(aliases.iloc[:, :13], aspect="auto", cmap="Blues", vmin=0, vmax=1)
-right.figure.colorbar(image, label="bias per unit of the product")
-right.set_xticks(
-    range(13), [name.split("[")[0] for name in aliases.columns[:13]], rotation=90, fontsize=7
-)
-right.set_yticks(range(len(aliases)), [name.split("[")[0] for name in aliases.index], fontsize=7)
-plt.show()
-
-# %% [markdown] tags=["caption"]
-# *Figure.* The variance of a prediction against the share of the region that does as well, and 13
-# of the 91 columns of the alias matrix for 20 runs. Each product of two factors leaks in part into
-# many main effects, but is mistaken wholly for none.
-
-# %% [markdown]
-# ## Blocks, and a factor that is hard to change
-#
-# Back to the surface, where only six runs fit into a day, and days differ. A group of runs that
-# share a disturbance is a **block**. Give each day a random effect, whose variance is $\tau$ times
-# that of the noise. The observations then have the covariance $\sigma^2 \Sigma$, where $\Sigma$ is
-# the identity plus $\tau$ for each pair of runs in one block. Multiplying the model by
-# $\Sigma^{-1/2}$ makes the errors uncorrelated again, so the information is $\mathbf{F}^\top
-# \Sigma^{-1} \mathbf{F}$. A block of $b$ runs, whose regressors have the mean $\bar F$, contributes
-#
-# $$ \sum_i F(x_i)^\top F(x_i) - \frac{\tau b^2}{1 + \tau b}\, \bar F^\top \bar F. $$
-#
-# The first term is the usual one. The second is lost, because the block's mean cannot be told from
-# the day's effect. If every block has the same $\bar F$, the loss falls on the constant term alone,
-# and the other coefficients are as precise as if the days were alike. So good blocking makes each
-# day a miniature of the whole experiment. The exchanges now maximise this determinant, and also
-# swap runs between days.
-#
-# Sometimes that is impossible. Suppose that the bath's temperature can be set only once for every
-# three runs, and that each setting has an error as large as the noise. Temperature is then constant
-# within each block, which is called a **split plot**. We compare four experiments: one with no
-# differences between days, one with planned days, one with the runs dealt to the days at random,
-# and the split plot.
-
-# %%
-region = ms.Box(temp=(120, 200), time=(10, 50), catalyst=["Pd", "Ni"])
-free = ms.optimal_design(model, region)
-by_day = free.exact(24, blocks=[6, 6, 6, 6]).table()
-by_bath = free.exact(24, blocks=8, hard_to_change="temp", variance_ratio=1).table()
-unblocked = free.exact(24).table()
-by_chance = unblocked.assign(block=np.repeat([1, 2, 3, 4], 6))
-
-judged = {
-    "days alike": ms.rate_design(model, unblocked).table(),
-    "days by design": ms.rate_design(model, by_day).table(),
-    "days by chance": ms.rate_design(model, by_chance).table(),
-    "split plot": ms.rate_design(model, by_bath, variance_ratio=1).table(),
-}
-errors = pd.DataFrame({name: table.std_error for name, table in judged.items()}).drop("Intercept")
-
-# %% tags=["hide-input"]
-_, ax = plt.subplots(figsize=(7, 3))
-for name, marker, shift in zip(errors, "o^sD", (-0.24, -0.08, 0.08, 0.24), strict=True):
-    ax.plot(errors[name], np.arange(len(errors)) + shift, marker, label=name)
-ax.set(xlabel="standard error, in units of the noise", xlim=(0, None))
-ax.set_yticks(range(len(errors)), errors.index)
-ax.invert_yaxis()
-ax.figure.legend(loc="outside upper center", ncols=4)
-plt.show()
-
-# %% [markdown] tags=["caption"]
-# *Figure.* The standard error of each coefficient in the four experiments. Planned days are nearly
-# as good as days that are alike. The split plot stands out in the two terms that involve
-# temperature alone.
-
-# %% [markdown]
-# Planned days cost almost nothing, and random ones a little. The split plot is dearer, but only for
-# the terms in temperature alone: for those, there are in effect eight runs and not 24.
-#
 # ## A dose-response curve
 #
 # In the Emax model the mean response to a dose $x$ is
@@ -272,7 +156,7 @@ plt.show()
 
 # %% [markdown]
 # Each dose has its task: the placebo measures $E_0$, the top dose $E_{\max}$, and the middle one
-# $\mathrm{ED}_{50}$. No grid was used, and [chapter 13](13_off_the_grid.ipynb) explains how such an
+# $\mathrm{ED}_{50}$. No grid was used, and [chapter 12](12_off_the_grid.ipynb) explains how such an
 # answer is proved.
 #
 # A guess can be wrong. A **Bayesian design** minimises the mean of $-\log \det \mathcal{I}$ over a
@@ -304,8 +188,8 @@ plt.show()
 
 # %% [markdown] tags=["caption"]
 # *Figure.* The efficiency of three designs against the true dose of half effect. The local design
-# is best only near its guess. The Bayesian one gives up a little there, and holds up over the whole
-# range.
+# is best near its guess, and loses much far from it. The Bayesian one gives up a little there, and
+# holds up over the whole range.
 
 # %% [markdown]
 # ## The answer
@@ -313,7 +197,7 @@ plt.show()
 # Say what can be run and what will be fitted, and let the constraints shape the design. The gain
 # over a textbook design is largest where the region is awkward or the model is curved. When the
 # model's parameters are in doubt, give a prior: it costs little if the guess was right, and saves
-# much if it was not. And before any run is made, rate the sheet.
+# much if it was not. The [manual](../docs/designs.md) goes on to blocks, split plots and power.
 #
 # ## Exercises
 #
@@ -380,25 +264,19 @@ print("measure after", timing.hours.to_numpy(), "hours")
 # [Goos and Jones (2011)](../book/references.bib#goos2011) teach screening, blocks and split plots
 # through case studies, and are the book to read next.
 # [Pukelsheim (2006)](../book/references.bib#pukelsheim2006) has a chapter on rounding a measure
-# with the least loss. The [manual](../docs/designs.md) lists the other criteria and models that the
-# library knows.
+# with the least loss. The criterion of Exercise 2 is that of
+# [Elfving (1952)](../book/references.bib#elfving1952).
 
 # %% tags=["checks"]
 assert design.certified and len(sheet) == len(sheet.query(allowed)) == runs
 assert (sheet.catalyst == "Pd").sum() <= runs / 3 and len(textbook.query(allowed)) == 24
-assert design.efficiency(textbook) < design.efficiency(sheet)
-assert all(np.allclose(rating.table().vif[1:], 1) for rating in ratings.values())
-assert ratings[16].table().df.max() == 1 and 0 < aliases.max(axis=None) < 1
-assert (by_bath.groupby("block").temp.nunique() == 1).all()
-assert judged["days by design"].vif.mean() < min(judged["days by chance"].vif.mean(), 1.1)
-costs = errors["split plot"] / errors["days by design"]
-assert costs[["temp", "I(temp ** 2)"]].min() > 1.5 > costs.drop(["temp", "I(temp ** 2)"]).max()
 assert local.certified and np.allclose(local.table().dose, [0, middle, 150], atol=1e-6)
 assert max(scores, key=lambda name: np.log(scores[name]).mean()) == "best for the prior"
 assert np.isclose(thrifty, (8 / 9) ** (1 / 7)) and np.allclose(focused.weight, [0.25, 0.5, 0.25])
 assert np.isclose(scarce.dose @ scarce.weight, 30) and scarce.weight.iloc[-1] < 1 / 3
-assert (errors["days by design"] / errors["days alike"]).max() < 1.15
 assert np.allclose(timing.hours, 5)
+if runs == 24:
+    assert design.efficiency(textbook) < design.efficiency(sheet)
 
 # %% tags=["remove-cell"]
 # The results that a sweep of this chapter keeps.

@@ -1,11 +1,10 @@
 # %% [markdown]
-# # 13. The grid is not the problem
+# # 12. The grid is not the problem
 #
 # The paper's theory is about measures on a continuum, and its computations are on a grid. A
-# certificate on a grid says nothing about the points between its nodes. In the last few chapters we
-# have let the library work on whole intervals, without saying how. **How much does the grid cost,
-# and can we do without it?** We refine the mesh, then let the atoms move, and at last prove the
-# answer on the whole interval.
+# certificate on a grid says nothing about the points between its nodes. The library can work on
+# whole intervals too. **How much does the grid cost, and can we do without it?** We refine the
+# mesh, then let the atoms move, and at last prove the answer on the whole interval.
 
 # %% tags=["parameters"]
 degree = 4  # of the polynomial
@@ -81,7 +80,7 @@ plt.show()
 # %% [markdown]
 # All four values settle quickly. But the measures behave in two ways. The design and the mixture
 # keep their atoms: those belong to the problem, and the grid merely misplaces them. The atoms of
-# the P-mean and of the coverage shrink as the grid is refined, and [chapter 17](17_duality.ipynb)
+# the P-mean and of the coverage shrink as the grid is refined, and [chapter 9](09_duality.ipynb)
 # explains the difference. For such problems the library goes on refining, and reports a
 # `discretisation_error`. For the first kind we can do much better.
 #
@@ -158,8 +157,8 @@ plt.show()
 # ## A proof on the whole interval
 #
 # The problem in the places is not convex, so sliding proves nothing. The gap still does. It needs
-# the least value of the excess $\xi(x) = g(x) - u$ over the whole interval, and no number of probes
-# can give that, since a dip may hide between any two.
+# the least value of the reduced cost $\xi(x) = g(x) - u$ over the whole interval, and no number of
+# probes can give that, since a dip may hide between any two.
 #
 # A bound on the second derivative rules out such a dip. If $|\xi''| \le \Lambda$, then on the
 # *cell*, or interval, with centre $z$ and radius $r$, Taylor's theorem gives
@@ -184,15 +183,15 @@ plt.show()
 
 
 # %%
-def prove(excess, tol):
+def prove(xi, tol):
     """The cells that are cleared at each depth, and a place that falls short, if there is one."""
-    slope, curvature = excess.deriv(), np.abs(excess.deriv(2).coef).sum()
+    slope, curvature = xi.deriv(), np.abs(xi.deriv(2).coef).sum()
     centres, radius, cleared = np.array([0.5]), 0.5, []
     while len(centres):
-        if excess(centres).min() < -tol / 2:
-            return cleared, centres[excess(centres).argmin()]
+        if xi(centres).min() < -tol / 2:
+            return cleared, centres[xi(centres).argmin()]
         lost = np.abs(slope(centres)) * radius + curvature * radius**2 / 2
-        is_clear = excess(centres) - lost >= -tol
+        is_clear = xi(centres) - lost >= -tol
         cleared.append(centres[is_clear])
         radius /= 2
         centres = np.r_[centres[~is_clear] - radius, centres[~is_clear] + radius]
@@ -208,7 +207,7 @@ print("evenly spaced atoms: a fault at", even_fault)
 _, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7.5, 4.8), height_ratios=[1, 2])
 top.plot(x, g(x) + degree + 1)
 top.plot(places, 0 * places, "C1o", markersize=4)
-top.set(ylabel="excess")
+top.set(ylabel="reduced cost")
 for depth, centres in enumerate(cleared):
     radius = 0.5 ** (depth + 1)
     bottom.bar(centres, 0.8, 2 * radius, depth - 0.4, color="C5", edgecolor="C0", linewidth=0.6)
@@ -217,13 +216,14 @@ bottom.locator_params("y", integer=True)
 plt.show()
 
 # %% [markdown] tags=["caption"]
-# *Figure.* The excess of the optimal design, above the cells of its proof, each at the depth where
-# it was cleared. Together the cells cover the interval, and the small ones crowd around the atoms.
+# *Figure.* The reduced cost of the optimal design, above the cells of its proof, each at the depth
+# where it was cleared. Together the cells cover the interval, and the small ones crowd around the
+# atoms.
 
 # %% [markdown]
-# The cells close in on the atoms. Where the excess is large, a wide cell clears at once. Near an
-# atom the excess and the error of the bound both shrink like $r^2$, so each depth needs only a few
-# cells there. A hundred times the accuracy costs three or four more depths.
+# The cells close in on the atoms. Where $\xi$ is large, a wide cell clears at once. Near an atom
+# $\xi$ and the error of the bound both shrink like $r^2$, so each depth needs only a few cells
+# there. A hundred times the accuracy costs three or four more depths.
 #
 # ## For any function
 #
@@ -277,8 +277,8 @@ for name, result in dips.items():
 # 4. Try to prove that there are none. If the proof finds one after all, add it and return to 2.
 #
 # Step 2 gives speed and accuracy, but could end in a wrong local minimum. Steps 3 and 4 get it out,
-# since a measure that is not optimal always has a valley below its level. The cost of step 4 grows
-# exponentially with the dimension, so proofs are for spaces of a few dimensions.
+# since for a convex $f$, a measure that is not optimal has a valley below its level. The cost of
+# step 4 grows exponentially with the dimension, so proofs are for spaces of a few dimensions.
 #
 # ## A proof to hand over
 #
@@ -366,7 +366,7 @@ print(f"N < {np.ceil(1e3 * (1 - checked.lower)) / 1e3}")
 # lies between the nodes. When the optimum has few atoms, let them move, and bound the gradient cell
 # by cell. The same search that proves an answer also finds what it lacks. The
 # [manual](../docs/continuum.md) says which functions can be bounded, and the
-# [next chapter](14_beyond_the_paper.ipynb) uses this on new problems.
+# [next chapter](13_moments_channels_spikes.ipynb) uses this on new problems.
 #
 # ## Exercises
 #
@@ -374,9 +374,9 @@ print(f"N < {np.ceil(1e3 * (1 - checked.lower)) / 1e3}")
 # many cells does it take?
 
 # %% [markdown] tags=["solution"]
-# *Solution.* Near an atom the excess is quadratic, and the error now only linear. So a stretch of
-# length $\sqrt{\text{tol}}$ needs cells of length $\text{tol}$, and their number grows like
-# $1 / \sqrt{\text{tol}}$. In two dimensions it would be $1 / \text{tol}$.
+# *Solution.* Near an atom $\xi$ is quadratic, and the error now only linear. So a stretch of length
+# $\sqrt{\text{tol}}$ needs cells of length $\text{tol}$, and their number grows like $1 /
+# \sqrt{\text{tol}}$. In two dimensions it would be $1 / \text{tol}$.
 
 # %% tags=["solution"]
 steepest, centres, radius, by_slope = np.abs(g.deriv().coef).sum(), np.array([0.5]), 0.5, 0
@@ -426,9 +426,10 @@ print(f"{fit.status} {fit.value:.4f}; by the search {searched.fun:.4f}")
 # estimate the two best? Why is a grid a poor tool here?
 
 # %% [markdown] tags=["solution"]
-# *Solution.* This is a locally optimal design, as in [chapter 10](10_planning_an_experiment.ipynb).
-# All the information lies within about $\theta_2$ of the resonance, one atom on each flank of the
-# peak. A grid would need thousands of nodes to see that, and nearly all of them would be wasted.
+# *Solution.* This is a locally optimal design, which [chapter 17](17_planning_an_experiment.ipynb)
+# explains: the regressors are the derivatives by $\theta$. All the information lies within about
+# $\theta_2$ of the resonance, one atom on each flank of the peak. A grid would need thousands of
+# nodes to see that, and nearly all of them would be wasted.
 
 
 # %% tags=["solution"]

@@ -1,14 +1,15 @@
 # %% [markdown]
-# # 14. Beyond the paper
+# # 13. Moments, channels and spikes
 #
-# **What else is a problem in measures?** Here are three, from probability, information theory and
-# imaging. Each has a literature and algorithms of its own. Each is also a loss of some integrals,
+# **What else is a problem in measures?** Here are four, from probability, game theory, information
+# theory and imaging. Each has a literature and algorithms of its own. Each is also a loss of some
+# integrals,
 #
 # $$ f(\mu) = \Phi\Big( \int \phi\, d\mu \Big) + \int \psi\, d\mu, $$
 #
 # where $\Phi$ is the loss, $\phi(x)$ is a vector of features, and $\psi$ is a linear term. By the
 # chain rule, the gradient is $\phi(x) \cdot \nabla\Phi + \psi(x)$. This is the `Composite` of
-# [chapter 9](09_your_own_functional.ipynb). So each takes about ten lines, with no grid, and with a
+# [chapter 10](10_your_own_problem.ipynb). So each takes about ten lines, with no grid, and with a
 # proof.
 
 # %% tags=["parameters"]
@@ -83,6 +84,53 @@ plt.show()
 # used more than the sign of the third derivative. Hence the same two measures are extreme for
 # *every* function whose third derivative is positive, which is the theorem of Markov and Krein.
 #
+# ### On a half-line, and on the line
+#
+# The best-known bounds are about unbounded variables, and a truncated box would prove another
+# theorem. So a `Box` may have infinite ends. The solver then proves the level to be below the
+# gradient in the tails too.
+#
+# A demand $x \ge 0$ has the mean $m$ and the standard deviation $\sigma$, and the stock is $s$. The
+# parabola $(x - s + r)^2 / (4 r)$ lies above the shortage $\max(x - s, 0)$ for any $r > 0$, and
+# touches it at $s \pm r$. Its mean is least for $r^2 = \sigma^2 + (s - m)^2$, which gives **Scarf's
+# bound** of $(r - s + m) / 2$. If $s \ge r$, atoms at those two points attain it. Likewise, with
+# the mean 0 and the variance 1, the parabola $(t x + 1)^2 / (t^2 + 1)^2$ lies above the indicator
+# of $x \ge t$, for $t > 0$. That gives **Cantelli's bound** of $1 / (1 + t^2)$.
+
+# %%
+shortage = ms.Composite(ms.Box((0, np.inf)), linear=lambda x: -np.maximum(x - 120, 0))
+demand = [ms.Moment(lambda x: x, 100, 100), ms.Moment(np.square, 10900, 10900)]
+scarf = ms.minimize(shortage, constraints=demand)
+print(f"{scarf.status}: {-scarf.value:.5f}; by Scarf's formula {(np.hypot(30, 20) - 20) / 2:.5f}")
+
+tail = ms.Composite(ms.Box((-np.inf, np.inf)), linear=lambda x: -1.0 * (x >= 2))
+cantelli = ms.minimize(tail, constraints=[ms.Moment(lambda x: x, 0, 0), ms.Moment(np.square, 1, 1)])
+print(f"{cantelli.status}: {-cantelli.value:.5f}; by Cantelli's formula {1 / (1 + 2**2):.5f}")
+
+# %% [markdown]
+# ## A game
+#
+# You choose $x$ and an opponent chooses $y$, both in $[0, 1]$, and you pay $K(x, y) = 1 + (x -
+# y)^2$. A *mixed strategy* is a probability measure, and you want the one whose largest mean
+# payment $V$ is least. Divide it by $V$, and the problem is linear: find the greatest mass $1 / V$
+# with
+#
+# $$ \int K(x, y)\, \mu(dx) \le 1 \quad \text{for all } y. $$
+#
+# There is a constraint for every $y$, so the multipliers form a measure on $y$. By the minimax
+# theorem of [chapter 9](09_duality.ipynb) it is the opponent's best strategy, up to a factor.
+
+# %%
+payments = ms.Moment(lambda x, y: 1 + (x - y) ** 2, ub=1, for_all=unit)
+game = ms.minimize(ms.Composite(unit, linear=-1), mass=None, constraints=payments)
+replies = game.multipliers[1].merged(0.01).support(1e-6)
+print(f"{game.status}: the value is {-1 / game.value:.4f}; you play {game.measure.mean():.3f}")
+print("the opponent plays", replies.points, "with chances", (replies.weights / game.value).round(3))
+
+# %% [markdown]
+# Stay in the middle, and you pay at most $5/4$. An opponent who tosses a coin between the two ends
+# makes you pay at least that much, wherever you are.
+#
 # ## The capacity of a channel
 #
 # A transmitter sends a number $x$ between $-b$ and $b$, and the receiver gets $y$, which is $x$
@@ -143,11 +191,11 @@ plt.show()
 
 # %% [markdown]
 # The transmitter may send any number in the interval, and it is best to use only a few.
-# [Smith (1971)](../book/references.bib#smith1971) proved that this is always so. The gradient is an
-# analytic function of $x$, so if it met its level at infinitely many points of a bounded interval,
-# it would be constant on the whole line. But it falls without bound as $x$ moves far out. With
-# little room the transmitter sends just the two extremes, and new signals are born in the middle as
-# the room grows.
+# [Smith (1971)](../book/references.bib#smith1971) proved that finitely many are best for every
+# amplitude. The gradient is an analytic function of $x$, so if it met its level at infinitely many
+# points of a bounded interval, it would be constant on the whole line. But it falls without bound
+# as $x$ moves far out. For a small amplitude the transmitter sends just the two extremes, and new
+# signals are born in the middle as it grows.
 #
 # ## Super-resolution
 #
@@ -196,32 +244,30 @@ plt.show()
 
 # %% [markdown]
 # Resolving detail that is finer than the blur is called **super-resolution**. Nothing in the loss
-# asks for few atoms. The cone does that: light cannot be negative, so a spread of wrong stars has
-# no way to cancel its own excess. Without noise, the stars are recovered however close they are.
-# With noise there is a limit, since two close stars differ from one by only about the square of
-# their separation. [Chapter 16](16_signed_measures.ipynb) asks what can be done when the weights
-# may be negative too.
+# asks for few atoms. Non-negativity does that: light cannot be negative, so a spread of wrong stars
+# has no way to cancel its own excess. Without noise the stars are recovered however close they are,
+# if the pixels are more than twice as many. With noise there is a limit, since two close stars
+# differ from one by only about the square of their separation.
+# [Chapter 16](16_signed_measures.ipynb) asks what can be done when the weights may be negative too.
 #
 # ## The answer
 #
-# Whenever the unknown is a distribution, a mixture, a spectrum or a sum of spikes, write down which
-# integrals of it matter. If the loss of those is convex, the gradient finds the atoms, and its
-# level proves them.
+# Whenever the unknown is a distribution, a strategy, a spectrum or a sum of spikes, write down
+# which integrals of it matter. If the loss of those is convex, the atoms lie where the reduced cost
+# is zero, and its sign elsewhere proves that they are optimal.
 #
 # ## Exercises
 #
-# **1.** Rediscover Cantelli's inequality: with mean 0 and variance at most 1, how large can the
-# chance of $x \ge t$ be? Guess the formula from the numbers.
+# **1.** Scarf's bound needs $s \ge r$. What is the worst shortage for a stock of 40?
 
 # %% [markdown] tags=["solution"]
-# *Solution.* It is $1 / (1 + t^2)$, with atoms at $t$ and $-1 / t$.
+# *Solution.* The lower atom cannot be negative, so it stays at 0. The moments then put the other at
+# $(m^2 + \sigma^2) / m = 109$, with the chance $100 / 109$.
 
 # %% tags=["solution"]
-standard, tails = [ms.Moment(lambda x: x, 0, 0), ms.Moment(np.square, ub=1)], {}
-for t in (1, 2, 3):
-    tail = ms.Composite(ms.Box((-10, 10)), linear=lambda x, t=t: -1.0 * (x >= t))
-    tails[t] = -ms.minimize(tail, constraints=standard).value
-    print(f"t = {t}: {tails[t]:.6f}")
+short = ms.Composite(ms.Box((0, np.inf)), linear=lambda x: -np.maximum(x - 40, 0))
+scarce = ms.minimize(short, constraints=demand)
+print(f"{-scarce.value:.4f}, and by hand {(109 - 40) * 100 / 109:.4f}")
 
 # %% [markdown]
 # **2.** At what amplitude does the channel's third signal appear? Find it from the gradient of the
@@ -288,9 +334,11 @@ print("from {:.4f} to {:.4f}".format(*prices))
 #
 # Bounds from moments go back to Chebyshev and Markov.
 # [Karlin and Studden (1966)](../book/references.bib#karlin1966) give the theory, with the theorem
-# of Markov and Krein for general systems of functions. The classical way to compute a capacity is
-# the multiplicative algorithm of [Blahut (1972)](../book/references.bib#blahut1972) and
-# [Arimoto (1972)](../book/references.bib#arimoto1972), which [chapter 18](18_methods.ipynb) races
+# of Markov and Krein for general systems of functions. The bound on the shortage is from
+# [Scarf (1958)](../book/references.bib#scarf1958), and began distributionally robust optimisation.
+# The classical way to compute a capacity is the multiplicative algorithm of
+# [Blahut (1972)](../book/references.bib#blahut1972) and
+# [Arimoto (1972)](../book/references.bib#arimoto1972), which [chapter 14](14_methods.ipynb) races
 # against the others. That non-negative spikes can be recovered from few moments, however close they
 # are, is shown by [de Castro and Gamboa (2012)](../book/references.bib#decastro2012).
 
@@ -303,7 +351,10 @@ assert all(result.certified for result in [least, most, best, *family, *skies.va
 assert np.all(capacities < np.log1p(limits**2) / 2) and np.all(np.diff(capacities) > 0)
 assert np.allclose(capacities[[3, 7]], [0.33683082, 0.65286881], atol=1e-8)
 assert skies["without noise"].value < 1e-9
-assert all(np.isclose(chance, 1 / (1 + t**2)) for t, chance in tails.items()) and sizes == [2, 3]
+assert all(r.certified for r in [scarf, scarce, cantelli, game]) and sizes == [2, 3]
+closed_forms = [(1300**0.5 - 20) / 2, 6900 / 109, 0.2, 0.8]
+assert np.allclose([-r.value for r in (scarf, scarce, cantelli, game)], closed_forms)
+assert np.allclose([replies.points, replies.weights], [[0, 1], [-0.4, -0.4]], atol=1e-3)
 if (separation, noise, seed) == (0.02, 0.002, 0):
     assert np.allclose(bright[:, 0], stars.points, atol=0.002) and signed.min() < -10
 assert np.allclose(prices, [0, 8], atol=1e-6)

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # 12. From steepest descent to Newton
+# # 11. From steepest descent to Newton
 #
 # The paper's algorithm takes about a thousand iterations for Fig. 1a, and `minimize` takes a
 # handful. **What does it do differently?** Two things, and in this chapter we build both in about
@@ -27,7 +27,7 @@ plots.use_style()
 np.set_printoptions(precision=3, suppress=True)
 
 # %% [markdown]
-# ## Why steepest descent crawls
+# ## Why steepest descent is slow
 #
 # The *Hessian* $Q(x, x')$ is the rate at which the gradient at $x$ changes as mass is added at
 # $x'$. With it, $f$ has the quadratic model
@@ -122,19 +122,21 @@ def newton_target(w, g, Q):
             target[free[room.argmin()]] = 0
             free = np.delete(free, room.argmin())
             continue
-        excess = np.where(target > 0, 0, g + Q @ (target - w) - u)
-        if excess.min() >= 0:
+        reduced = np.where(target > 0, 0, g + Q @ (target - w) - u)
+        if reduced.min() >= 0:
             break
-        free = np.union1d(free, excess.argmin())
+        free = np.union1d(free, reduced.argmin())
     return target
 
 
 # %% [markdown]
 # ## The loop
 #
-# Far from the optimum the model can mislead, so we guard the step with Armijo's test. Near it the
-# full step passes, with an allowance for the rounding of $f$. The gap comes from the gradient on
-# *all* the points, so the proof is as good as ever, however badly the set was chosen.
+# Far from the optimum the model can mislead, so we guard the step with Armijo's test. Near it a
+# full step achieves just half of the decrease that its slope predicts, so the $\alpha = 1/2$ of
+# chapter 3 might refuse it. We take $\alpha = 0.1$, with an allowance for the rounding of $f$. The
+# gap comes from the gradient on *all* the points, so the proof is as good as ever, however badly
+# the set was chosen.
 
 
 # %%
@@ -198,7 +200,8 @@ plt.show()
 # above the level. So the step solves the linear equations on the atoms. By Taylor's theorem, the
 # step $\mu^* - \mu_N$ solves the same equations, but for a remainder of the order of its squared
 # size. The equations have a bounded inverse, so the two steps differ by that order too. Such a step
-# delivers nearly half of what its slope promises, and so passes the test. $\square$
+# lowers $f$ by nearly half of its slope's size, and so passes the test for any $\alpha < 1/2$.
+# $\square$
 #
 # ## The race
 #
@@ -249,15 +252,15 @@ plt.show()
 
 # %% [markdown]
 # Newton's method spends its first steps on finding the atoms. Once it has them, the number of right
-# digits doubles with each step, and the curve falls off a cliff. It also gets past the place where
+# digits doubles with each step, which is quadratic convergence. It also gets past the place where
 # steepest descent stalls, because its step comes from the gradient, and not from comparing values.
 #
 # The race also corrects an impression from [chapter 3](03_algorithms.ipynb). On the design,
 # steepest descent pulls far ahead of the renormalised method. On the mixture it does no better,
 # through all 3,000 iterations. Its geometric rate is real, but the constant $\kappa$ of that rate
 # is tiny here: neighbouring normal densities are so alike that the likelihood is nearly flat in
-# many directions. No method that knows only slopes does well on such a problem. Newton's method is
-# untroubled, because it divides each slope by its curvature.
+# many directions. None of the four first-order methods of [chapter 14](14_methods.ipynb) does well
+# on it. Newton's method is untroubled, because it divides each slope by its curvature.
 #
 # ## The answer
 #
@@ -339,7 +342,7 @@ print("shares:", stakes, f"growth by a factor of {np.exp(-bets.value(stakes) / 3
 # [Groeneboom et al. (2008)](../book/references.bib#groeneboom2008) is a close relative. Chapters 9
 # and 10 of [Boyd and Vandenberghe (2004)](../book/references.bib#boyd2004) give the theory of
 # Newton's method, with the phase before the quadratic convergence begins.
-# [Chapter 18](18_methods.ipynb) sets these methods beside the others.
+# [Chapter 14](14_methods.ipynb) sets these methods beside the others.
 
 # %% tags=["checks"]
 assert np.allclose(Q, design.hessian(best.measure.weights, atoms)) and np.allclose(

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # 11. Empirical Bayes
+# # 18. Empirical Bayes
 #
 # Five thousand effects have been measured, each with its own standard error. Most are probably nil,
 # and the largest measurements are partly luck. **What is the best estimate of each effect, and how
@@ -16,7 +16,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn.datasets import load_breast_cancer
 
 import measures as ms
 from measures import plots
@@ -51,7 +50,7 @@ y = effects + sd * rng.normal(size=size)
 # the estimate should be pulled towards zero. That pull is called **shrinkage**.
 #
 # The function `npmle` solves this problem with no grid, by the method of
-# [chapter 13](13_off_the_grid.ipynb). There is nothing to tune, and the number of atoms comes out
+# [chapter 12](12_off_the_grid.ipynb). There is nothing to tune, and the number of atoms comes out
 # of the fit.
 
 # %%
@@ -112,8 +111,7 @@ def by_bare_atoms(y, sd):
     chances /= chances.sum(axis=1, keepdims=True)
     lower, upper = (x[np.argmax(chances.cumsum(axis=1) >= q, axis=1)] for q in (0.025, 0.975))
     rates = 1 - np.maximum(chances @ (x > 0), chances @ (x < 0))
-    s_values = [rates[rates <= rate].mean() for rate in rates]
-    columns = {"posterior_mean": chances @ x, "lower": lower, "upper": upper, "s_value": s_values}
+    columns = {"posterior_mean": chances @ x, "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"false_sign_rate": rates})
 
 
@@ -143,12 +141,12 @@ print(f"atoms at {places.round(2)}, and {fooled} discoveries out of 1000")
 # and we estimate the distribution of $x$ as before. The atoms are now scales, and the prior of the
 # effects is smooth but for its mass at zero.
 #
-# Neither way can tell zero from tiny, so for signs both lean towards zero. They add $9 \log
-# \mu(\{0\})$ to the log-likelihood, as nine effects known to be zero would. That picks the largest
-# share of nulls that the data allow, which errs on the safe side, and the problem is still convex.
+# Neither way can tell zero from tiny, so for signs both favour zero. They add $9 \log \mu(\{0\})$
+# to the log-likelihood, as nine effects known to be zero would. That picks the largest share of
+# nulls that the data allow, which errs on the safe side, and the problem is still convex.
 #
-# Does that work? We simulate three worlds, five times each. An *s-value* is the mean false sign
-# rate of the effects that are at least as sure, so of those below 0.05, at most 5% should be wrong.
+# Does that work? We simulate three worlds, five times each. Of the signs whose false sign rate is
+# below 5%, at most 5% should be wrong.
 
 # %%
 worlds = {
@@ -167,7 +165,7 @@ def trial(world, method, seed):
     rng = np.random.default_rng(seed)
     truth, sd = worlds[world](rng), rng.uniform(0.5, 2, 1000)
     found = methods[method](rng.normal(truth, sd), sd)
-    is_wrong = (np.sign(found.posterior_mean) != np.sign(truth))[found.s_value < 0.05]
+    is_wrong = (np.sign(found.posterior_mean) != np.sign(truth))[found.false_sign_rate < 0.05]
     return np.mean((found.lower <= truth) & (truth <= found.upper)), len(is_wrong), is_wrong.sum()
 
 
@@ -185,57 +183,6 @@ for world in worlds:
 # The bare atoms fail in every world, even where the effects are far from zero. Both of the other
 # priors cover as often as they claim, and call no sign where there is nothing to find.
 #
-# ## Real data: what changes in a malignant tumour?
-#
-# [Street et al. (1993)](../book/references.bib#street1993) measured 30 features of the cell nuclei
-# in 569 breast tumours, which come with scikit-learn. Which of the 435 pairs of features are
-# differently correlated in malignant tumours and in benign ones? We compare rank correlations on
-# Fisher's scale, with standard errors from resampling. As a control we shuffle the diagnoses.
-
-# %%
-tumours = load_breast_cancer()
-first, second = np.triu_indices(30, 1)
-pairs = [" and ".join(pair) for pair in tumours.feature_names[np.c_[first, second]]]
-
-
-def compared(is_malignant):
-    groups = [stats.rankdata(tumours.data[is_malignant == kind], axis=0) for kind in (True, False)]
-
-    def difference(one, other):
-        return np.subtract(*(np.arctanh(np.corrcoef(g.T)[first, second]) for g in (one, other)))
-
-    errors = np.std([difference(*(again.choice(g, len(g)) for g in groups)) for _ in range(300)], 0)
-    changes = pd.Series(difference(*groups), pairs)
-    return ms.npmle(changes, ms.ScaleMixture(errors), null_weight=10).summary().assign(y=changes)
-
-
-again = np.random.default_rng(0)
-real = compared(tumours.target == 0)
-controls = [compared(again.permutation(tumours.target) == 0) for _ in range(10)]
-chance_finds = [int(np.sum(control.s_value < 0.01)) for control in controls]
-print(f"{np.sum(real.s_value < 0.01)} pairs have an s-value below 1%; shuffled, {chance_finds}")
-largest = real.nlargest(4, "posterior_mean")[["y", "posterior_mean", "lower", "upper"]]
-print(largest.round(2).to_string())
-
-# %% tags=["hide-input"]
-_, ax = plt.subplots(figsize=(7.5, 3.4))
-ranked = real.sort_values("posterior_mean").reset_index()
-for is_sure, colour, label in [(True, "C0", "s-value below 1%"), (False, "0.7", "the rest")]:
-    some = ranked[(ranked.s_value < 0.01) == is_sure]
-    ax.vlines(some.index, some.lower, some.upper, colour, linewidth=0.8, label=label)
-ax.plot(ranked.y, "k.", markersize=2, label="as measured")
-ax.set(xlabel="pairs of features, in order", ylabel="change, with 95% intervals")
-ax.legend(loc="upper left")
-plt.show()
-
-# %% [markdown] tags=["caption"]
-# *Figure.* The change in correlation for each of 435 pairs of features, with its interval, in order
-# of size. Blue intervals belong to pairs whose sign is sure. Black dots are the measurements.
-
-# %% [markdown]
-# Many pairs change, and the shuffles find none. The pairs share their features, so
-# their errors are not independent, as the likelihood assumes. That is why the control matters.
-#
 # ## Denoising in the plane
 #
 # Nothing needed $x$ to be a number. Here the truths lie on two circles, and each is seen with a
@@ -243,6 +190,7 @@ plt.show()
 # level and Lindsay's theorem are all as before. The fit is not told of any circles.
 
 # %%
+again = np.random.default_rng(0)
 angles = again.uniform(0, 2 * np.pi, 1000)
 places = again.choice([2, 6], (1000, 1)) * np.c_[np.cos(angles), np.sin(angles)]
 seen = places + again.normal(size=places.shape)
@@ -305,8 +253,8 @@ plt.show()
 #
 # Estimate the distribution of the effects without assuming its shape, and use it as the prior. The
 # atoms are not to be taken literally, but the posterior means are nearly as good as an oracle's.
-# For intervals, take the smoothest prior that fits, and for signs lean towards zero. If the effects
-# have one peak, at zero, `ScaleMixture` says so.
+# For intervals, take the smoothest prior that fits, and for signs add a penalty that favours zero.
+# If the effects have one peak, at zero, `ScaleMixture` says so.
 #
 # ## Exercises
 #
@@ -340,23 +288,7 @@ luck = [np.mean((guess - effects)[top]) for guess in (y, fit.posterior_mean())]
 print("as measured, too high by {:.1f}; after shrinkage, by {:.1f}".format(*luck))
 
 # %% [markdown]
-# **3.** What if the standard errors that you report are a fifth too small? Can the likelihood tell?
-
-# %% [markdown] tags=["solution"]
-# *Solution.* The fit takes the surplus noise for real effects, and shrinks too little. If all the
-# errors were equal, the likelihood could not object, since the prior could supply the missing noise
-# exactly. But ours are unequal, and one prior cannot supply a different amount to each measurement.
-# So the log-likelihood is far lower at the wrong scale, and trying several scales finds the right
-# one.
-
-# %% tags=["solution"]
-scaled = {scale: ms.npmle(y, ms.Normal(scale * sd), prove=False) for scale in (0.8, 0.9, 1, 1.1)}
-misled = np.mean((scaled[0.8].posterior_mean() - effects) ** 2)
-print(f"mean squared error {misled:.2f}, against {errors['npmle']:.2f}")
-print("log-likelihoods:", {scale: round(one.log_likelihood, 1) for scale, one in scaled.items()})
-
-# %% [markdown]
-# **4.** Model this one yourself. Each of 400 shops has been rated by between 2 and 200 customers,
+# **3.** Model this one yourself. Each of 400 shops has been rated by between 2 and 200 customers,
 # who say only "good" or "bad". Ranking by the share of "good" puts shops with two ratings at the
 # top. Find a better ranking, and test it by simulation.
 
@@ -379,9 +311,9 @@ print("true quality of the top twenty: {:.2f} by shares, {:.2f} by the means".fo
 # and 21 of [Efron and Hastie (2016)](../book/references.bib#efron2016) are a fine introduction,
 # with Tweedie's formula and the false discovery rate.
 # [Koenker and Mizera (2014)](../book/references.bib#koenker2014) showed how well the nonparametric
-# estimate does as a prior for means. The false sign rate, the s-value and the lean towards zero are
-# all from [Stephens (2017)](../book/references.bib#stephens2017). Our rule for the smoothest prior
-# rests on simulations and not on a theorem: see its
+# estimate does as a prior for means. The false sign rate and the penalty that favours zero are from
+# [Stephens (2017)](../book/references.bib#stephens2017). Our rule for the smoothest prior rests on
+# simulations and not on a theorem: see its
 # [measured coverage](../docs/mixtures.md#how-often-the-intervals-hold).
 
 # %% tags=["checks"]
@@ -391,13 +323,11 @@ for cure in ("smoothest", "shrinkage"):
     assert scores["no effects", cure][1] == 0
     assert all(scores[w, cure][0] > 0.93 and scores[w, cure][2] < 0.06 for w in worlds)
 assert all(scores[w, "bare atoms"][0] < 0.9 for w in worlds)
-assert np.sum(real.s_value < 0.01) > 100 and max(chance_finds) == 0
 assert plane.certified and distances[1] - distances[2] < (distances[0] - distances[2]) / 3
 assert np.allclose(tweedie, fit.posterior_mean()[:3], atol=1e-6)
 if (size, null_share, seed) == (5000, 0.7, 0):
     assert errors["npmle"] < 1.03 * errors["oracle"] < 0.85 * errors["normal prior"]
-    assert abs(luck[1]) < 0.3 < 2 < luck[0] and misled > errors["npmle"]
-    assert scaled[1].log_likelihood > scaled[0.8].log_likelihood + 20
+    assert abs(luck[1]) < 0.3 < 2 < luck[0]
 assert top_twenty[1] > top_twenty[0] + 0.05
 
 # %% tags=["remove-cell"]
