@@ -30,7 +30,7 @@ np.set_printoptions(precision=3, suppress=True)
 # We make $n$ measurements at settings $x_1, \dots, x_n$ of our choice. With a row $F(x)$ of $m$
 # known regressors and a column $\theta$ of unknown coefficients, they are
 #
-# $$ y_i = F(x_i)\, \theta + \text{noise}_i, \quad i = 1, \dots, n. \tag{3.1} $$
+# $$ y_i = F(x_i)\, \theta + \text{noise}_i. \tag{3.1} $$
 #
 # For a polynomial, $F(x) = (1, x, \dots, x^{m - 1})$. The model must be linear in $\theta$, but it
 # may be as curved in $x$ as we like. If the noise is uncorrelated and has variance $\sigma^2$, the

@@ -99,7 +99,7 @@ def test_each_link_of_the_index_shows_its_statement(visit, window):
         with visit(address, window) as page:
             page.wait_for_timeout(300)
             expect(target := page.locator(":target")).to_be_in_viewport()
-            assert re.sub(r"^Equation ", "", name) in target.text_content().replace("\u2019", "'")
+            assert re.sub(r"^Equation ", "", name) in target.text_content()
 
 
 @pytest.mark.parametrize(
