@@ -48,9 +48,9 @@ np.set_printoptions(precision=3, suppress=True)
 # *Proof.* Hold the counts at the other sites fixed, and let $s_j$ be the cost with $j$ points at
 # $x$. With the weight $w$ at $x$, the mean cost is the power series $\sum_j s_j\, e^{-w} w^j / j!$.
 # The derivative of the Poisson probability of $j$ is that of $j - 1$, less that of $j$. So the
-# derivative of the mean is $\sum_j (s_{j + 1} - s_j)\, e^{-w} w^j / j!$, which is the mean of
-# $S_x$. That is itself the expectation of a bounded cost, so we may apply the same formula again.
-# $\square$
+# derivative of the mean is the same series with $s_{j + 1} - s_j$ in place of $s_j$, which is the
+# mean of $S_x$. That is itself the expectation of a bounded cost, so we may apply the same formula
+# again. $\square$
 #
 # The Hessian is the mean *second difference*: how much a point at $x'$ changes the worth of one at
 # $x$. It is positive for substitutes, such as two centres, and negative for complements, such as
@@ -447,8 +447,8 @@ print(f"independent realisations need about {float(f'{gain:.1g}'):.0f} times the
 
 # %% [markdown] tags=["solution"]
 # *Solution.* The cost is minus the total yield. By Mecke's formula, its mean is $-\int (1 + x)\,
-# e^{-\mu(B_{0.15}(x))}\, \mu(dx)$. It is not convex. The descent spaces the seeds out, with heaps
-# on a few sites and nothing between them.
+# e^{-m(x)}\, \mu(dx)$, where $m(x)$ is the mass within 0.15 of $x$. It is not convex. The descent
+# spaces the seeds out, with heaps on a few sites and nothing between them.
 
 # %% tags=["solution"]
 bed = ms.grid((0, 1), mesh=0.1)

@@ -190,7 +190,7 @@ print(f"by hand {by_hand:.6f}, and by the library {spikes.value:.6f}")
 # %%
 clean, nothing = truth.weights @ waves(truth.points), ms.Composite(unit)
 exact = ms.minimize(nothing, signed=True, penalty=1, constraints=ms.Moment(waves, clean, clean))
-within = fit <= np.sum(np.abs(y - clean) ** 2)
+within = fit <= max(np.sum(np.abs(y - clean) ** 2), 1e-4)  # at 0, Slater's condition would fail
 noisy = ms.minimize(nothing, signed=True, penalty=1, constraints=within)
 for name, result in {"exact data": exact, "within the noise": noisy}.items():
     print(f"{name}: {result.status},", result.measure.support(0.05).points)
