@@ -11,6 +11,7 @@ from conftest import ROOT
 
 import measures as ms
 from measures.runner.cli import _parser, main
+from measures.runner.sweep.spec import RENAMED
 
 RELEASES = sorted(ROOT.glob("tests/release_*"))
 FROZEN = {path.name: json.loads((path / "interface.json").read_text()) for path in RELEASES}
@@ -21,6 +22,7 @@ PAGES = {
     for page in (path / "examples.md").read_text(encoding="utf-8").split("\n## ")[1:]
 }
 NOT_BUILT_BY_USERS = {"ms.Result"}  # no manual has shown a call of it
+NEW_DEFAULTS = {"17_duality": {"seed": "6"}, "19_your_own_problem": {"seed": "2"}}  # CHANGELOG.md
 
 
 def frozen(part):
@@ -86,7 +88,8 @@ def test_errors_flags_and_notebook_parameters(now, release):
         new = now["flags"][name]
         assert old.items() <= new.items() if isinstance(old, dict) else old == new
     for name, parameters in FROZEN[release]["notebooks"].items():
-        assert parameters.items() <= now["notebooks"][name].items()
+        expected = parameters | NEW_DEFAULTS.get(name, {})
+        assert expected.items() <= now["notebooks"][RENAMED.get(name, name)].items()
 
 
 @pytest.mark.parametrize(("release", "page"), [key for key in PAGES if "```python" in PAGES[key]])

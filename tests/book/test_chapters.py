@@ -140,7 +140,8 @@ def test_the_page_of_ten_minutes_has_the_verdicts_that_chapter_8_computes():
 @pytest.mark.parametrize("old, new", [("12_newton", "11_newton"), ("17_duality", "09_duality")])
 def test_a_stored_spec_may_name_a_chapter_as_it_was(old, new, tmp_path):
     (tmp_path / "spec.yaml").write_text(f"notebook: {old}\ngrid:\n  size: [50, 60]\n")
-    assert new in repr(read_spec(tmp_path / "spec.yaml"))
+    title = read_spec(tmp_path / "spec.yaml").notebook.cells[0].source
+    assert title.startswith(f"# {int(new[:2])}. ")
     assert set(RENAMED.values()) <= set(CHAPTERS)
 
 

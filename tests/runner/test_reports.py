@@ -199,7 +199,7 @@ def test_the_wheel_carries_the_notebooks_and_templates(folder):
     code = (
         "from measures.runner.catalogue import *\n"
         "print(*shipped('notebooks').values(), *map(find_notebook, TEMPLATES))\n"
-        "from measures.runner.book import _gather\n"
+        "from measures.runner.binding import _gather\n"
         "_gather([], Path('source'), Path('site'))"
     )
     found = subprocess.check_output([sys.executable, "-c", code], text=True)
