@@ -35,6 +35,11 @@ def phase_factors(turns: Array, are_complex: bool) -> Any:
     return factors if are_complex else factors.real
 
 
+def _signed(base: Index, factors: Array, size: int, masses: Array) -> Array:
+    atoms = support_of(masses)
+    return totals_by(base[atoms], masses[atoms] * factors[atoms], size)
+
+
 @dataclass(frozen=True, eq=False)
 class Lifting:
     """Lifted point k stands for the `factors[k]` at the location `base[k]`, of `size` in all."""
@@ -45,12 +50,8 @@ class Lifting:
 
     @cached_property
     def signed(self) -> Callable[[Array], Array]:
-        """Return the signed weights for which some masses stand. The last are remembered."""
-        return Recent(self._signed)
-
-    def _signed(self, masses: Array) -> Array:
-        atoms = support_of(masses)
-        return totals_by(self.base[atoms], masses[atoms] * self.factors[atoms], self.size)
+        """Return the signed weights for which some masses stand. The last two are remembered."""
+        return Recent(partial(_signed, self.base, self.factors, self.size), count=2)
 
     def constraints(self, parts: list[Constraint]) -> list[Constraint]:
         """Return the constraints on the masses, from those on the signed weights."""
@@ -123,4 +124,4 @@ class Lifted:
         return self.lifting.gradient(self.f.gradient, masses)
 
     def max_step(self, masses: Array, target: Array) -> float:
-        return self.f.max_step(self._signed(masses), self.lifting._signed(target))
+        return self.f.max_step(self._signed(masses), self._signed(target))

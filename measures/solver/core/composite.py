@@ -15,7 +15,7 @@ array([0., 1.])
 """
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -93,7 +93,7 @@ class Composite(Summable):
         self._features = read_features(features, self.points)
         self.pass_work = self._features.work
         self._forward = Recent(self._features.forward, count=2)  # a measure, and a step's target
-        self._backward = Recent(self._adjoint)  # the last solve's answer may start the next
+        self._backward = Recent(partial(_adjoint, self._features))  # for a start at the last answer
 
     @property
     def convex(self) -> bool:
@@ -233,19 +233,20 @@ class Composite(Summable):
             raise TypeError("a Box has no weights; give value a Measure, or give f to minimize")
         return len(self.points)
 
-    def _adjoint(self, slope: Array) -> Array:
-        """Return conj(features) @ slope, the gradient by the weights.
 
-        An infinite slope, as of z log z at zero, concerns only the points with that feature, and
-        not those at which the feature has all but underflowed.
-        """
-        if (is_finite := np.isfinite(slope)).all():
-            return self._features.adjoint(slope.conj()).conj()
-        gradient = self._features.adjoint(np.where(is_finite, slope, 0.0))
-        unequal = np.random.default_rng(0).uniform(1, 2, len(slope))  # so that none can cancel
-        touched = self._features.adjoint(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
-        is_spared = np.abs(touched) <= NEGLIGIBLE * np.abs(gradient).max()
-        return np.where(is_spared, gradient, np.copysign(np.inf, touched))
+def _adjoint(features: Any, slope: Array) -> Array:
+    """Return conj(features) @ slope, the gradient by the weights.
+
+    An infinite slope, as of z log z at zero, concerns only the points with that feature, and
+    not those at which the feature has all but underflowed.
+    """
+    if (is_finite := np.isfinite(slope)).all():
+        return features.adjoint(slope.conj()).conj()
+    gradient = features.adjoint(np.where(is_finite, slope, 0.0))
+    unequal = np.random.default_rng(0).uniform(1, 2, len(slope))  # so that none can cancel
+    touched = features.adjoint(np.where(is_finite, 0.0, np.copysign(unequal, slope)))
+    is_spared = np.abs(touched) <= NEGLIGIBLE * np.abs(gradient).max()
+    return np.where(is_spared, gradient, np.copysign(np.inf, touched))
 
 
 def _require_functions(features: Any, loss: Any, linear: Any) -> None:
@@ -301,7 +302,7 @@ class CheckedLoss:
             raise ValueError(
                 f"loss.{method}(z) has shape {answer.shape}, but there are {len(z)} features"
             )
-        return answer
+        return answer.copy()  # the loss may write its next answer into the same array
 
 
 def _read_linear(linear: Any, points: Array) -> Array:

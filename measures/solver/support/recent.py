@@ -9,7 +9,8 @@ import numpy as np
 class Recent:
     """A function of arrays that remembers its last `count` answers.
 
-    Nothing is copied, so neither the arguments nor the answers may be changed afterwards.
+    Nothing is copied, so neither the arguments nor the answers may be changed afterwards. An object
+    must not wrap a method of its own: that cycle would keep its arrays until a garbage collection.
     """
 
     def __init__(self, function: Callable[..., Any], count: int = 1) -> None:

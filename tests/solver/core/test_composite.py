@@ -231,3 +231,19 @@ def test_a_mixture_as_a_composite_has_the_start_and_the_coarse_version_of_our_ow
     assert public.start() == pytest.approx(own.start()) and public.coarse_version()
     assert measures.minimize(public).value == pytest.approx(measures.minimize(own).value, abs=1e-3)
     assert measures.Composite(x, L.T - 0.1, measures.losses.Log()).start() is None
+
+
+def test_a_loss_may_give_each_gradient_in_the_same_array():
+    class Thrifty:
+        convex, target, slope = True, np.array([0.5, 0.3, 0.2]), np.empty(3)
+
+        def value(self, z):
+            return np.sum((z - self.target) ** 2) / 2
+
+        def gradient(self, z):
+            return np.subtract(z, self.target, out=self.slope)
+
+    f = ms.Composite([0, 1, 2], np.eye(3), Thrifty())
+    for weights in np.eye(3):
+        assert f.gradient(weights) == pytest.approx(weights - Thrifty.target)
+    assert ms.minimize(f).measure.weights == pytest.approx(Thrifty.target, abs=1e-6)

@@ -1,7 +1,9 @@
 """Time and memory. The clock here is one that only the user's functions advance."""
 
+import gc
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -180,3 +182,17 @@ def test_complex_weights_too_many_for_the_memory_are_refused(monkeypatch):
     f = ms.Composite(np.arange(200_000), loss=ms.losses.Squares(1j))
     with pytest.raises(ValueError, match=r"200,000 points to their phases needs 0\.2 GB"):
         ms.minimize(f, signed="complex")
+
+
+@pytest.mark.parametrize("options", [{}, {"mass": None}, {"signed": True, "penalty": 1.0}])
+def test_a_solve_frees_its_matrix_without_a_garbage_collection(options):
+    A = np.random.default_rng(0).normal(size=(200, 20))
+    f = ms.Composite(np.arange(200), A, ms.losses.Squares(np.ones(20)))
+    alive = weakref.ref(f)
+    gc.disable()
+    try:
+        assert ms.minimize(f, **options).converged
+        del f
+        assert alive() is None
+    finally:
+        gc.enable()
