@@ -230,8 +230,8 @@ plt.show()
 #
 # The paper calls such a measure *regular*. In place of the first part it asks only that the $h_i$
 # be linearly independent, and Exercise 3 shows that this is too little.
-# [Chapter 9](09_duality.ipynb) proves the theorem on any space, for linear or convex constraints.
-# For other smooth constraints see
+# [Chapter 9](09_duality.ipynb) proves the theorem on a compact space, for linear or convex
+# constraints. For other smooth constraints see
 # [Molchanov and Zuyev (2000a)](../book/references.bib#molchanov2000a).
 #
 # ### Multipliers are prices

@@ -69,7 +69,7 @@ np.set_printoptions(precision=4, suppress=True)
 # possible values of $J$ fill its **convex hull**, and our problem in infinitely many dimensions is
 # an ordinary one in $n$: minimise $\Phi$ over the hull.
 #
-# **Theorem (sparsity).** Let $X$ be compact, and let $\phi_1, \dots, \phi_m$ be continuous. For
+# **Theorem (sparsity).** Let $X$ be compact, and let $\phi_1, \dots, \phi_n$ be continuous. For
 # every measure there is one with at most $n + 1$ atoms that has the same mass and the same $n$
 # integrals. So if a problem sees the measure only through its mass and $n$ integrals, in its
 # functional and its constraints together, and has a minimiser, then it has one with at most $n + 1$
@@ -218,8 +218,9 @@ for mesh in (0.004, 0.002):  # with a feature at every node
 # 1. The value of any feasible $(u, v)$ is at most that of any feasible $\mu$.
 # 2. Given a feasible $\mu$, take $v = \nabla\Phi(J(\mu))$, and any $u$ that is feasible with it.
 #    Then $v \cdot \phi$ is the gradient $g$, and the two values differ by $\int (g - u \cdot h)\,
-#    d\mu$. 3. If $\mu$ is a minimiser and Slater's condition holds, then some $u$ makes the two
-#    values equal. This is called *strong duality*.
+#    d\mu$.
+# 3. If $\mu$ is a minimiser and Slater's condition holds, then some $u$ makes the two values equal.
+#    This is called *strong duality*.
 #
 # *Proof.* We have just shown 1. For 2, the chain rule gives $g = v \cdot \phi$. The plane with the
 # slope $v$ touches $\Phi$ at $J(\mu)$, so $f(\mu) = \int g\, d\mu - \Phi^*(v)$. Subtract the dual

@@ -274,23 +274,6 @@ plt.show()
 # equally far from the mast, and that no village is farther. The weights say which villages are to
 # blame for the range, and how much.
 #
-# ## How bad can the shortage be?
-#
-# *A baker makes 120 loaves a day. Demand has the mean 100 and the standard deviation 30, and
-# nothing else is known. How many customers a day might be turned away, on average?*
-#
-# The unknown is the distribution of the demand. The aim is the integral of $\max(x - 120, 0)$,
-# which we maximise, and the rules are two moments. Everything is linear, and so convex. There are
-# three integrals beside the mass, so we expect a few atoms, in places that we do not know. That
-# calls for a `Box` and not a grid.
-#
-# ### Choosing a box
-#
-# Demand has no upper limit, but a box must have one, and a certificate holds only for the box that
-# was given. So we try several, and look at where the atoms are.
-
-
-# %% [markdown]
 # ## Where people live
 #
 # *People settle along a road, and all of them work at its middle. Each pays the distance to work,
@@ -405,8 +388,9 @@ print(f"check_gradient finds a relative difference of {mistake:.1f}")
 
 # %% [markdown] tags=["solution"]
 # *Solution.* The unknown is the distribution of the demand, and everything is linear. The first
-# answer is certified and yet too hopeful. It has an atom on an edge that we made up, and that is
-# the sign to look for. [Chapter 13](13_moments_channels_spikes.ipynb) derives the second.
+# answer is certified and yet too hopeful, because a certificate holds only for the box that was
+# given. It has an atom on an edge that we made up, and that is the sign to look for.
+# [Chapter 13](13_moments_channels_spikes.ipynb) derives the second.
 
 # %% tags=["solution"]
 known, worst = [ms.Moment(lambda x: x, 100, 100), ms.Moment(np.square, 10900, 10900)], {}
