@@ -28,6 +28,7 @@ nb_code_prompt_show = "Show the code"
 nb_code_prompt_hide = "Hide the code"
 
 default_role = "py:obj"
+add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_default_options = {"undoc-members": True}
 autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
@@ -53,7 +54,13 @@ def link_classes(*event: Any) -> None:
             lines[k] = re.sub(rf"(?<= )({CLASSES})(?=[ ,.;]|$)", r":class:`~measures.\1`", line)
 
 
+def omit_constructor(app: Any, kind: str, name: str, *_: Any) -> tuple[str, None] | None:
+    """Only the solver makes a Result."""
+    return ("", None) if name == "measures.Result" else None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", omit_constructor)
     app.connect("autodoc-process-docstring", link_classes)
 
 
