@@ -12,7 +12,7 @@ dependencies:
   - numba>=0.61
   - numpy>=2.1
   - psutil>=6
-  - scipy>=1.14
+  - scipy>=1.16
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - formulaic>=1.2.2,<1.3
@@ -21,7 +21,7 @@ dependencies:
   - pandas>=2.2
   - scikit-learn>=1.5
   - vega_datasets>=0.9
-  - python-flint>=0.8
+  - python-flint>=0.9
   - openpyxl>=3.1
   - pyproj>=3.7
   - dask-core>=2024.12.1
