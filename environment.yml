@@ -21,7 +21,7 @@ dependencies:
   - pandas>=2.2
   - scikit-learn>=1.5
   - vega_datasets>=0.9
-  - python-flint>=0.9
+  - python-flint>=0.8
   - openpyxl>=3.1
   - pyproj>=3.7
   - dask-core>=2024.12.1
@@ -48,7 +48,7 @@ dependencies:
   - pytest>=8.4
   - pytest-xdist>=3.6
   - ruff>=0.6
-  - statsmodels>=0.14.4
+  - statsmodels>=0.14.5
   - types-pyyaml>=6.0.12
   - pip
   - pip:

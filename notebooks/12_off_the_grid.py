@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 import numpy as np
-from flint import fmpq, fmpq_poly
+from flint import arb, fmpq, fmpq_poly
 from numpy.polynomial import Chebyshev, Legendre
 from numpy.polynomial.chebyshev import chebvander
 from scipy import optimize, special, stats
@@ -345,7 +345,8 @@ def check(witness):
 
 # %%
 bound = check(1.001 * kissing.multipliers[1:])
-print(f"N <= {float(bound):.2f}; with a bad witness: {check(0.999 * kissing.multipliers[1:])}")
+refused = check(0.999 * kissing.multipliers[1:])
+print(f"N <= {float(arb(bound)):.2f}; with a bad witness: {refused}")
 
 # %% [markdown]
 # So $N < 241$, and the kissing number is 240. The library does the same for any problem that it can
