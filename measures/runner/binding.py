@@ -84,9 +84,9 @@ def _anchored(cells: list[Any]) -> Iterator[str]:
                 name = found[1] or f"Equation ({found[2]})"
                 label = "-".join(["the", *re.findall(r"[a-z\d]+", name.lower())])
                 numbers = re.findall(r"(?<= )\(?\d\.\d\)?$", name)
-                entries = "".join(f"   ! {entry}\n" for entry in (name, *numbers))
-                directive = f"```{{eval-rst}}\n.. index::\n{entries}   :name: {label}\n```"
-                paragraphs[k] = f"{directive}\n\n{paragraph}"
+                entries = [*numbers, f"{name}\n:name: {label}"]
+                directives = [f"```{{index}} ! {entry}\n```" for entry in entries]
+                paragraphs[k] = "\n\n".join([*directives, paragraph])
                 yield f"- {{ref}}`{name} <{label}>`\n"
         cell.source = "\n\n".join(paragraphs)
 

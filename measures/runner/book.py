@@ -42,14 +42,15 @@ def reproduce(out: Path) -> bool:
 
 
 def side_by_side(scripts: Mapping[str, Path], folder: Path) -> Iterator[tuple[str, Execution]]:
-    """Yield each notebook as it finishes. They run in `folder`, one to a core."""
+    """Yield each notebook as it finishes. They run in `folder`, one to a core, and from the last to
+    the first: the early chapters are short, so no core waits long at the end."""
     abandoned = Event()
     conditions = Conditions(None, dict.fromkeys(THREAD_LIMITS, "1"), abandoned.is_set)
     with ThreadPoolExecutor(CPU_COUNT) as pool:
         try:
             names = {
                 pool.submit(execute, read_notebook(path), {}, folder, conditions): name
-                for name, path in scripts.items()
+                for name, path in reversed(list(scripts.items()))
             }
             for future in as_completed(names):
                 yield names[future], future.result()
