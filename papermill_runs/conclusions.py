@@ -73,7 +73,7 @@ away = runs("p_means_mass").set_index("mass")[["to_centres", "to_data"]]
 ax = away.set_axis(["true centres", "observations"], axis=1).plot(logx=True, marker="o")
 ax.axvline(69 / 2, color="C6", linestyle="--", linewidth=1, label="half the sample size")
 ax.set(ylabel="mean distance to the nearest")
-ax.legend(loc="lower left")
+ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 plt.show()
 
 # %% [markdown] tags=["caption"]
