@@ -2,20 +2,21 @@
 
 import tracemalloc
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import measures as ms
-from measures.solver.constraints.facial_reduction import reduced
+from measures.solver.constraints.facial_reduction import presolved
 from measures.solver.constraints.rows import Constraints
 from measures.solver.core.functional import Objective
 from measures.solver.steps.stochastic import MirrorDescent
 
 from .harness import duration, once, table
-from .poisson_cases import MASS, Case, coverage, crowded, p_means, unserved
+from .poisson_cases import MASS, Case, coverage, crowded, p_means, rare_among_many, unserved
 
-SEEDS_OF_A_MEDIAN, SEEDS_OF_A_SHARE = 20, 200
+SEEDS_OF_A_TIME, SEEDS_OF_A_MEDIAN, SEEDS_OF_A_SHARE = 5, 20, 200
 
 
 def excess(case: Case, weights: np.ndarray, least: float) -> float:
@@ -23,16 +24,26 @@ def excess(case: Case, weights: np.ndarray, least: float) -> float:
 
 
 def from_cost_alone(name: str, case: Case) -> list[str]:
+    """The medians of some seeds: as it is, and if every draw asks for every site."""
     least, size = ms.minimize(case.exact, MASS).value, len(case.exact.points)
-    seconds, found = once(lambda: ms.minimize(case.simulated(with_add_one=False), MASS))
-    shares = [excess(case, w, least) for w in (np.full(size, MASS / size), found.measure.weights)]
-    return [name, f"{shares[0]:.0%}", f"**{shares[1]:.2%}**", found.status, duration(seconds)]
+    cells = [name, f"{excess(case, np.full(size, MASS / size), least):.0%}"]
+    for may_skip in (True, False):
+        runs = []
+        for seed in range(SEEDS_OF_A_TIME):
+            f = case.simulated(seed, with_add_one=False)
+            f.draws_by_point = may_skip
+            seconds, found = once(partial(ms.minimize, f, MASS))
+            assert found.converged
+            runs.append([excess(case, found.measure.weights, least), seconds])
+        share, seconds = np.median(runs, axis=0)
+        cells += [f"{share:.2%}", duration(seconds)]
+    return cells
 
 
 def by_draws(name: str, case: Case) -> list[str]:
     """The median excess of the descent's average, after so many steps of one draw each."""
     least, size, shares = ms.minimize(case.exact, MASS).value, len(case.exact.points), []
-    feasible = reduced(Constraints(size, MASS, []))
+    feasible = presolved(Constraints(size, MASS, []))
     for seed in range(SEEDS_OF_A_MEDIAN):
         f = Objective(case.simulated(seed))
         descent = MirrorDescent(f, feasible, None, np.random.default_rng(seed))
@@ -47,7 +58,7 @@ def honesty(case: Case, mass: float, options: dict[str, Any]) -> list[str]:
     holds = []
     for seed in range(SEEDS_OF_A_SHARE):
         with warnings.catch_warnings(action="ignore", category=ms.ConvergenceWarning):
-            found = ms.minimize(case.simulated(seed), mass, **options)
+            found = ms.minimize(case.simulated(seed, not case.is_by_cost), mass, **options)
         weights = found.measure.weights
         gradient, error = case.exact.gradient(weights), case.exact.value(weights) - found.value
         true_gap = gradient @ weights - mass * gradient.min()
@@ -67,6 +78,8 @@ def honesties() -> str:
         "The same": (unserved(even, rent), 24, {"max_iter": 10}),
         "A rare loss of 100 among losses of 1": (unserved(uneven), 11, {"max_iter": 10}),
         "A loss of 30 for six points at one site": (crowded(30, 5), 5, {"max_iter": 10}),
+        "P-means, by `cost` alone": (p_means()._replace(is_by_cost=True), MASS, {"tol": 0.5}),
+        "A rare loss of 100 among 80 sites, likewise": (rare_among_many(), 11, {"max_iter": 6}),
     }
     header = [f"Over {SEEDS_OF_A_SHARE} seeds", "options", "converged", "gap holds", "value holds"]
     return table(header, [[name, *honesty(*case)] for name, case in cases.items()])
@@ -89,7 +102,7 @@ def run() -> dict[str, str]:
     cases = {"P-means, 60 observations, 11 x 11": p_means(), "Coverage, 21 x 21": coverage()}
     return {
         "cost alone": table(
-            ["Given only `cost`", "uniform", "found", "status", "time"],
+            ["Given only `cost`", "uniform", "found", "time", "found, skipping no site", "time"],
             [from_cost_alone(*case) for case in cases.items()],
         ),
         "draws": table(

@@ -18,6 +18,7 @@ class Case(NamedTuple):
     cost: Callable[[np.ndarray], float]
     add_one: Callable[[np.ndarray], np.ndarray]
     rent: Any = None  # an exact term beside the simulated one
+    is_by_cost: bool = False  # whether its bounds are measured without `add_one`
 
     def simulated(self, seed: int = 0, with_add_one: bool = True) -> Any:
         add_one = self.add_one if with_add_one else None
@@ -33,6 +34,11 @@ def unserved(demand: np.ndarray, rent: Any = None) -> Case:
 
     exact = ms.Composite(np.arange(len(demand)), loss=ms.losses.Exp(demand), linear=rent)
     return Case(exact, lambda z: demand @ is_empty(z), lambda z: -demand * is_empty(z), rent)
+
+
+def rare_among_many() -> Case:
+    """One large demand, which is seldom unserved; four small ones; and 75 that get no mass."""
+    return unserved(np.r_[100, np.ones(4), np.full(75, 0.02)])._replace(is_by_cost=True)
 
 
 def crowded(loss: float, most: int) -> Case:

@@ -128,6 +128,14 @@ def test_notebooks_import_only_documented_names(folder):
                 assert all(re.search(rf"[`.]{a.name}\b", manual) for a in node.names), path
 
 
+def test_the_benchmarks_import_names_that_exist():
+    """CI does not run them, so nothing else would notice a name that has changed."""
+    for path in ROOT.glob("benchmarks/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("measures"):
+                exec(ast.unparse(node), {})
+
+
 def with_their_requirements(names):
     found = set(map(canonicalize_name, names))
     for name in list(found):

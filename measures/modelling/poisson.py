@@ -66,7 +66,7 @@ class PoissonFunctional(Summable):
             raise TypeError("cost must be a function, and so must add_one and marks, if given")
         self.points, self._cost_of, self._add_one = as_points("points", points), cost, add_one
         self._marks, self.seed = marks, None if seed is None else as_count("seed", seed)
-        rng = np.random.default_rng(0)
+        self.draws_by_point, rng = add_one is None, np.random.default_rng(0)
         for size in CHECKED_SIZES:
             self._check(*self._marked(rng.choice(self.points, size), rng))
 
@@ -80,8 +80,10 @@ class PoissonFunctional(Summable):
         intensity, rng = self._read(weights, draws)
         return np.asarray(sum(self.draw(intensity, rng)[1] for _ in range(draws))) / draws
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> tuple[float, Array]:
-        """Return unbiased estimates of the value and of the gradient, from one draw.
+    def draw(
+        self, weights: Array, rng: np.random.Generator, index: Index | slice = slice(None)
+    ) -> tuple[float, Array]:
+        """Return unbiased estimates of the value, and of the gradient at `index`, from one draw.
 
         Most of a gradient's noise comes from rare realisations, such as those that leave a cluster
         of customers with no point at all. Their cost gives them away, and one cost is far cheaper
@@ -94,9 +96,9 @@ class PoissonFunctional(Summable):
         chances = _by_rarity(costs)
         k = int(np.searchsorted(np.cumsum(chances[:-1]), rng.random()))
         if self._add_one is None:
-            differences = self._costs_with(*trials[k], np.arange(len(weights))) - costs[k]
+            differences = self._costs_with(*trials[k], index) - costs[k]
         else:
-            differences = self._added(*trials[k])
+            differences = self._added(*trials[k])[index]
         return float(costs.mean()), differences / (count * chances[k])
 
     def _read(self, weights: ArrayLike, draws: int) -> tuple[Array, np.random.Generator]:
@@ -129,11 +131,11 @@ class PoissonFunctional(Summable):
             )
         return [z, marks[:-1]], [marks[-1:]]
 
-    def _costs_with(self, realisation: list[Any], new: list[Any], index: Index) -> Array:
+    def _costs_with(self, realisation: list[Any], new: list[Any], index: Index | slice) -> Array:
         """Return the cost once each of these points is added."""
         z, *marks = map(np.concatenate, zip(realisation, [self.points[:1], *new], strict=True))
-        costs = np.empty(len(index))
-        for k, point in enumerate(self.points[index]):
+        costs = np.empty(len(points := self.points[index]))
+        for k, point in enumerate(points):
             z[-1] = point
             costs[k] = self._cost(z, *marks)
         return costs

@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 
 import measures as ms
 from benchmarks.poisson_cases import MASS, coverage, p_means, unserved
+from measures.solver.core.functional import Objective
+from measures.solver.steps.estimation import partial_draw
 
 SITES, CHANCES = np.arange(5.0), np.array([0.4, 0.3, 0.15, 0.1, 0.05])
 KEYS = ms.UncoveredVolume(SITES, 0, demand=CHANCES)
@@ -66,6 +68,62 @@ def test_the_weighted_draws_are_unbiased():
     assert (errors < 4.5 * stats.sem(gradients) + 1e-4).all()
     assert np.allclose(keys().gradient(np.ones(5), 4000), KEYS.gradient(np.ones(5)), atol=0.012)
     assert np.isclose(keys().value(np.ones(5), 4000), np.exp(-1), atol=0.02)
+
+
+class Counted:
+    """A squared distance from a target, with noise. It counts the slopes that it is asked for."""
+
+    is_simulated, points = True, np.linspace(0, 1, 100)
+    target = np.where(np.arange(100) % 20 == 5, 1.0, -1.0)
+
+    def __init__(self, draws_by_point):
+        self.draws_by_point, self.asked = draws_by_point, 0
+
+    def value(self, weights):
+        return np.sum((weights - self.target) ** 2) / 2
+
+    def gradient(self, weights):
+        return weights - self.target
+
+    def draw(self, weights, rng, index):
+        self.asked += len(index)
+        return self.value(weights), self.gradient(weights)[index] + rng.normal(size=len(index))
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"upper": np.linspace(0.3, 0.9, 100)}, {"constraints": ms.Moment(lambda x: x, 1.2, 1.2)}],
+)
+@pytest.mark.slow
+def test_skipping_sites_saves_most_of_the_work_and_keeps_the_bounds(limits):
+    few, every = Counted(True), Counted(False)
+    found, _ = (ms.minimize(f, 2.5, **limits) for f in (few, every))
+    weights = found.measure.weights
+    gradient = few.gradient(weights)
+    lowest = ms.minimize(ms.Composite(few.points, linear=gradient), 2.5, **limits)
+    assert found.converged and weights @ gradient - lowest.value <= found.gap
+    assert np.all(np.abs(found.gradient - gradient) < 1.5 * found.band)
+    assert few.asked < every.asked / 2
+
+
+def test_a_draw_at_some_sites_calls_the_cost_only_for_those():
+    case, calls, index = p_means(), [], np.array([3, 70, 71])
+    f = ms.PoissonFunctional(case.exact.points, lambda z: calls.append(z) or case.cost(z))
+    weights = np.full(121, 0.1)
+    whole = case.simulated().draw(weights, np.random.default_rng(0))
+    calls.clear()
+    part = f.draw(weights, np.random.default_rng(0), index)
+    assert part[0] == whole[0] and np.allclose(part[1], whole[1][index]) and len(calls) < 30
+    assert (f + ms.Composite(f.points, linear=1.0)).draws_by_point
+    assert not case.simulated().draws_by_point
+
+
+def test_a_partial_draw_has_an_unbiased_centre():
+    f, rng = Objective(Counted(True)), np.random.default_rng(0)
+    weights, known = rng.random(100), rng.normal(size=100)
+    centres = [partial_draw(f, weights, f.points < 0.3, known, rng)[1] for _ in range(2000)]
+    true = np.average(f.gradient(weights), weights=weights)
+    assert abs(np.mean(centres) - true) < 4 * stats.sem(centres) < 0.04
 
 
 def test_marks_give_random_radii():

@@ -35,6 +35,7 @@ class Noise(NamedTuple):
     draws: int
     standard_error: float  # of the value
     band: Array  # how far the true gradient may lie below the estimate, both less their means
+    integral: float  # of the gradient, from all the draws. A single point may have had fewer
     scale: float  # the mean integral of a draw's |gradient|
     variation: float  # that of its deviation from the mean, in which exact terms have no part
 
@@ -122,16 +123,18 @@ def _with_rows(
 def _with_noise(lowest_case: Iterate, gradient: Array, noise: Noise) -> Iterate:
     """Return the iterate of a simulated gradient, from that of the lower edge of its band.
 
-    Any other measure gets that edge, and the measure itself the estimate. So the gap is a bound
-    whenever the band holds. The level is put back where the atoms balance.
+    Any other measure gets that edge, and the measure itself the estimate of its integral. So the
+    gap is a bound whenever the band holds. The level is put back where the atoms balance.
     """
     state = lowest_case._replace(gradient=gradient, scale=noise.scale, noise=noise)
     if state.gap == np.inf:
         return state
     weights, u = state.weights, state.multipliers.copy()
+    bias = float(weights @ gradient) - noise.integral
     if (free := np.minimum(weights, state.polytope.caps() - weights)).any():
-        u[0] = np.average(state.reduced + noise.band, weights=free)
-    return state._replace(gap=state.gap + float(weights @ noise.band), multipliers=u)
+        u[0] = np.average(state.reduced + noise.band, weights=free) - bias / weights.sum()
+    gap = max(state.gap + float(weights @ noise.band) - bias, state.rounding)
+    return state._replace(gap=gap, multipliers=u)
 
 
 def reassess(state: Iterate, multipliers: Array) -> Iterate:

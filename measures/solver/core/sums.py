@@ -114,6 +114,7 @@ class Sum(Summable):
                 setattr(self, member, None)
         simulated = [f for _, f in self.terms if declared(f, "is_simulated")]
         self.is_simulated = bool(simulated)
+        self.draws_by_point = any(declared(f, "draws_by_point") for f in simulated)
         self.seed = getattr(simulated[0], "seed", 0) if simulated else None
 
     @cached_property
@@ -202,10 +203,11 @@ class Sum(Summable):
     def _like(self, terms: list[Term]) -> "Sum":
         return Sum(terms)
 
-    def draw(self, weights: Array, rng: np.random.Generator) -> tuple[float, Array]:
-        value, gradient = 0.0, np.zeros(len(weights))
+    def draw(self, weights: Array, rng: np.random.Generator, index: Index) -> tuple[float, Array]:
+        value, gradient = 0.0, np.zeros(len(index))
         for c, f in self._parts:
-            own = f.draw(weights, rng) if f.draw else (f.value(weights), f.gradient_anew(weights))
+            own = f.draw and f.draw(weights, rng, index)
+            own = own or (f.value(weights), f.gradient_anew(weights)[index])
             value, gradient = value + c * own[0], gradient + c * own[1]
         return value, gradient
 
