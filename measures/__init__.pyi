@@ -13,7 +13,7 @@ from .applications.design.rating import rate_design as rate_design
 from .applications.mixture.estimate import npmle as npmle
 from .applications.mixture.families.censored import Censored as Censored
 from .applications.mixture.families.family import Family as Family
-from .applications.mixture.families.family import Likelihoods as Likelihoods
+from .applications.mixture.families.matrix import Likelihoods as Likelihoods
 from .applications.mixture.families.shrinkage import ScaleMixture as ScaleMixture
 from .applications.mixture.families.standard import Binomial as Binomial
 from .applications.mixture.families.standard import Normal as Normal

@@ -34,12 +34,12 @@ def enclosed_gradient(
 
 def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Callable[[Any], Array]:
     """Enclose the sum within a box. `logs` has the logarithm of each density's weight."""
-    family: Any = sample.family
+    family = sample.family
     if family._form == "normal":
         y, sd = sample.data.T.copy()
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
     if sample.is_normal:
-        y, whiten = family.unpack(sample.data)
+        y, whiten = sample.unpacked()
         return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
     if form := family._peak_form(sample.data):
         return PeakedSum(sample, logs, *form)

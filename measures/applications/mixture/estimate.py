@@ -22,8 +22,7 @@ from ...solver.support.labels import by_columns, with_aligned_options
 from ...solver.support.positions import as_rows, distinct, evenly, is_pointwise, squeezed
 from .estimator import Estimator
 from .exact_values import ExactValues, is_zero
-from .families.censored import Censored, innermost, meeting_the_ends
-from .families.family import Likelihoods, as_family
+from .families.family import as_family
 from .likelihood.sample import Sample
 from .observations import Observations, read_observations
 from .posterior.fit import Mixture
@@ -107,8 +106,8 @@ def read_estimator(
     null_weight: Any,
 ) -> Estimator:
     family, (sample, rows, exact_values) = observed.family, _informative(observed)
-    has_own_points = points is None and (isinstance(family, Censored) or not len(rows))
-    box, grid = _read_space(observed, sample, exact_values, points)
+    box, grid = _read_space(sample, exact_values, points)
+    has_own_points = points is None and grid is not None and not family._labels_columns
     if grid is None:
         options.require_continuous()
     if not as_positive("null_weight", null_weight) >= 1:
@@ -128,7 +127,7 @@ def read_estimator(
         box=box,
         grid=grid,
         has_own_points=has_own_points,
-        has_only_labels=isinstance(family, Likelihoods) and points is None,
+        has_only_labels=family._labels_columns and points is None,
         landmarks=(() if mean is None else (mean,)) + (0.0,) * bool(null_mass),
         has_null_mass=null_mass is not None,
         fixes_zero=fixes_zero,
@@ -138,19 +137,18 @@ def read_estimator(
 
 
 def _read_space(
-    observed: Observations, sample: Sample, exact_values: ExactValues, points: Any
+    sample: Sample, exact_values: ExactValues, points: Any
 ) -> tuple[Box | None, Array | None]:
     """Return the box or else the grid on which x lies. Both are None if it may lie anywhere."""
-    family, is_censored = sample.family, isinstance(sample.family, Censored)
-    if isinstance(family, Likelihoods):
-        points = family._label_columns(points, observed.data.shape[1])
-    elif points is None and not len(sample.data):
+    family, points = sample.family, sample.family._read_points(points, sample.data)
+    if points is None and not len(sample.data):
         points = exact_values.locations
     elif points is None:
-        return None, innermost(sample.data)[1] if is_censored else None
+        own = family._own_intervals(sample.data)
+        return None, own and own[1]
     if box := points if isinstance(points, Box) else None:
         box._require_intervals()
-        if is_censored or not len(sample.data):
+        if not len(sample.data):
             raise TypeError("these observations have points of their own; give no Box")
         _require_inside(sample, np.array([box.low, box.high]))
         box._require_bounded("npmle, which without one covers all that x may be,")
@@ -160,9 +158,7 @@ def _read_space(
         _require_inside(sample, points)
     if family._function is not None and len(sample.data):
         _require_pointwise(sample, points)
-    if box:
-        return box, None
-    return None, meeting_the_ends(points, sample.data) if is_censored else points
+    return (box, None) if box else (None, points)
 
 
 def _with_knowledge(rules: Any, mean: float | None, null_mass: Any, is_off_grid: bool) -> Any:

@@ -14,10 +14,7 @@ from ...solver.support.positions import as_rows, barycentres, evenly, squeezed
 from .bounds import enclosed_gradient
 from .compression import COARSE, LARGE, condensed, condensed_in_a_plane
 from .exact_values import ExactValues, WithExactValues, exact_likelihood
-from .families.censored import Censored, CensoredLikelihood
-from .families.family import Likelihoods, can_locate
-from .families.vector_normal import MultivariateNormal
-from .likelihood.of_matrix import MixtureLikelihood
+from .families.family import can_locate
 from .likelihood.of_sample import SampleLikelihood, peaks_on
 from .likelihood.sample import Sample
 from .search_grid import search_space
@@ -212,15 +209,10 @@ class Estimator:
 
 
 def likelihood_of(sample: Sample, exact_values: ExactValues, points: Array) -> Any:
-    family = sample.family
     if not len(sample.data):
         return exact_likelihood(exact_values, points)
-    if isinstance(family, Likelihoods):
-        f: Any = MixtureLikelihood(sample.data, points, sample.counts, family.log)
-    elif isinstance(family, Censored) and np.all(np.diff(points) > 0):
-        f = CensoredLikelihood(sample.data, sample.counts, points)
-    else:
-        f = SampleLikelihood(sample, points)
+    f = sample.family._likelihood(sample.data, sample.counts, points)
+    f = f or SampleLikelihood(sample, points)
     return WithExactValues(f, exact_values) if len(exact_values.counts) else f
 
 
@@ -238,7 +230,7 @@ def many_first_atoms(sample: Sample, nodes: int) -> Measure | None:
     """Return a start with many atoms, or None if a few may do."""
     if sample.is_local and nodes > MANY_NODES:
         return _on_a_line(sample)
-    return _among_vectors(sample) if isinstance(sample.family, MultivariateNormal) else None
+    return _among_vectors(sample) if sample.has_normal_vectors else None
 
 
 def _on_a_line(sample: Sample) -> Measure:

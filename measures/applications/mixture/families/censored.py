@@ -9,10 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ....engine import MinusLogLikelihood
-from ....solver.support.checks import EPSILON, Array, Index, Mask, as_floats, frozen, refuse
+from ....engine import Box, MinusLogLikelihood
+from ....solver.support.checks import (
+    EPSILON,
+    Array,
+    Index,
+    Mask,
+    as_floats,
+    as_points,
+    frozen,
+    refuse,
+)
 from ....solver.support.densities import em_steps
 from ....solver.support.features import PureFeatures, scattered
+from ....solver.support.positions import as_rows, squeezed
 from .family import Family
 
 MOST_EM_STEPS = 300
@@ -54,9 +64,22 @@ class Censored(Family):
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 0]) | np.isfinite(data[:, 1])
 
+    def _read_points(self, points: Any, data: Array) -> Any:
+        if isinstance(points, Box):
+            raise TypeError("these observations have points of their own; give no Box")
+        if points is None:
+            return None
+        return _meeting_the_ends(squeezed(as_rows(as_points("points", points))), data)
+
+    def _own_intervals(self, data: Array) -> tuple[Array, Array]:
+        return _innermost(data)
+
+    def _likelihood(self, data: Array, counts: Array, points: Array) -> Any:
+        return CensoredLikelihood(data, counts, points) if np.all(np.diff(points) > 0) else None
+
     def _last_visit(self, data: Array) -> float:
         """It is infinite unless some observation is open and no other lies further out."""
-        last = innermost(data)[0][-1] if len(data) else (np.inf, 0.0)
+        last = _innermost(data)[0][-1] if len(data) else (np.inf, 0.0)
         return float(last[0]) if last[1] == np.inf else np.inf
 
     def _exact(self, data: Array) -> Array:
@@ -67,7 +90,7 @@ def _least_inside(data: Array) -> Array:
     return np.where(data[:, 0] < data[:, 1], np.nextafter(data[:, 0], np.inf), data[:, 0])
 
 
-def meeting_the_ends(nodes: Array, data: Array) -> Array:
+def _meeting_the_ends(nodes: Array, data: Array) -> Array:
     """Move each node to an end from which only rounding keeps it: 0.1 + 0.2 is the end 0.3."""
     ends, rounding = np.unique(np.r_[data.ravel(), np.inf]), 4 * EPSILON * np.abs(nodes).max()
     nearest = ends[np.searchsorted(ends, nodes - rounding)]
@@ -75,7 +98,7 @@ def meeting_the_ends(nodes: Array, data: Array) -> Array:
     return frozen(met) if len(np.unique(met)) == len(np.unique(nodes)) else nodes
 
 
-def innermost(data: Array) -> tuple[Array, Array]:
+def _innermost(data: Array) -> tuple[Array, Array]:
     """Return the innermost intervals, as rows like y, and a point in each: its high end, or if that
     is infinite, the first number above its low end."""
     starts, highs = _least_inside(data), np.unique(data[:, 1])

@@ -15,8 +15,6 @@ from ....solver.support.checks import (
     Mask,
     as_finite,
     as_floats,
-    as_labels,
-    as_truth,
     naming_rows,
     refuse,
     require_length,
@@ -24,8 +22,6 @@ from ....solver.support.checks import (
 from ....solver.support.declarations import declared
 from ....solver.support.labels import labels_of
 from ....solver.support.limits import check_time
-from ....solver.support.positions import distinct
-from ..exact_values import zeroed
 from .components import Components, Normals, Points
 
 Function = Callable[[Array, Array], Any]
@@ -55,6 +51,8 @@ class Family:
     varies = False  # whether it holds a value per observation
 
     _form = "any"  # of the density. Each class with a density of its own names it
+    _is_scale = False  # whether x is the scale of an effect, and not its place
+    _labels_columns = False  # whether x only names a column of y
     _function: Function | None = None
     _quantity: Function | None = None
     _sd: Function | None = None
@@ -122,9 +120,32 @@ class Family:
         """Tell whether the quantity of interest has a sign that is worth a rate."""
         return self.domain[0] < 0
 
+    def _read_points(self, points: Any, data: Array) -> Any:
+        """Return where x may lie, from what the user gave. None is anywhere."""
+        return points
+
+    def _own_intervals(self, data: Array) -> tuple[Array, Array] | None:
+        """If the data leave mass only finitely many places, return them as intervals and points."""
+        return None
+
+    def _likelihood(self, data: Array, counts: Array, points: Array) -> Any:
+        """Return a functional that needs no densities, or None."""
+        return None
+
+    def _follow(self, fitted: Any, points: Array) -> None:
+        """Prepare to read new observations, for a prior on these points."""
+
+    def _whitened(self, data: Array) -> Array:
+        """Return each normal observation, followed by its whitening matrix."""
+        raise NotImplementedError
+
     def _can_be_condensed(self, data: Array) -> bool:
         """Tell whether the density is a smooth function of y and sd, as `compression` needs."""
         return False
+
+    def _margin(self, data: Array) -> float:
+        """Return how far beyond the observations their density is worth drawing."""
+        return 0.0
 
     def _stabilised(self, x: Array) -> Array:
         """Return x on a scale on which observations of every size are equally precise."""
@@ -259,42 +280,3 @@ def _by_point(name: str, function: Function, data: Array, x: Array) -> Array:
             "points"
         )
     return np.broadcast_to(values, (len(data), len(x), *values.shape[2:])).swapaxes(0, 1)
-
-
-class Likelihoods(Family):
-    """Each row of y has an observation's density at each of the `points`, or with `log` its
-    logarithm.
-
-    >>> from measures import Likelihoods, npmle
-    >>> npmle([[3, 1], [1, 3]], Likelihoods(), points=[0, 10]).posterior_mean().round(6)
-    array([2.5, 7.5])
-    """
-
-    _form = "matrix"
-
-    def __init__(self, log: bool = False) -> None:
-        self.log = as_truth("log", log)
-
-    def pack(self, y: Any) -> Array:
-        rows = np.atleast_2d(as_floats("y", y, 1, 2)).copy()
-        is_bad = ~((rows < np.inf) & (rows >= (-np.inf if self.log else 0)))
-        refuse("y", rows, is_bad, "a density must be finite, and not negative unless log=True")
-        if hasattr(self, "_points") and rows.shape[1] != len(self._points):
-            raise ValueError(
-                f"y has shape {rows.shape}; give a column per point ({len(self._points)})"
-            )
-        return rows
-
-    def log_density(self, data: Array, x: Array) -> Array:
-        count, names = len(self._points), (self._points, zeroed(self._points), x)
-        kinds = distinct(np.vstack([p.reshape(len(p), -1) for p in names]))[1]
-        first = np.unique(kinds, return_index=True)[1]
-        columns = data[:, first[kinds[2 * count :]] % count].T
-        with np.errstate(divide="ignore"):
-            return np.ascontiguousarray(columns if self.log else np.log(columns))
-
-    def _label_columns(self, points: Any, count: int) -> Array:
-        self._points = as_labels(points, count, "column of y")
-        if len(distinct(self._points.reshape(count, -1))[0]) < count:
-            raise ValueError("two columns of y have the same point; give each its own")
-        return self._points

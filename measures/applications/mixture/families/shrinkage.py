@@ -31,7 +31,7 @@ class ScaleMixture(Normal):
     For ashr's means and share of nulls, fit it with `null_weight=10`.
     """
 
-    _form, _has_signs = "scales", True
+    _form, _has_signs, _is_scale = "scales", True, True
     df: Any
 
     def __init__(
@@ -93,6 +93,10 @@ class ScaleMixture(Normal):
             return super()._posteriors(data, x)
         noise, (low, high) = self._noise(data), self._intervals(x)
         return Truncated(low, high, noise, noise.log_mean(low, high))
+
+    def _follow(self, fitted: Any, points: Array) -> None:
+        if self.shape != fitted.shape:
+            raise ValueError(f"family must have the fitted shape, {fitted.shape!r}")
 
     def _crossings(self, data: Array) -> tuple[Array, Array, Array, Array] | None:
         """Return the furthest locations at which atoms may lie, as `Family._crossings` asks. Once

@@ -37,8 +37,14 @@ class Normal(Family):
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 1])
 
+    def _whitened(self, data: Array) -> Array:
+        return data ** [1, -1]
+
     def _can_be_condensed(self, data: Array) -> bool:
         return data.shape[1] == 2
+
+    def _margin(self, data: Array) -> float:
+        return float(np.median(data[:, 1]))
 
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 1] == 0, data[:, 0], np.nan)

@@ -127,6 +127,9 @@ class MultivariateNormal(Family):
     def unpack(self, data: Array) -> tuple[Array, Array]:
         return data[:, : self._size], data[:, self._size :].reshape(-1, self._size, self._size)
 
+    def _whitened(self, data: Array) -> Array:
+        return data
+
     def _may_reach_anywhere(self, data: Array) -> bool:
         """A slanted ellipse that is infinitely long meets others in no box that we know of."""
         whiten = self.unpack(data)[1]

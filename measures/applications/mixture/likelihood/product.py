@@ -14,7 +14,6 @@ from ....solver.support.exponential import floored_exp
 from ....solver.support.features import TINY_FACTOR, Streamed
 from ....solver.support.positions import distinct
 from ....solver.support.threads import blocks_of, sum_blocks
-from ..families.vector_normal import MultivariateNormal
 from ..gaussian import log_densities
 from .sample import Sample
 
@@ -38,12 +37,12 @@ class ProductDensities(Streamed):
     @classmethod
     def of(cls, sample: Sample, points: Array) -> "ProductDensities | None":
         """Return the densities in this form, if they have it and it saves time."""
-        if type(sample.family).log_density is not MultivariateNormal.log_density or points.ndim < 2:
+        if not sample.has_normal_vectors or points.ndim < 2:
             return None
         p, q = (product := cls(sample, points)).shape
         if GAIN * (p + q) > len(points) or p * q > MOST_IDLE * len(points):
             return None
-        is_mixed = product._observed(slice(None))[1][:, product.halves[1], product.halves[0]].any()
+        is_mixed = sample.unpacked()[1][:, product.halves[1], product.halves[0]].any()
         is_remote = sample.shift is not None and sample.shift.min() < DEEPEST
         return None if is_mixed or is_remote else product
 
@@ -75,10 +74,6 @@ class ProductDensities(Streamed):
         return peaks, best
 
     def _logs(self, rows: slice) -> list[Array]:
-        y, W = self._observed(rows)
+        y, W = self.sample.unpacked(rows)
         each = zip(self.halves, self.levels, strict=True)
         return [log_densities(y[:, half], W[:, half, half], levels) for half, levels in each]
-
-    def _observed(self, rows: slice) -> tuple[Array, Array]:
-        assert isinstance(self.sample.family, MultivariateNormal)
-        return self.sample.family.unpack(self.sample.data[rows])

@@ -12,7 +12,6 @@ from ....solver.support.exponential import floored_exp
 from ....solver.support.features import Streamed
 from ....solver.support.threads import blocks_of, sum_blocks
 from ..families.family import Family
-from ..families.vector_normal import MultivariateNormal
 
 BLOCK = 2**17  # densities at a time: they stay in the cache
 TASK = 2**20  # densities for one thread at a time
@@ -43,6 +42,10 @@ class Sample:
         """Tell whether the densities are the Gaussian's."""
         return self.family._form in ("normal", "normal vectors")
 
+    @property
+    def has_normal_vectors(self) -> bool:
+        return self.family._form == "normal vectors"
+
     @cached_property
     def offset(self) -> float:
         shift = 0.0 if self.shift is None else self.shift
@@ -59,16 +62,19 @@ class Sample:
     def normal_parts(self) -> tuple[Array, Array]:
         """Return normal observations and their precision matrices, with the row as the last
         axis."""
-        if not isinstance(self.family, MultivariateNormal):
-            return self.data[None, :, 0].copy(), self.data[None, None, :, 1] ** -2.0
-        y, whiten = self.family.unpack(self.data)
-        return y.T.copy(), (whiten.swapaxes(1, 2) @ whiten).T.copy()
+        y, whiten = self.unpacked()
+        return y.T.copy(), np.einsum("nki,nkj->ijn", whiten, whiten, order="C")
+
+    def unpacked(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """Return normal observations as vectors, and their whitening matrices."""
+        data, d = self.whitened[0][rows], self.family.dimension(self.data) or 1
+        return data[:, :d], data[:, d:].reshape(-1, d, d)
 
     @cached_property
     def whitened(self) -> tuple[Array, Array]:
         """Return normal observations, each followed by its whitening matrix, which for one number
         is 1 / sd; and their shifts."""
-        data = self.data if isinstance(self.family, MultivariateNormal) else self.data ** [1, -1]
+        data = self.family._whitened(self.data)
         return data, np.zeros(len(data)) if self.shift is None else self.shift
 
     def blocks(self, width: int) -> Iterator[slice]:

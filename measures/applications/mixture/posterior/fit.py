@@ -16,9 +16,7 @@ from ....solver.support.limits import require_memory
 from ....solver.support.positions import as_rows
 from ..estimator import Estimator
 from ..exact_values import zeroed
-from ..families.censored import Censored, innermost
-from ..families.family import Family, Likelihoods, as_family
-from ..families.shrinkage import ScaleMixture
+from ..families.family import Family, as_family
 from ..observations import Observations, read_observations
 from ..posed import posed_mixture
 from .bootstrap import band
@@ -180,10 +178,10 @@ class Mixture(Result):
         from pandas import DataFrame
 
         x, weights = self.measure.points, self.measure.weights
-        if x.ndim > 1 or isinstance(self.family, ScaleMixture):
+        if x.ndim > 1 or self.family._is_scale:
             raise ValueError("a survival curve needs x to be one number, and not a scale")
-        is_own = isinstance(self.family, Censored) and self._estimator.has_own_points
-        ends = innermost(self._estimator.given.data)[0] if is_own else np.c_[x, x]
+        own = self._intervals if self._estimator.has_own_points else None
+        ends = own[0] if own else np.c_[x, x]
         atoms = np.flatnonzero(weights)[np.argsort(x[weights > 0])]
         left = np.cumsum(np.r_[0, weights[atoms][::-1]])[::-1].clip(0, 1)
         if times is None:
@@ -212,17 +210,18 @@ class Mixture(Result):
         """Draw the data with the fitted density, the atoms, the shrinkage and the gradient, on 2 x
         2 axes. For censored data, draw the survival curve on one. A matrix is drawn as any Result
         is."""
-        if isinstance(self.family, Censored):
-            from ..plots import plot_survival
+        from ..plots import plot_mixture, plot_survival
 
+        if self._intervals:
             return plot_survival(self.survival(), ax)
-        if isinstance(self.family, Likelihoods):
+        if self.family._labels_columns:
             return Result.plot(self, ax)
         is_shown = ~self._observed.is_missing & ~self.family._gives_x_exactly(self._observed.data)
-        counts = self._observed.counts * is_shown
-        from ..plots import plot_mixture
+        return plot_mixture(self, self._observed.data, self._observed.counts * is_shown, ax)
 
-        return plot_mixture(self, self._observed.data, counts, ax)
+    @cached_property
+    def _intervals(self) -> tuple[Array, Array] | None:
+        return self.family._own_intervals(self._estimator.given.data)
 
     @cached_property
     def _prior(self) -> Measure:
@@ -231,7 +230,7 @@ class Mixture(Result):
         x = zeroed(self.measure.points)
         if self._estimator.is_off_grid or np.array_equal(x, self.measure.points):
             return self.measure
-        if isinstance(self.family, Likelihoods) and len(np.unique(x, axis=0)) < len(x):
+        if self.family._labels_columns and len(np.unique(x, axis=0)) < len(x):
             return self.measure  # each column of the matrix needs its own point
         return type(self.measure)(x, self.measure.weights)
 
@@ -250,10 +249,9 @@ class Mixture(Result):
     def _prior_for_rates(self) -> Measure | KernelPrior:
         """Return the prior for rates. Without a penalty, mass just beside zero would stand in for
         zero, and make every null effect a discovery. A mixture of scales is smooth already."""
-        estimator, fit = self._estimator, self._prior
-        is_scale = isinstance(self.family, ScaleMixture)
+        estimator, fit, is_scale = self._estimator, self._prior, self.family._is_scale
         is_settled = estimator.has_null_weight or estimator.has_null_mass
-        if not (is_settled or estimator.has_only_labels or isinstance(self.family, Censored)):
+        if not (is_settled or estimator.has_only_labels or self._intervals):
             if other := estimator.favouring_zero(NULL_WEIGHT):
                 estimator, fit = other, _refitted(other)
             elif is_scale:
@@ -295,10 +293,7 @@ class Mixture(Result):
         family = copy(fitted if family is None else as_family(family))
         if type(family) is not type(fitted):
             raise TypeError(f"family must be a {type(fitted).__name__}, like the fitted one")
-        if isinstance(self.family, ScaleMixture) and vars(family)["shape"] != self.family.shape:
-            raise ValueError(f"family must have the fitted shape, {self.family.shape!r}")
-        if isinstance(family, Likelihoods):
-            family._label_columns(self.measure.points, len(self.level))
+        family._follow(fitted, self.measure.points)
         return read_observations(y, family, None, self._keeps_missing)
 
     def _read_anew(self, y: Any, family: Any) -> Observations:

@@ -7,7 +7,6 @@ is within an allowance of the maximum.
 
 An observation that has an atom almost to itself, as precise ones and outliers do, is fitted better
 than any true prior would fit it. So is one with several coordinates. `allowance` grows with those.
-Censored data have no noise to blur them, and are measured against the narrowest blur instead.
 """
 
 from contextlib import suppress
@@ -26,10 +25,8 @@ from ....solver.support.threads import blocks_of
 from ..compression import LARGE, condensed
 from ..estimator import Estimator
 from ..exact_values import is_zero
-from ..families.censored import Censored
 from ..families.family import can_locate
-from ..families.shrinkage import ScaleMixture
-from ..families.vector_normal import BlurredNormal, MultivariateNormal
+from ..families.vector_normal import BlurredNormal
 from ..likelihood.of_matrix import MixtureLikelihood
 from ..search_grid import nodes_around
 from .kernel_prior import KernelPrior
@@ -56,21 +53,16 @@ def smoothest(estimator: Estimator, fit: Measure) -> Measure | KernelPrior:
             "intervals, draws and rates need a smooth prior, and the columns of y are only labels; "
             "say where each lies, with points="
         )
-    if len(sample.data) == 0 or (
-        isinstance(sample.family, Censored) and _is_fine(sample.data, fit)
-    ):
+    if len(sample.data) == 0:
         return fit
-    is_normal = isinstance(sample.family, MultivariateNormal) and fit.points.ndim > 1
     is_free = estimator.is_off_grid and estimator.box is None and not estimator.options.rules.makers
-    kind = ScaleBlurs if isinstance(sample.family, ScaleMixture) else Blurs
+    kind = {"scales": ScaleBlurs, "intervals": CensoredBlurs}.get(sample.family._form, Blurs)
+    is_normal = sample.has_normal_vectors and fit.points.ndim > 1
     blurs = (NormalBlurs if is_normal and is_free else kind)(estimator, fit)
     narrow, wide = blurs.widths()
     if wide == 0:
         return fit
-    best, most = None, blurs.log_likelihood(fit)
-    if isinstance(sample.family, Censored):
-        # Atoms fit exact values infinitely better than any blur.
-        best, most = blurs.best(narrow)
+    best, most = blurs.reference(narrow)
     least = most - blurs.allowance()
     for _ in range(BISECTIONS):
         width = np.sqrt(narrow * wide)
@@ -80,14 +72,6 @@ def smoothest(estimator: Estimator, fit: Measure) -> Measure | KernelPrior:
         else:
             wide = width
     return best or blurs.best(narrow)[0] or fit
-
-
-def _is_fine(intervals: Array, fit: Measure) -> bool:
-    """Tell whether censored data need no blur: exact values give an atom each, as fine as any."""
-    low, high = intervals.T
-    return bool(
-        np.count_nonzero(fit.weights) > LEAST_NODES or np.all((low == high) | (high == np.inf))
-    )
 
 
 @dataclass
@@ -105,11 +89,14 @@ class Blurs:
         if len(self.data) > LARGE and self.family._can_be_condensed(self.data):
             self.data, self.counts, _ = condensed(self.data, self.counts)
 
+    def reference(self, narrowest: float) -> tuple[KernelPrior | None, float]:
+        """Return the prior against which blurs are measured, or None for the fit itself; and its
+        log-likelihood."""
+        return None, self.log_likelihood(self.fit)
+
     def allowance(self) -> float:
         """Return the log-likelihood that the blur may cost: about what the atoms gain by chance."""
         explained, d = self.fit.support().weights * self.counts.sum(), self.fit.points[0].size
-        if isinstance(self.family, Censored):
-            return 2 * ALLOWED
         lonely = max(explained[explained < FEW].sum() - FEW, 0.0)
         return ALLOWED + d * lonely + (d - 1) / 2 * np.count_nonzero(explained >= FEW)
 
@@ -118,10 +105,6 @@ class Blurs:
         if self.locations.ndim > 1:
             return 0.05, 3.0
         locations = np.unique(self.locations)
-        if isinstance(self.family, Censored):  # the data cannot resolve less than an interval
-            widths = np.diff(self.data)
-            if len(widths := widths[(widths > 0) & (widths < np.inf)]):
-                return min(np.quantile(widths, 0.25), np.ptp(locations) / 20) / 2, np.ptp(locations)
         return (
             (np.quantile(np.diff(locations), 0.1) / 4, np.ptp(locations))
             if len(locations) > 1
@@ -132,12 +115,6 @@ class Blurs:
     def nodes(self) -> Array:
         """Return the user's grid, or else nodes that resolve every observation's likelihood."""
         estimator, box = self.estimator, self.estimator.box
-        if estimator.has_own_points:
-            ends = np.unique(self.data[np.isfinite(self.data)])
-            count = int(np.clip(CENSORED_PAIRS / len(self.data), LEAST_NODES, 20 * LEAST_NODES))
-            ends = ends[evenly(len(ends), count // 4)]
-            between = np.linspace(ends[:-1], ends[1:], count // len(ends) + 1)
-            return np.union1d(between, self.fit.support().points)
         if not estimator.is_off_grid or self.fit.points.ndim > 1:
             return self.fit.points
         x = self.fit.points
@@ -260,6 +237,41 @@ class Blurs:
         return L, np.r_[self.counts, self.estimator.null_count], shift
 
 
+class CensoredBlurs(Blurs):
+    """Censored data have no noise. Atoms fit exact values infinitely better than any blur, so
+    blurs are measured against the narrowest one."""
+
+    def reference(self, narrowest: float) -> tuple[KernelPrior | None, float]:
+        return self.best(narrowest)
+
+    def allowance(self) -> float:
+        return 2 * ALLOWED
+
+    def widths(self) -> tuple[float, float]:
+        """The data cannot resolve less than an interval. Exact values need no blur, since they
+        give an atom each, as fine as any."""
+        widths = np.diff(self.data)
+        if np.count_nonzero(self.fit.weights) > LEAST_NODES or np.all(
+            (widths == 0) | (self.data[:, 1:] == np.inf)
+        ):
+            return 0.0, 0.0
+        if not len(widths := widths[(widths > 0) & (widths < np.inf)]):
+            return super().widths()
+        span = np.ptp(self.locations)
+        return min(np.quantile(widths, 0.25), span / 20) / 2, span
+
+    @cached_property
+    def nodes(self) -> Array:
+        """Return the user's grid, or else the atoms and nodes between the intervals' ends."""
+        if not self.estimator.has_own_points:
+            return self.fit.points
+        ends = np.unique(self.data[np.isfinite(self.data)])
+        count = int(np.clip(CENSORED_PAIRS / len(self.data), LEAST_NODES, 20 * LEAST_NODES))
+        ends = ends[evenly(len(ends), count // 4)]
+        between = np.linspace(ends[:-1], ends[1:], count // len(ends) + 1)
+        return np.union1d(between, self.fit.support().points)
+
+
 class NormalBlurs(Blurs):
     """For normal vectors that may lie anywhere. A kernel has the shape of the fitted prior, and a
     width of 1 gives it that prior's size. Wide kernels need centres nearer to the middle."""
@@ -298,6 +310,8 @@ class ScaleBlurs(Blurs):
     only weak. A blur of width h turns the normal scale x into hypot(x, h). A uniform component
     becomes three, whose ends lie further out by multiples of h, on both sides of zero."""
 
+    family: Any
+
     def widths(self) -> tuple[float, float]:
         y, sd = self.data[:, :2].T
         return np.quantile(sd, 0.1) / 100, 2 * np.hypot(y, sd).max()
@@ -317,7 +331,6 @@ class ScaleBlurs(Blurs):
         return np.r_[values, values[is_zero(self.nodes)][: int(self._has_point_at_zero)]]
 
     def _kernels(self, width: float) -> tuple[Array, Any, Any]:
-        assert isinstance(self.family, ScaleMixture)
         x, sides = self.nodes[:, None], [1, -1] if self.family.domain[0] < 0 else [1]
         if self.family.shape == "normal":
             ends, shares = [np.hypot(x, width)], np.ones(1)
