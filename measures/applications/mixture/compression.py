@@ -4,12 +4,13 @@ An observation's term in the likelihood is a smooth function of its y and sd. So
 of those, the observations can give way to a few Gauss nodes with the same moments.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...solver.support.checks import Array, Index
 from ...solver.support.compiling import vector_kernel
 from ...solver.support.positions import distinct, product_grid
-from .families.vector_normal import MultivariateNormal
 from .likelihood.sample import DEPTH, Sample
 
 LARGE = 20_000  # a sample with more distinct rows is first fitted in condensed form
@@ -52,20 +53,31 @@ def condensed(
     return rows[order], weights[order], is_fine
 
 
-def condensed_in_a_plane(sample: Sample) -> Sample | None:
-    """Return a large sample of pairs with one covariance matrix, condensed by the coarse rule; or
-    else None. A cell is then a rectangle of y."""
-    family, is_large = sample.family, len(sample.data) > LARGE
-    if not (is_large and sample.is_normal and isinstance(family, MultivariateNormal)):
-        return None
-    y, whiten = family.unpack(sample.data)
-    is_shifted = sample.shift is not None and sample.shift.min() < -DEPTH
-    if y.shape[1] != 2 or is_shifted or (whiten != whiten[0]).any():
-        return None
+def coarse_samples(sample: Sample) -> tuple[list[Sample], bool]:
+    """Return condensed samples to fit before this one, the smallest first; and whether the last
+    should leave nothing to do. This serves on a grid and off it."""
+    is_shifted = sample.shift is not None and sample.shift.min(initial=0) < -DEPTH
+    if len(sample.data) <= LARGE or is_shifted:
+        return [], False
+    versions, is_fine = _in_a_plane(sample) if sample.has_normal_vectors else [], False
+    if sample.family._can_be_condensed(sample.data):
+        data, counts, is_fine = condensed(sample.data, sample.counts)
+        versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
+        versions.append((data, counts))
+    kept = [(data, counts) for data, counts in versions if len(counts) < len(sample.data) / 2]
+    samples = [replace(sample, data=data, counts=counts, shift=None) for data, counts in kept]
+    return samples, is_fine and len(kept) == 2
+
+
+def _in_a_plane(sample: Sample) -> list[tuple[Array, Array]]:
+    """Return rows and counts by the coarse rule, if the sample is of pairs with one covariance
+    matrix. A cell is then a rectangle of y."""
+    y, whiten = sample.unpacked()
+    if y.shape[1] != 2 or (whiten != whiten[0]).any():
+        return []
     cell = distinct(np.floor(y * np.linalg.norm(whiten[0], axis=0) / WIDTH))[1]
     rows, counts, _ = condensed(y.copy(), sample.counts, (COARSE,), cell)
-    data = np.c_[rows, np.tile(whiten[0].ravel(), (len(rows), 1))]
-    return Sample(family, data, counts) if len(rows) < len(y) / 2 else None
+    return [(np.c_[rows, np.tile(whiten[0].ravel(), (len(rows), 1))], counts)]
 
 
 def _cells(y: Array, sd: Array) -> Index:

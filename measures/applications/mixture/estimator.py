@@ -12,7 +12,7 @@ from ...solver.support.checks import TRACE, Array, EntryError, Index
 from ...solver.support.limits import latest
 from ...solver.support.positions import as_rows, barycentres, evenly, squeezed
 from .bounds import enclosed_gradient
-from .compression import COARSE, LARGE, condensed, condensed_in_a_plane
+from .compression import coarse_samples
 from .exact_values import ExactValues, WithExactValues, exact_likelihood
 from .families.family import can_locate
 from .likelihood.of_sample import SampleLikelihood, peaks_on
@@ -128,7 +128,8 @@ class Estimator:
     def _off_the_grid(self, call: Call, landmarks: list[float]) -> Iterator[Evidence]:
         """Yield the fit to each condensed sample, in case time runs out, and then the evidence."""
         sample, options = self.sample, self.options
-        smaller, is_exact = self._condensed()
+        is_cold = self.box is None and options.start is None
+        smaller, is_exact = coarse_samples(sample) if is_cold else ([], False)
         if smaller:  # its nodes serve the whole sample, once they reach the outermost observations
             estimates = sample.family.locate(sample.data)[0]
             landmarks = [*landmarks, estimates.min(), estimates.max()]
@@ -191,21 +192,6 @@ class Estimator:
         for row in np.sort(self.rows[peaks == -np.inf])[:1]:
             raise EntryError("y", (int(row),), "has density zero at every point; widen the points")
         return replace(sample, shift=peaks)
-
-    def _condensed(self) -> tuple[list[Sample], bool]:
-        """Return smaller samples to fit first, and whether the last should leave nothing to do."""
-        sample, is_cold = self.sample, self.box is None and self.options.start is None
-        if is_cold and (small := condensed_in_a_plane(sample)):
-            return [small], False
-        if not (
-            is_cold and len(sample.data) > LARGE and sample.family._can_be_condensed(sample.data)
-        ):
-            return [], False
-        data, counts, is_fine = condensed(sample.data, sample.counts)
-        versions = [condensed(data, counts, (COARSE,))[:2]] if is_fine else []
-        versions.append((data, counts))
-        kept = [(data, counts) for data, counts in versions if len(counts) < len(sample.data) / 2]
-        return [replace(sample, data=d, counts=c) for d, c in kept], is_fine and len(kept) == 2
 
 
 def likelihood_of(sample: Sample, exact_values: ExactValues, points: Array) -> Any:

@@ -272,6 +272,15 @@ def test_a_large_sample_is_condensed_and_streamed_to_the_same_optimum(monkeypatc
     )
 
 
+@pytest.mark.parametrize("reach", [2, 30])
+def test_a_condensed_start_on_a_grid_ends_at_the_optimum_of_the_whole_matrix(reach):
+    rng, x = np.random.default_rng(1), np.linspace(-reach, reach, 200)
+    errors = rng.uniform(0.5, 2, 25_000)
+    y = rng.normal(size=25_000) + errors * rng.normal(size=25_000)
+    fit, L = ms.npmle(y, ms.Normal(errors), x), stats.norm.pdf(y, x[:, None], errors)
+    assert fit.certified and np.max(L @ (1 / (fit.measure.weights @ L))) < 25_000 * (1 + 2e-6)
+
+
 def test_the_compiled_exponential():
     t = np.r_[np.linspace(-689, 50, 100_001), -np.inf, -800]
     assert_allclose(floored_exp(t[None].copy())[0], np.exp(t), rtol=1e-13)

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import measures as ms
-from measures.applications.mixture.compression import condensed_in_a_plane
+from measures.applications.mixture.compression import coarse_samples
 from measures.applications.mixture.likelihood.product import ProductDensities
 from measures.applications.mixture.likelihood.sample import Sample
 
@@ -37,7 +37,7 @@ def test_a_large_sample_of_pairs_meets_the_optimality_condition(correlation, out
     rng, cov = np.random.default_rng(0), [[1, correlation], [correlation, 1]]
     y = rng.choice([-2.0, 2], (25_000, 2)) + rng.multivariate_normal([0, 0], cov, 25_000)
     y[0, 0] += outlier
-    assert len(condensed_in_a_plane(sample_of(y, cov)).data) < len(y) / 3
+    assert len(coarse_samples(sample_of(y, cov))[0][0].data) < len(y) / 3
     points = ms.grid((-4, 4), (-4, 4), mesh=0.5)
     fit = ms.npmle(y, ms.MultivariateNormal(cov), points, tol=1e-6)
     logs = multivariate_normal(cov=cov).logpdf(y - points[:, None])

@@ -10,7 +10,7 @@ from ....solver.support.densities import covering_start, em_steps, with_unexplai
 from ....solver.support.features import Dense, Features, Streamed
 from ....solver.support.positions import as_rows, squeezed
 from .. import gaussian
-from ..compression import condensed_in_a_plane
+from ..compression import coarse_samples
 from .pairs import PairDensities, strongest, within_reach
 from .product import ProductDensities
 from .sample import Sample
@@ -81,8 +81,8 @@ class SampleLikelihood(MinusLogLikelihood):
         is_large = len(self.sample.data) >= COARSE_ROWS * LEAST_COARSE
         if not (is_large and isinstance(self._features, Streamed)):
             return None
-        if small := condensed_in_a_plane(self.sample):
-            return Coarse(SampleLikelihood(small, self.points), CONDENSED_GAP)
+        if smaller := coarse_samples(self.sample)[0]:
+            return Coarse(SampleLikelihood(smaller[0], self.points), CONDENSED_GAP)
         part = self.sample.part(slice(None, None, COARSE_ROWS))
         return Coarse(SampleLikelihood(part, self.points), COARSE_GAP, self.with_unexplained)
 
