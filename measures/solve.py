@@ -184,9 +184,7 @@ def _reduced(penalty: Any, phases: int, f: Any, options: Options, start: Any) ->
         else natural_units(f, options.rules)
     )
     if phases > 1 or units is not None:
-        from .modelling.signed import Signed, lifted
-
-        return lifted(Signed(f, options, penalty, phases, units), start)
+        return _lifting(is_on_a_box, phases)(f, options, penalty, phases, units).reduced(start)
     options = options.but(start=read_start(start))
     if is_on_a_box:
         from .modelling.on_a_box import on_a_box
@@ -194,6 +192,20 @@ def _reduced(penalty: Any, phases: int, f: Any, options: Options, start: Any) ->
         return on_a_box(penalised(f, penalty), options)
     problem = options.problem_of(penalised(f, penalty))
     return Reduction(partial(solve_and_bound_mass, problem, options), lambda: problem.f.points)
+
+
+def _lifting(is_on_a_box: bool, phases: int) -> Any:
+    if is_on_a_box:
+        from .modelling.signed_on_a_box import SignedOnABox
+
+        return SignedOnABox
+    if phases == 4:
+        from .modelling.phase_exchange import PhaseExchange
+
+        return PhaseExchange
+    from .modelling.signed import Signed
+
+    return Signed
 
 
 def _require_own_value(f: Any, answer: Measure) -> None:

@@ -157,6 +157,10 @@ files = [m.__file__ for name, m in sys.modules.items() if name.partition(".")[0]
 assert not [file for file in files if "continuum" in file]
 print(sum(len(open(file, encoding="utf-8").readlines()) for file in files))
 
+uneven = ms.Composite(np.arange(3), np.diag([1, 1, 1e12]), ms.losses.Squares([1, 2, 3]))
+assert ms.minimize(uneven, mass=None).converged and "measures.modelling.signed" in sys.modules
+assert not [name for name in sys.modules if name.startswith("measures.continuum")]
+
 assert ms.go_steep(ms.DOptimality(np.vander(x, 3), x)).certified
 assert ms.npmle([0, 1, 5], ms.Normal(1)).certified and ms.p_means([0, 1, 5], 3).certified
 assert ms.optimal_coverage(x, 3, 0.2).certified and ms.optimal_design(np.vander(x, 3)).certified
