@@ -143,22 +143,6 @@ class Atoms:
         least = np.maximum(64 * EPSILON * np.abs(self.x), RESOLUTION * space.spacing(self.x))
         return np.where(self.x - space.low < space.high - self.x, least, -least)
 
-    def rounding(self, space: Space) -> float:
-        """Return the rounding of the reduced cost, on average over the atoms.
-
-        It is the noise from the last bits of the locations and of the weights, and the change
-        within the resolution. A median and a minimum keep a true jump from counting.
-        """
-        k, d = self.x.shape
-        offsets = np.r_[100 * np.arange(1, 17), -1, 1, 0][:, None, None] * self.resolution(space)
-        values = self.reduced_cost(space.inside((self.x + offsets).reshape(-1, d))).reshape(-1, k)
-        with np.errstate(all="ignore"):
-            noise = np.median(np.abs(np.diff(values[:-3], 3, axis=0)), axis=0)
-            errors = 4 * noise + np.abs(values[-3:-1] - values[-1]).min(axis=0)
-            heavier = replace(self, weights=self.weights * (1 + 8 * EPSILON))
-            errors += 8 * np.abs(heavier.reduced_cost(self.x) - self.reduced_cost(self.x))
-        return float(np.average(np.nan_to_num(errors, posinf=0), weights=self.weights))
-
     def broken(self, space: Space) -> tuple[str, ...]:
         """Return the linear constraints that do not hold where the mass is.
 

@@ -14,32 +14,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..solver.constraints.reading import Moment, Rules, listed
-from ..solver.constraints.rows import typical_size
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options
 from ..solver.core.verdict import Evidence, TerminationReason
-from ..solver.steps.rounding import excused
 from ..solver.support.checks import Array, is_complex
 from ..solver.support.positions import as_rows, evenly, squeezed
 from .atoms import Atoms, Discretisation
 from .branch_and_bound import Finding, Function, branch_and_bound, left_out
 from .enclosures.tape import Cells, Enclosed, Unsupported
-from .enclosures.taylor import ERROR, HIGH, LOW, total
+from .enclosures.taylor import HIGH, LOW, total
 from .enclosures.tracer import Tracer
 from .enclosures.tracing import as_array, followed
+from .rounding import excused_gap
 from .search_grid import Space
 
 EFFORT = 1e9  # numbers computed, unless prove=True: a few seconds
 CHECKED_POINTS = 8  # of the search points, and of the final cells
 AGREEMENT = 1e-10  # between a tape and its function, as a share of the terms' sizes
-MOST_ROUNDING = 1e-10  # of the gradient's usual size. A gap may be excused by no more than this
 
 # Shares of the slack. The rest of the first covers the rounding of the final gap. A point below the
 # second ends the branching, which near the floor could not decide. The function itself need only
 # be below the third there, since it rounds otherwise than its tape.
 USED, TOO_LOW, CONFIRMED = 0.999, 0.5, 0.25
-LAST_BITS = 99  # floats across a cell, whose enclosure shows rounding and nothing else
-WIDER = 16  # times that: cells of some size must be able to meet the floor
 
 NO_EFFORT = "the proof did not finish within its usual effort (prove=True goes on)"
 TOO_HARD = "the proof could not bound the gradient closely enough; raise tol"
@@ -152,7 +148,8 @@ class Proof:
         """Prove that the function is at least a floor. If it lies d below its `least` value on the
         points, the gap grows by d times the mass. So the tolerance leaves a `slack` for d."""
         solved, space, function = self.atoms.evidence, self.continuum.space, self._function()
-        allowed = max(self.searched.allowed, self._rounding(function))
+        rounding = excused_gap(self.atoms, space, self.options.tolerance, function.enclosed)
+        allowed = max(self.searched.allowed, rounding)
         slack, level = (allowed - solved.gap) / solved.mass_bound, solved.multipliers[0]
         least, effort = level + solved.least_reduced_cost, np.inf if self.options.prove else EFFORT
         floor, too_low = np.nextafter(least - USED * slack, least), least - TOO_LOW * slack
@@ -215,27 +212,6 @@ class Proof:
 
     def _turned(self, x: Array) -> Array:
         return self.continuum.space.at_best_phase(self.atoms.reduced_cost, x)
-
-    def _rounding(self, function: Function) -> float:
-        """Return the least gap that can be proved, where the gradient vanishes at the atoms.
-
-        An atom may sit on a jump, which is no rounding, so the locations beside it are asked too.
-        """
-        atoms, space, solved = self.atoms, self.continuum.space, self.atoms.evidence
-        usual, tolerance = typical_size(solved.gradient) * solved.mass_bound, self.options.tolerance
-        if tolerance.absolute is not None or not (len(atoms.x) and solved.is_vanishing):
-            return 0.0
-        near = np.vstack(
-            [space.inside(atoms.x + k * space.spacing(atoms.x)) for k in (0, 1e-9, -1e-9)]
-        )
-        last_bits = np.minimum(
-            near + LAST_BITS * np.spacing(np.abs(near)) * ~space.has_levels, space.high
-        )
-        models = function.enclosed(Cells(near, last_bits)).reshape(3, len(atoms.x), -1)
-        width = np.average(models[..., ERROR].min(axis=0), weights=atoms.weights)
-        rounding = solved.gap + WIDER * solved.mass_bound * float(width)
-        is_small = rounding <= max(MOST_ROUNDING * usual, tolerance.relative * abs(solved.value))
-        return excused(rounding, solved.stake) if is_small else 0.0
 
     def _check(self, function: Function, finding: Finding) -> None:
         """Require the tapes to agree with the functions at every atom, and at some search points

@@ -24,7 +24,6 @@ from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem
 from ..solver.core.verdict import FREE_MASS, NO_TIME, ONLY_SEARCHED, Evidence, result_of
 from ..solver.steps.mass_bound import bound_by_value, least_mass_bound, with_mass, with_mass_bound
-from ..solver.steps.rounding import excused
 from ..solver.support.checks import Array
 from ..solver.support.limits import latest
 from ..solver.support.positions import as_rows, distinct
@@ -35,6 +34,7 @@ from .local_search import descend, starts
 from .mass_bound import bound_by_constraints
 from .move_atoms import TOGETHER, are_many, few_moved, many_moved, moved
 from .proof import Continuum, Proof, deepened
+from .rounding import excused_gap
 from .search_grid import Space
 from .stage import Stage
 
@@ -196,9 +196,7 @@ def minima_of(stage: Stage, atoms: Atoms, is_thorough: bool) -> tuple[Array, Arr
 def _over_the_space(stage: Stage, atoms: Atoms, depths: Array) -> Evidence:
     """Return the atoms' evidence, with these depths counted in its gap, and the whole tolerance."""
     solved = atoms.evidence
-    allowed = 2 * solved.allowed
-    if solved.is_vanishing and len(atoms.x) and stage.options.tolerance.absolute is None:
-        allowed += excused(solved.mass_bound * atoms.rounding(stage.space), solved.stake)
+    allowed = 2 * solved.allowed + excused_gap(atoms, stage.space, stage.options.tolerance)
     searched = replace(deepened(solved, np.fmin.reduce(depths, initial=0.0)), allowed=allowed)
     if searched.suffices and len(atoms.x) and not stage.continuum.is_plain:
         return replace(searched, broken=atoms.broken(stage.space))

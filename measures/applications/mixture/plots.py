@@ -9,6 +9,7 @@ from ...solver.plots.style import BLUE, GREY, ORANGE, axes
 from ...solver.support.checks import Array
 from ...solver.support.positions import as_rows, evenly
 from .families.family import can_locate
+from .families.standard import Normal
 from .posterior.summaries import Posterior, summarise
 
 MOST_SHOWN = 2000
@@ -77,7 +78,7 @@ def _plot_density(fit: Any, data: Array, counts: Array, ax: Any) -> None:
         values = np.arange(y.min(), y.max() + 1)
         bins: Any = np.r_[values - 0.5, y.max() + 0.5]
     else:
-        margin = family._margin(data)
+        margin = np.median(data[:, 1]) if isinstance(family, Normal) else 0
         values = np.linspace(y.min() - margin, y.max() + margin, 400)
         values = np.round(values) if is_whole else values
         bins = int(np.clip(counts.sum() ** 0.5, 5, 80))

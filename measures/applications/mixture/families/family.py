@@ -143,10 +143,6 @@ class Family:
         """Tell whether the density is a smooth function of y and sd, as `compression` needs."""
         return False
 
-    def _margin(self, data: Array) -> float:
-        """Return how far beyond the observations their density is worth drawing."""
-        return 0.0
-
     def _stabilised(self, x: Array) -> Array:
         """Return x on a scale on which observations of every size are equally precise."""
         return x

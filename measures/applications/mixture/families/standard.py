@@ -43,9 +43,6 @@ class Normal(Family):
     def _can_be_condensed(self, data: Array) -> bool:
         return data.shape[1] == 2
 
-    def _margin(self, data: Array) -> float:
-        return float(np.median(data[:, 1]))
-
     def _exact(self, data: Array) -> Array:
         return np.where(data[:, 1] == 0, data[:, 0], np.nan)
 
