@@ -120,9 +120,6 @@ def _with_band(own: Tally, tilted: list[Tally], polytope: Polytope, chance: floa
     band = stdtrit(sizes - 1, 1 - chance)[which] * errors[2:] + (0.0 if is_telling else np.inf)
     integral = float(own.mean[1] * own.weights.sum())
     noise = Noise(draws, float(errors[0]), band, integral, *own.sizes / draws)
-    value, gradient, u = (
-        float(own.mean[0]),
-        own.mean[1] + own.mean[2:],
-        np.zeros(len(polytope.rows)),
-    )
+    value, gradient = float(own.mean[0]), own.mean[1] + own.mean[2:]
+    u = np.zeros(len(polytope.rows))
     return tighten(assess(own.weights, value, gradient, polytope, u, noise))[0]
