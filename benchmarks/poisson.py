@@ -79,7 +79,7 @@ def honesties() -> str:
         "A rare loss of 100 among losses of 1": (unserved(uneven), 11, {"max_iter": 10}),
         "A loss of 30 for six points at one site": (crowded(30, 5), 5, {"max_iter": 10}),
         "P-means, by `cost` alone": (p_means()._replace(is_by_cost=True), MASS, {"tol": 0.5}),
-        "A rare loss of 100 among 80 sites, likewise": (rare_among_many(), 11, {"max_iter": 6}),
+        "A rare loss of 100 among 80 sites, likewise": (rare_among_many(), 11, {"tol": 1}),
     }
     header = [f"Over {SEEDS_OF_A_SHARE} seeds", "options", "converged", "gap holds", "value holds"]
     return table(header, [[name, *honesty(*case)] for name, case in cases.items()])

@@ -70,6 +70,26 @@ def test_the_weighted_draws_are_unbiased():
     assert np.isclose(keys().value(np.ones(5), 4000), np.exp(-1), atol=0.02)
 
 
+@pytest.mark.slow
+def test_binding_caps_cost_no_accuracy():
+    case = p_means()
+    found, best = (ms.minimize(f, MASS, upper=0.3) for f in (case.simulated(), case.exact))
+    assert found.converged and case.exact.value(found.measure.weights) < 1.015 * best.value
+
+
+@pytest.mark.slow
+def test_the_huge_gradients_of_a_poor_start_do_not_slow_the_later_steps():
+    x, customers = ms.grid((0, 1), mesh=0.01), np.random.default_rng(0).beta(2, 5, 40)
+    exact, start = ms.PMeans(customers, x, cap=1), 8.0 * (x == 1)
+
+    def cost(z):
+        return ((z[:, None] - customers) ** 2).min(axis=0, initial=1).sum()
+
+    for seed in (3, 5):
+        found = ms.minimize(ms.PoissonFunctional(x, cost, seed=seed), 8, start=start)
+        assert exact.value(found.measure.weights) < 1.025 * ms.minimize(exact, 8).value
+
+
 class Counted:
     """A squared distance from a target, with noise. It counts the slopes that it is asked for."""
 

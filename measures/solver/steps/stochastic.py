@@ -5,7 +5,8 @@ Each draw gives a noisy gradient, and one multiplicative step,
     weights  <-  weights * exp(-STEP * gradient / root of the sum of the squared gradients so far),
 
 which is then projected on the constraints. The divisor is AdaGrad's. It has the units of the
-gradient, so no step size is needed. The steps jitter, and it is their average that converges.
+gradient, so no step size is needed. Early terms fade from its sum, or the huge gradients of a poor
+start would keep every later step short. The steps jitter, and it is their average that converges.
 
 Most points soon have next to no weight. If each point of a draw takes its own work, only one step
 in `PERIOD` asks for them, and the others hold them. Dividing by that chance, or using their mean
@@ -32,6 +33,7 @@ from .gibbs import entropic_projection
 from .stake import at_stake
 
 STEP = 3.0
+FADING = 3  # after n steps, step k counts (k / n)^FADING in the sum of squares, times FADING + 1
 LONGEST = 3.0  # the largest change in a logarithm, in one step
 FIRST_DRAWS, GROWTH = 16, 1.5
 LEAST_STEPS = 500  # before a full test: the gap would pass while the value is still some % high
@@ -99,6 +101,7 @@ class MirrorDescent:
             first = np.ones(f.size) if start is None else start + UNIFORM * start.mean()
             self.weights[self.free] = self.polytope.interior.weights
             self._logs = np.log(first[self.free])
+            self._projected = np.log(self.weights[self.free])
             self._project()
         self.average = self.weights
 
@@ -124,16 +127,19 @@ class MirrorDescent:
                 f"difference to it. It was {cost:g} in the last. Check the cost, or the mass"
             )
         reduced_cost = gradient - weights[moves] @ gradient / weights[moves].sum()
-        self._squares += float(reduced_cost.var())
+        kept = (1 - 1 / self.count) ** FADING
+        self._squares = kept * self._squares + (FADING + 1) * float(reduced_cost.var())
         if self._squares:
             change = -STEP / np.sqrt(self._squares) * reduced_cost
-            self._logs[moves] = np.log(weights[moves]) + change.clip(-LONGEST, LONGEST)
+            self._logs[moves] = self._projected[moves] + change.clip(-LONGEST, LONGEST)
             self._project()
 
     def _project(self) -> None:
-        """Meet the constraints. The logarithms stay as they are, so that a point which is held
-        does not drift with the multipliers."""
+        """Meet the constraints. A point that is held keeps its logarithm, and so does not drift
+        with the multipliers. One at its cap keeps some excess, or noise could only lower it."""
         assert self.polytope is not None
-        if (projected := entropic_projection(self.polytope, self._logs)[0]) is not None:
+        projected, u = entropic_projection(self.polytope, self._logs)
+        if projected is not None:
             self.weights = self.weights.copy()
-            self.weights[self.free] = projected
+            self.weights[self.free], logs = projected, np.log(projected)
+            self._projected = np.clip(self._logs + u @ self.polytope.rows, logs, logs + LONGEST)
