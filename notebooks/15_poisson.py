@@ -294,9 +294,9 @@ print("the simulator confirms the last:", abs(simulated_best - polished.value) <
 
 # %% [markdown]
 # So the simulated answer was no local minimum. It was an early stop: `tol=0.4` let the run end
-# while the slope was still large, with about half of the possible gain over the uniform intensity.
-# Continuing finds the rest, and every random start reaches about the same value. That is evidence
-# of a global minimum, and no proof.
+# while the slope was still large, with about two thirds of the possible gain over the uniform
+# intensity. Continuing finds the rest, and every random start reaches about the same value. That is
+# evidence of a global minimum, and no proof.
 #
 # ## A network
 #
@@ -448,7 +448,8 @@ print(f"independent realisations need about {float(f'{gain:.1g}'):.0f} times the
 # %% [markdown] tags=["solution"]
 # *Solution.* The cost is minus the total yield. By Mecke's formula, its mean is $-\int (1 + x)\,
 # e^{-m(x)}\, \mu(dx)$, where $m(x)$ is the mass within 0.15 of $x$. It is not convex. The descent
-# spaces the seeds out, with heaps on a few sites and nothing between them.
+# spaces the seeds out, with heaps on a few sites and nothing between them. A run may settle on too
+# few heaps, so we take the best of five.
 
 # %% tags=["solution"]
 bed = ms.grid((0, 1), mesh=0.1)
@@ -458,7 +459,8 @@ def lost_yield(z):
     return -(1 + z) @ (np.sum(np.abs(z[:, None] - z) < 0.15, axis=1) == 1)
 
 
-sown = ms.minimize(ms.PoissonFunctional(bed, lost_yield), 6)
+tries = [ms.minimize(ms.PoissonFunctional(bed, lost_yield, seed=k), 6, tol=0.4) for k in range(5)]
+sown = min(tries, key=lambda result: result.value)
 w = sown.measure.weights
 by_mecke = (1 + bed) * np.exp(-((np.abs(bed[:, None] - bed) < 0.15) @ w)) @ w
 print("weights:", w.round(1), f"yield {-sown.value:.1f}; by Mecke's formula {by_mecke:.1f}")
@@ -486,7 +488,7 @@ walks = cdist(data, np.vstack([corners, [0.5, 0.5]])).min(axis=1).sum()
 assert np.isclose(network(corners), 1.1 + 0.1 * walks)
 assert apart[0] > apart[1] > apart[2] and apart[2] < 0.02
 assert np.allclose(moments, [12, 7], rtol=0.03) and gain > 3
-assert abs(sown.value + by_mecke) < 4 * sown.standard_error
+assert abs(sown.value + by_mecke) < 4 * sown.standard_error and by_mecke > 3.1
 if (mass, draws, seed) == (10, 1000, 0):
     assert above[-1, 1] < above[0, 1] / 10 and above[-100:, 1].mean() < above[-100:, 0].mean()
     assert all(gaps[name] < found[name].gap / 1.5 and losses[name] < 1.01 for name in known)
