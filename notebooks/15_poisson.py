@@ -294,7 +294,7 @@ print("the simulator confirms the last:", abs(simulated_best - polished.value) <
 
 # %% [markdown]
 # So the simulated answer was no local minimum. It was an early stop: `tol=0.4` let the run end
-# while the slope was still large, with about two thirds of the possible gain over the uniform
+# while the slope was still large, with about half of the possible gain over the uniform
 # intensity. Continuing finds the rest, and every random start reaches about the same value. That is
 # evidence of a global minimum, and no proof.
 #

@@ -5,8 +5,9 @@ Each draw gives a noisy gradient, and one multiplicative step,
     weights  <-  weights * exp(-STEP * gradient / root of the sum of the squared gradients so far),
 
 which is then projected on the constraints. The divisor is AdaGrad's. It has the units of the
-gradient, so no step size is needed. Early terms fade from its sum, or the huge gradients of a poor
-start would keep every later step short. The steps jitter, and it is their average that converges.
+gradient, so no step size is needed. The steps jitter, and it is their average that converges.
+Early terms fade from the sum if a start is given, since its gradients may be huge, and if points
+are held, since those get few steps. Otherwise the longer steps would only make the tests longer.
 
 Most points soon have next to no weight. If each point of a draw takes its own work, only one step
 in `PERIOD` asks for them, and the others hold them. Dividing by that chance, or using their mean
@@ -96,6 +97,7 @@ class MirrorDescent:
         self.free, self.weights, self.polytope = innermost_face(feasible)
         self.count, self._squares, self._blank = 0, 0.0, 0
         self._period = PERIOD if _skips_points(f) else 1
+        self._fading = FADING if start is not None or _skips_points(f) else 0
         self.work = 0.0  # in draws at all the points
         if self.polytope is not None:
             first = np.ones(f.size) if start is None else start + UNIFORM * start.mean()
@@ -127,8 +129,8 @@ class MirrorDescent:
                 f"difference to it. It was {cost:g} in the last. Check the cost, or the mass"
             )
         reduced_cost = gradient - weights[moves] @ gradient / weights[moves].sum()
-        kept = (1 - 1 / self.count) ** FADING
-        self._squares = kept * self._squares + (FADING + 1) * float(reduced_cost.var())
+        kept = (1 - 1 / self.count) ** self._fading
+        self._squares = kept * self._squares + (self._fading + 1) * float(reduced_cost.var())
         if self._squares:
             change = -STEP / np.sqrt(self._squares) * reduced_cost
             self._logs[moves] = self._projected[moves] + change.clip(-LONGEST, LONGEST)
