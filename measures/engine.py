@@ -27,8 +27,8 @@ from .solver.core.measure import Measure
 from .solver.core.options import Options, Problem
 from .solver.core.result import Result
 from .solver.core.verdict import Evidence
-from .solver.steps.finer_grids import ON_A_GRID, until_settled
 from .solver.steps.mass_bound import solve_and_bound_mass
+from .solver.steps.rounds import ON_A_GRID, exchange, until_settled
 from .solver.support.posed import Posed
 
 if TYPE_CHECKING:  # __getattr__ loads these when they are first used
@@ -114,6 +114,9 @@ class Call(Budget):
         from .proofs.writer import save_proof
 
         save_proof(result, pose, path)
+
+    def exchange(self, one_round: Any, first: Any, most_rounds: int) -> Iterator[Evidence]:
+        return exchange(one_round, first, self, most_rounds, remembered=1)
 
     def until_settled(
         self, solves: Iterator[Evidence], settled: float, *gain: Any

@@ -24,6 +24,7 @@ from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem
 from ..solver.core.verdict import FREE_MASS, NO_TIME, ONLY_SEARCHED, Evidence, result_of
 from ..solver.steps.mass_bound import bound_by_value, least_mass_bound, with_mass, with_mass_bound
+from ..solver.steps.rounds import exchange
 from ..solver.support.checks import Array
 from ..solver.support.limits import latest
 from ..solver.support.positions import as_rows, distinct
@@ -39,6 +40,7 @@ from .search_grid import Space
 from .stage import Stage
 
 MOST_ROUNDS = 40
+REMEMBERED = 4  # searches whose minima stay among the points
 MOST_TIDYINGS = 5  # rounds that only merge atoms, once the gap is small enough
 MOST_MERGERS = 2  # atoms that come apart again after so many were not one
 CLOSE = 1e-3  # of the tolerance: a search need come no closer to a minimum
@@ -51,131 +53,137 @@ def refine(
     the start should already be in their best locations."""
     stage = Stage(continuum, options, budget, continuum.space)
     if continuum.space.ends is not None:
-        return latest(widening(stage, partial(_rounds, is_settled=False)))
-    return latest(_rounds(stage, is_settled))
+        return latest(widening(stage, lambda window: Refinement(window, False).rounds()))
+    return latest(Refinement(stage, is_settled).rounds())
 
 
 class Search(NamedTuple):
     """The local minima of the reduced cost, first those beneath the atoms; the reduced cost at
-    each; and the evidence with those depths counted in its gap."""
+    each; the evidence with those depths counted in its gap; and the minima to add to the points."""
 
     atoms: Atoms
     minima: Array
     depths: Array
     evidence: Evidence
+    wanting: Array
 
 
-def _rounds(stage: Stage, is_settled: bool) -> Iterator[Evidence]:
-    """Yield, as the work goes on, what the answer would be if time ran out.
+class Refinement:
+    """The rounds, and what each hands on to the next.
 
-    The atoms are *settled* if they were moved to their best locations, and no new one has come
-    since. Only then is a small gap worth proving: otherwise two may stand where one would do.
+    The atoms of `start` are *settled* if they were moved to their best locations, and no new one
+    has come since. Only then is a small gap worth proving: two might stand where one would do.
     """
-    options, mass_bound, tidyings = stage.options, None, 0
-    unproved = ONLY_SEARCHED if options.prove is False else NO_TIME
-    stage, start, is_settled = _warm_start(stage, is_settled)
-    for count in range(MOST_ROUNDS):
-        stage, solved, unfinished = _solve(stage, start, unproved, is_first=count == 0)
+
+    def __init__(self, stage: Stage, is_settled: bool) -> None:
+        self.stage, self.is_settled, self.tidyings = stage, is_settled, 0
+        self.start = stage.options.start if isinstance(stage.options.start, Measure) else None
+        self.unproved = ONLY_SEARCHED if stage.options.prove is False else NO_TIME
+        self.mass_bound: float | None = None  # of a free mass: one round finds it for all
+
+    def rounds(self) -> Iterator[Evidence]:
+        if self.start is not None and not self.is_settled:
+            self._settle(self.stage.atoms(Evidence.unknown(self.start)))
+        none_yet = self.stage.space.points[:0]
+        return exchange(self._round, none_yet, self.stage.budget, MOST_ROUNDS, REMEMBERED)
+
+    def _round(self, found: list[Array], added: list[Array]) -> Iterator[Evidence]:
+        solved, unfinished = self._solve(found)
         yield unfinished
         if solved.termination.is_final:
             return
 
-        stage, search = _search(stage, solved)
-        yield search.evidence.with_assumptions(unproved)
-        if stage.budget.limit_reached:
+        search = self._search(solved)
+        yield search.evidence.with_assumptions(self.unproved)
+        self.is_settled &= _has_no_new_atom(solved, self.start)
+        self.is_settled |= len(search.atoms.x) == 0
+        self.tidyings += search.evidence.suffices and not self.is_settled
+        if not (search.evidence.suffices and (self.is_settled or self.tidyings > MOST_TIDYINGS)):
+            self._move(search)
+            added.append(search.wanting)
             return
 
-        is_settled = len(search.atoms.x) == 0 or (is_settled and _has_no_new_atom(solved, start))
-        tidyings += search.evidence.suffices and not is_settled
-        if not (search.evidence.suffices and (is_settled or tidyings > MOST_TIDYINGS)):
-            stage, start = _move(stage, search, is_settled, is_wary=tidyings > MOST_MERGERS)
-            is_settled = True
-            continue
-
-        if stage.space.ends is not None:
-            stage, search = _search(stage, beyond_the_window(stage, search.atoms))
-            yield search.evidence.with_assumptions(unproved)
+        options = self.stage.options
+        if self.stage.space.ends is not None:
+            search = self._search(beyond_the_window(self.stage, search.atoms))
+            yield search.evidence.with_assumptions(self.unproved)
         if options.prove is False or not search.evidence.suffices:
             return
         if options.mass is None and set(solved.assumptions) <= {FREE_MASS}:
-            search, mass_bound = _with_mass_bounded(stage, search, mass_bound)
-        evidence, x, radii = Proof(
-            stage.continuum, options, search.atoms, search.evidence
-        ).outcome()
+            search = self._with_mass_bounded(search)
+        proof = Proof(self.stage.continuum, options, search.atoms, search.evidence)
+        evidence, x, radii = proof.outcome()
         if x is None or radii is None:
             yield evidence
             return
-        yield evidence.with_assumptions(unproved)
-        stage = replace(stage, space=stage.space.finer_around(x, radii)).with_found(x)
-        start = solved.measure
+        yield evidence.with_assumptions(self.unproved)
+        self.stage = replace(self.stage, space=self.stage.space.finer_around(x, radii))
+        self.start = solved.measure
+        added += [search.wanting, x]
 
+    def _settle(self, atoms: Atoms) -> None:
+        """Put the atoms of a warm start in their best locations. It may need no more than that."""
+        stage, self.is_settled = self.stage, True
+        if (met := meeting_the_equalities(stage, atoms)) is not None:
+            self.stage, self.start = met
+        elif are_many(stage, atoms):
+            self.stage = replace(stage, has_many_atoms=True)
+        elif best := moved(stage, atoms, stage.groups(atoms, atoms.x, TOGETHER)):
+            self.start = best.evidence.measure
+        else:
+            self.is_settled = False
 
-def _solve(
-    stage: Stage, start: Measure | None, unproved: str, is_first: bool
-) -> tuple[Stage, Evidence, Evidence]:
-    """Return the stage, the evidence on the points, and that as an unfinished answer."""
-    stage, solved = first_solve(stage, start, refine) if is_first else stage.solve_everywhere(start)
-    unfinished, budget = replace(solved.with_assumptions(unproved), is_complete=False), stage.budget
-    if stage.has_many_atoms and not is_first:  # one move of all the atoms counts as an iteration
-        budget.spend(solved.value, solved.gap, partial(result_of, unfinished, budget, False))
-    return stage, solved, unfinished
+    def _solve(self, found: list[Array]) -> tuple[Evidence, Evidence]:
+        """Return the evidence on the points, and that as an unfinished answer."""
+        stage, budget = replace(self.stage, found=tuple(found)), self.stage.budget
+        if is_first := len(found) == 1:
+            self.stage, solved = first_solve(stage, self.start, refine)
+        else:
+            self.stage, solved = stage.solve_everywhere(self.start)
+        unfinished = replace(solved.with_assumptions(self.unproved), is_complete=False)
+        if stage.has_many_atoms and not is_first:  # one move of them all counts as an iteration
+            budget.spend(solved.value, solved.gap, partial(result_of, unfinished, budget, False))
+        return solved, unfinished
 
+    def _search(self, solved: Evidence) -> Search:
+        """Look between the points for locations that want mass. In many dimensions, a search that
+        finds none is repeated from many more starts."""
+        if self.stage.options.mass is None:  # then the gradient may be zero at every atom
+            self.stage = replace(self.stage, least_size=typical_size(solved.gradient))
+        stage, atoms = self.stage, self.stage.atoms(solved)
+        may_miss = atoms.has_derivatives and len(stage.space.axes) >= Space.MANY_DIMENSIONS
+        for is_thorough in (False, True):
+            minima, depths = minima_of(stage, atoms, is_thorough)
+            searched = _over_the_space(stage, atoms, depths)
+            if not (searched.suffices and may_miss):
+                break
+        wanting = minima[:0] if stage.has_many_atoms else minima[depths < 0]
+        return Search(atoms, minima, depths, searched, wanting)
 
-def _with_mass_bounded(stage: Stage, search: Search, known: float | None) -> tuple[Search, float]:
-    """Return the search with a bound on the free mass in its gap, if the gap then still suffices;
-    and that bound, which one round finds for all."""
-    f = stage.problem(stage.space.points[:1]).f
-    near = replace(search.atoms.evidence, allowed=search.evidence.allowed, assumptions=(FREE_MASS,))
-    bound = _mass_bound(stage, near, f) if known is None else known
-    bounded = wider if (wider := with_mass_bound(near, bound, f)).suffices else near
-    searched = replace(search.evidence, assumptions=bounded.assumptions, allowed=bounded.allowed)
-    return search._replace(atoms=replace(search.atoms, evidence=bounded), evidence=searched), bound
+    def _move(self, search: Search) -> None:
+        """Make the next round's start: the atoms, merged and moved to their best locations."""
+        stage, (atoms, minima, depths, searched, _) = self.stage, search
+        if stage.has_many_atoms or are_many(stage, atoms):
+            self.start = many_moved(stage, atoms, minima, depths, not stage.has_many_atoms)
+            self.stage = replace(stage, has_many_atoms=True)
+        else:
+            guide = (Binding.at(atoms), atoms.evidence.multipliers) if len(atoms.x) else None
+            self.stage, self.start = replace(stage, guide=guide), atoms.evidence.measure
+            if not self.is_settled:
+                beneath, is_wary = minima[: len(atoms.x)], self.tidyings > MOST_MERGERS
+                self.start = few_moved(self.stage, atoms, beneath, searched, is_wary)
+        self.is_settled = True
 
-
-def _warm_start(stage: Stage, is_settled: bool) -> tuple[Stage, Measure | None, bool]:
-    """Return the stage, the start, and whether its atoms are now in their best locations. A warm
-    start may need no more than that."""
-    start = stage.options.start if isinstance(stage.options.start, Measure) else None
-    if start is None or is_settled:
-        return stage, start, is_settled
-    atoms = stage.atoms(Evidence.unknown(start))
-    if (met := meeting_the_equalities(stage, atoms)) is not None:
-        return *met, True
-    if are_many(stage, atoms):
-        return replace(stage, has_many_atoms=True), start, True
-    best = moved(stage, atoms, stage.groups(atoms, atoms.x, TOGETHER))
-    return (stage, start, False) if best is None else (stage, best.evidence.measure, True)
-
-
-def _move(stage: Stage, search: Search, is_settled: bool, is_wary: bool) -> tuple[Stage, Measure]:
-    """Return the next round's stage and start: the atoms, merged and moved to their best
-    locations."""
-    atoms, minima, depths, searched = search
-    if stage.has_many_atoms or are_many(stage, atoms):
-        start = many_moved(stage, atoms, minima, depths, is_first=not stage.has_many_atoms)
-        return replace(stage, has_many_atoms=True), start
-    guide = (Binding.at(atoms), atoms.evidence.multipliers) if len(atoms.x) else None
-    stage = replace(stage, guide=guide)
-    if is_settled:
-        return stage, atoms.evidence.measure
-    return stage, few_moved(stage, atoms, minima[: len(atoms.x)], searched, is_wary)
-
-
-def _search(stage: Stage, solved: Evidence) -> tuple[Stage, Search]:
-    """Look between the points for locations that want mass. In many dimensions, a search that finds
-    none is repeated from many more starts."""
-    if stage.options.mass is None:  # then the gradient may be zero at every atom
-        stage = replace(stage, least_size=typical_size(solved.gradient))
-    atoms = stage.atoms(solved)
-    for is_thorough in (False, True):
-        minima, depths = minima_of(stage, atoms, is_thorough)
-        searched = _over_the_space(stage, atoms, depths)
-        if not (
-            searched.suffices and atoms.has_derivatives and minima.shape[1] >= Space.MANY_DIMENSIONS
-        ):
-            break
-    found = minima[:0] if stage.has_many_atoms else minima[depths < 0]
-    return stage.with_found(found), Search(atoms, minima, depths, searched)
+    def _with_mass_bounded(self, search: Search) -> Search:
+        """Return the search with a bound on the free mass in its gap, if that still suffices."""
+        atoms, searched = search.atoms, search.evidence
+        f = self.stage.problem(self.stage.space.points[:1]).f
+        near = replace(atoms.evidence, allowed=searched.allowed, assumptions=(FREE_MASS,))
+        if self.mass_bound is None:
+            self.mass_bound = _mass_bound(self.stage, near, f)
+        bounded = wider if (wider := with_mass_bound(near, self.mass_bound, f)).suffices else near
+        searched = replace(searched, assumptions=bounded.assumptions, allowed=bounded.allowed)
+        return search._replace(atoms=replace(atoms, evidence=bounded), evidence=searched)
 
 
 def minima_of(stage: Stage, atoms: Atoms, is_thorough: bool) -> tuple[Array, Array]:

@@ -22,7 +22,6 @@ from .central_multipliers import central_multipliers
 from .proof import Continuum
 from .search_grid import STEP, Space
 
-ROUNDS_REMEMBERED = 4  # the minima of this many rounds stay among the points
 ANY_GAP = Tolerance(1.0, np.inf)  # with this, a solve only evaluates its start
 UNSETTLED = TerminationReason("the atoms did not settle; raise tol, or give points")
 
@@ -37,7 +36,7 @@ class Stage:
     budget: Budget
     space: Space  # the continuum's, with finer nodes wherever those were needed
     nodes: Array | None = None  # on which to solve, if not on all the search points
-    found: tuple[Array, ...] = ()  # the locations that wanted mass, in each of the last rounds
+    found: tuple[Array, ...] = ()  # the locations that wanted mass, in the last few searches
     sizes: tuple[float, ...] = ()  # of the constraints' rows, on the nodes
     stake: float = 0.0  # in the first solve on the nodes
     least_size: float = 0.0  # of the gradient
@@ -45,9 +44,6 @@ class Stage:
     guide: tuple[Binding, Array] | None = None  # with the multipliers, from the last solve
     is_determined: bool = False  # the equalities alone place the atoms of the start
     has_many_atoms: bool = False  # so many that they are moved by sparse steps
-
-    def with_found(self, locations: Array) -> "Stage":
-        return replace(self, found=(*self.found, locations)[-ROUNDS_REMEMBERED:])
 
     def solve_everywhere(self, start: Measure | None) -> "SolvedStage":
         """Solve on the search points and on the locations found so far, to half of the tolerance.

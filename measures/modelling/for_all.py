@@ -27,22 +27,24 @@ from ..solver.core.measure import Measure, trusted_measure
 from ..solver.core.options import Options
 from ..solver.core.result import Result
 from ..solver.core.verdict import Evidence, result_of
+from ..solver.steps.rounds import exchange
 from ..solver.support.checks import TOLERANCE, Array, as_floats, as_points, is_complex
 from ..solver.support.limits import latest
 from ..solver.support.positions import as_rows, distinct, evenly, squeezed
 from .on_a_box import continuum_of
 from .reduction import Reduction
 
-MOST_EXCHANGES = 40
+MOST_ROUNDS, REMEMBERED = 40, 3
 FIRST, MOST = 17, 120  # y for each axis: at the start, and at any time
 FAN = np.array([-4, -1, 1, 4]) / 8  # of the way from a new y to the nearest old one
 FEW = 8  # more new y than this get no fans
 UNSETTLED = "some y still break a constraint, as when it binds on a whole interval; raise tol"
 
+Ys = dict[int, Array]  # the y of each constraint with a `for_all`, by its place in the list
+
 
 class ForAll:
-    """reduce(options, start) gives the problem under ordinary constraints. `ys` has the present y
-    of each constraint that has a `for_all`, by its place in the list."""
+    """reduce(options, start) gives the problem under ordinary constraints, for the present `ys`."""
 
     def __init__(self, reduce: Callable[..., Reduction], options: Options, start: Any) -> None:
         self.reduce, self.asked, self.given = reduce, options, options.rules.given
@@ -52,12 +54,13 @@ class ForAll:
         self._relax(self.first, start)
 
     def result(self) -> Result:
-        whole = Reduction(
-            lambda budget: latest(self._rounds(budget)), self.relaxed.guess, self._restore
-        )
-        return whole.result(self.asked)
+        def work(budget: Budget) -> Evidence:
+            one_round = partial(self._round, budget)
+            return latest(exchange(one_round, self.first, budget, MOST_ROUNDS, REMEMBERED))
 
-    def _relax(self, ys: dict[int, Array], start: Any) -> None:
+        return Reduction(work, self.relaxed.guess, self._restore).result(self.asked)
+
+    def _relax(self, ys: Ys, start: Any) -> None:
         given, makers = list(self.given), list(self.asked.rules.makers)
         for k, y in ys.items():
             bounds = (_bound_at(bound, squeezed(y)) for bound in (given[k].lb, given[k].ub))
@@ -76,36 +79,32 @@ class ForAll:
 
     def _by_constraint(self, result: Result) -> list[Array]:
         def count(part: Any) -> int:
-            numbers = (
-                (part.coefficients, part.low, result.measure.weights)
-                if isinstance(part, Row)
-                else ()
-            )
-            return count_of(part) + any(map(is_complex, numbers))
+            if not isinstance(part, Row):
+                return count_of(part)
+            return 1 + any(map(is_complex, (part.coefficients, part.low, result.measure.weights)))
 
         each = (make(result.measure.points) for make in self.options.rules.makers)
         return np.split(result.multipliers[1:], np.cumsum([sum(map(count, p)) for p in each])[:-1])
 
-    def _rounds(self, budget: Budget) -> Iterator[Evidence]:
-        """Each round keeps the first y, and those that bound or were broken in the last three."""
-        recent: dict[int, list[Array]] = {k: [] for k in self.boxes}
-        for count in range(MOST_EXCHANGES):
-            evidence = self.relaxed.work(budget)
-            yield replace(evidence, is_complete=evidence.is_complete and not self.boxes)
-            result = self.relaxed.restore(result_of(evidence, budget, is_final=False))
-            if not np.isfinite(result.value) or budget.limit_reached:
-                return
-            found = {k: self._broken(k, result.measure) for k in self.boxes}
-            if not (names := tuple(f"constraints[{k}]" for k, (y, _) in found.items() if len(y))):
-                yield evidence.with_assumptions(*(a for _, more in found.values() for a in more))
-                return
-            yield replace(evidence, broken=evidence.broken + names).failing_as(UNSETTLED)
-            for k, (y, _) in found.items():
-                recent[k].append(np.vstack([y, self.ys[k][self._by_constraint(result)[k] != 0]]))
-            ys = {k: distinct(np.vstack([self.first[k], *recent[k][-3:]]))[0] for k in found}
-            if count + 1 == MOST_EXCHANGES or any(len(y) > MOST * y.shape[1] for y in ys.values()):
+    def _round(self, budget: Budget, parts: list[Ys], added: list[Ys]) -> Iterator[Evidence]:
+        """Solve under the y of these parts. Add those that are broken, and those that bind."""
+        if len(parts) > 1:
+            ys = {k: distinct(np.vstack([part[k] for part in parts]))[0] for k in self.boxes}
+            if any(len(y) > MOST * y.shape[1] for y in ys.values()):
                 return
             self._relax(self.first | ys, None)
+        evidence = self.relaxed.work(budget)
+        yield replace(evidence, is_complete=evidence.is_complete and not self.boxes)
+        result = self.relaxed.restore(result_of(evidence, budget, is_final=False))
+        if not np.isfinite(result.value) or budget.limit_reached:
+            return
+        found = {k: self._broken(k, result.measure) for k in self.boxes}
+        if not (names := tuple(f"constraints[{k}]" for k, (y, _) in found.items() if len(y))):
+            yield evidence.with_assumptions(*(a for _, more in found.values() for a in more))
+            return
+        yield replace(evidence, broken=evidence.broken + names).failing_as(UNSETTLED)
+        u = self._by_constraint(result)
+        added.append({k: np.vstack([y, self.ys[k][u[k] != 0]]) for k, (y, _) in found.items()})
 
     def _broken(self, k: int, measure: Measure) -> tuple[Array, list[str]]:
         """Return y at which a constraint is broken, and the reasons why there may be others. It may
@@ -126,15 +125,15 @@ class ForAll:
                 sign * (_bound_at(bound, y) - w @ h) + 3 * share * (np.abs(w) @ np.abs(h)) + least
             )
 
-        new, doubts = [self.ys[k][:0]], []
+        new, assumptions = [self.ys[k][:0]], []
         for sign, bound in ((-1, moment.lb), (1, moment.ub)):
             if callable(bound) or sign * bound < np.inf:
-                y, doubt = _negative(
+                y, reason = _negative(
                     partial(slack, sign, bound), moment.for_all, least, self.asked.prove
                 )
                 new.append(_with_fans(y, self.ys[k], Space.of(moment.for_all)))
-                doubts += [f"constraints[{k}] is unproved for some y: {doubt}"] * bool(doubt)
-        return np.vstack(new), doubts
+                assumptions += [f"constraints[{k}] is unproved for some y: {reason}"] * bool(reason)
+        return np.vstack(new), assumptions
 
 
 def _negative(function: Any, box: Box, least: float, prove: bool | None) -> tuple[Array, str]:
@@ -145,9 +144,8 @@ def _negative(function: Any, box: Box, least: float, prove: bool | None) -> tupl
     lowest = refine(continuum, options, budget)
     if lowest.value >= 0:
         is_loose = bool(lowest.value + least < lowest.gap)
-        return continuum.space.points[:0], " and ".join(
-            lowest.assumptions
-        ) or "no bound was close enough" * is_loose
+        reason = " and ".join(lowest.assumptions) or "no bound was close enough" * is_loose
+        return continuum.space.points[:0], reason
     stage = Stage(continuum, options, budget, continuum.space, continuum.space.points)
     y = minima_of(stage, stage.atoms(replace(lowest, allowed=least)), False)[0]
     y = distinct(np.vstack([y, as_rows(lowest.measure.support().points)]))[0]

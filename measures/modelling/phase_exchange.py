@@ -16,21 +16,18 @@ from ..solver.core.composite import Composite
 from ..solver.core.loop import solve
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options, Problem
-from ..solver.core.verdict import Evidence, TerminationReason
+from ..solver.core.verdict import Evidence
 from ..solver.steps.mass_bound import solve_and_bound_mass
-from ..solver.support.checks import (
-    TOLERANCE,
-    Array,
-    Index,
-)
+from ..solver.steps.rounds import exchange
+from ..solver.support.checks import TOLERANCE, Array, Index
 from ..solver.support.limits import latest
 from ..solver.support.positions import distinct, lowest
 from .signed import Signed
 
-MOST_EXCHANGES = 100
+MOST_ROUNDS = 100
 FAN = np.array([-1, -1 / 4, -1 / 16, 0, 1 / 16, 1 / 4, 1])  # of the way to an atom's best phase
 REMEMBERED = 3  # rounds whose phases stay among the points
-UNSETTLED = TerminationReason("the phases did not settle; raise tol")
+UNSETTLED = "the phases did not settle; raise tol"
 
 
 class PhaseExchange(Signed):
@@ -46,20 +43,21 @@ class PhaseExchange(Signed):
         first quarter turn of each point stands in for the best phase."""
         size, quarters = self._on_points[0].size, self.guess().points
         options, capped = options.but(tolerance=options.tolerance.times(0.5)), np.empty(0, np.intp)
-        fans = [options.start.points] if isinstance(options.start, Measure) else []
-        for rounds_left in reversed(range(MOST_EXCHANGES)):
-            new = distinct(np.vstack([quarters[:1], *fans[-REMEMBERED:]]))[0]
+        failure = None
+
+        def one_round(fans: list[Array], added: list[Array]) -> Iterator[Evidence]:
+            nonlocal options, capped, failure
+            new = distinct(np.vstack(fans))[0]
             points = np.vstack([quarters, new[~np.isin(new[:, 1], QUARTERS)]])
             problem = self._discretise(options, points, capped)
             try:
-                solved = solve(problem, options, budget)
+                solved, failure = solve(problem, options, budget), None
             except InfeasibleError as error:
-                if not rounds_left:
-                    raise error._as_not_found() from None
                 if (better := self._missing_less(problem, options)) is None:
                     raise
-                fans.append(better)
-                continue
+                failure = error
+                added.append(better)
+                return
             turns, least = self._over_phases(points, solved.gradient - solved.level)
             weights = self._at(points)[2].signed(solved.measure.weights)
             over = np.flatnonzero(np.abs(weights) > self._tolerant_caps())
@@ -68,15 +66,17 @@ class PhaseExchange(Signed):
                 gradient=np.r_[solved.level[:size] + least, solved.gradient[size:]],
                 allowed=2 * solved.allowed,
                 broken=solved.broken + ("upper",) * bool(len(over)),
-                termination=solved.termination if solved.termination.is_final else UNSETTLED,
             )
-            yield evidence
-            if evidence.suffices or budget.limit_reached or solved.termination.is_final:
-                return
-            atoms = solved.measure.support()
-            fans.append(np.vstack([atoms.points, _fans(weights, turns, least)]))
-            options = options.but(start=atoms if atoms.mass else None)
-            capped = np.union1d(capped, over)
+            yield evidence if solved.termination.is_final else evidence.failing_as(UNSETTLED)
+            if not (evidence.suffices or solved.termination.is_final):
+                atoms, capped = solved.measure.support(), np.union1d(capped, over)
+                added.append(np.vstack([atoms.points, _fans(weights, turns, least)]))
+                options = options.but(start=atoms if atoms.mass else None)
+
+        first = options.start.points if isinstance(options.start, Measure) else quarters[:1]
+        yield from exchange(one_round, first, budget, MOST_ROUNDS, REMEMBERED)
+        if failure is not None:
+            raise failure._as_not_found()
 
     def _over_phases(self, points: Array, values: Array) -> tuple[Array, Array]:
         """Return each point's best phase, and the least of a reduced cost there. As a function of

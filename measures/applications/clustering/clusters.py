@@ -13,7 +13,7 @@ from ...solver.support.checks import Array, as_count, as_finite, as_points, as_p
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
 from ...solver.support.posed import ProofWriter
-from ...solver.support.positions import as_rows, distinct, lowest, squeezed
+from ...solver.support.positions import as_rows, first_of_each, lowest, squeezed
 from .candidates import around, box_grid, candidates, in_box, inside
 from .functional import PMeans, read_counts
 
@@ -108,23 +108,24 @@ def _finer_solves(setting: Setting, options: Options, call: Call) -> Iterator[Ev
     assert box is not None
     cap = setting.functional.cap  # the default must not change with the points
     first, mesh = in_box(box, setting.data, setting.counts)
-    points = first
-    for _ in range(MOST_HALVINGS):
+
+    def one_round(parts: list[Array], added: list[Array]) -> Iterator[Evidence]:
+        nonlocal mesh, options
+        points = np.vstack(parts)
         # Two ways to one node must not make two points.
-        ranks = np.rint((points - box.low) / mesh * 2**10)
-        points = points[np.unique(distinct(ranks)[1], return_index=True)[1]]
+        points = points[first_of_each(np.rint((points - box.low) / mesh * 2**10))]
         f = PMeans(setting.data, squeezed(points), beta, cap, norm, weights=setting.counts)
         try:
             evidence = call.solve(options.problem_of(f), options)
         except InfeasibleError as error:
             raise error._as_not_found() from None
         yield evidence
-        atoms = np.flatnonzero(evidence.measure.weights)
-        if len(atoms) > MOST_ATOMS:
-            return
-        wanted = np.union1d(atoms, lowest(evidence.gradient - evidence.level, 2 * len(atoms)))
-        mesh, options = mesh / 2, options.but(start=evidence.measure)
-        points = np.vstack([points[wanted], first, around(box, points[wanted], mesh)])
+        if len(atoms := np.flatnonzero(evidence.measure.weights)) <= MOST_ATOMS:
+            wanted = np.union1d(atoms, lowest(evidence.gradient - evidence.level, 2 * len(atoms)))
+            mesh, options = mesh / 2, options.but(start=evidence.measure)
+            added.append(np.vstack([points[wanted], around(box, points[wanted], mesh)]))
+
+    return call.exchange(one_round, first, MOST_HALVINGS)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -61,6 +61,11 @@ def distinct(rows: Array) -> tuple[Array, Index]:
     return ordered[is_new], back
 
 
+def first_of_each(rows: Array) -> Index:
+    """Return where each of the different rows first appears, in the order that `distinct` has."""
+    return np.unique(distinct(rows)[1], return_index=True)[1]
+
+
 def squeezed(point: Any) -> Any:
     """Return points of shape (n, d) as a user's function takes them: in one dimension, a vector."""
     return point[:, 0] if point.shape[1] == 1 else point

@@ -1,14 +1,47 @@
-"""Ever finer grids, for the functionals on a Box whose gradients have too many kinks to enclose."""
+"""The exchange method: solve on finitely many points, add those that the answer calls for, repeat.
 
+    the points of a round = the first ones + the last few parts that were added
+
+Older points are dropped, which keeps each problem small. What is added varies: the minima of the
+gradient on a Box, better phases, the y at which a constraint is broken, or a finer grid.
+"""
+
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ..core.budget import Budget
 from ..core.verdict import Evidence
 
+T = TypeVar("T")  # some points
 ON_A_GRID = "the Box was replaced by a grid, and the gap holds on that grid alone"
+
+
+def exchange(
+    one_round: Callable[[list[T], list[T]], Iterator[Evidence]],
+    first: T,
+    budget: Budget,
+    most_rounds: int,
+    remembered: int,
+) -> Iterator[Evidence]:
+    """Yield the evidence of each round, until one adds nothing or a limit is reached.
+
+    one_round(parts, added) solves on the `parts` of the points, and appends new ones to `added`.
+    As it goes, it yields the answer so far. A limit takes effect once that answer is complete.
+    """
+    recent = deque[T](maxlen=remembered)
+    for _ in range(most_rounds):
+        added: list[T] = []
+        for evidence in one_round([first, *recent], added):
+            yield evidence
+            if evidence.is_complete and budget.limit_reached:
+                return
+        if not added:
+            return
+        recent.extend(added)
 
 
 def until_settled(
