@@ -78,9 +78,8 @@ def go_renorm(
     options = _options(by_renorm, test, tol, start, step_rule, max_iter)
     constraints = equalities(h, a, objective.size)
     result = run_once(Problem(objective, constraints), Budget(options))
-    result = with_writer(
-        result, f, options.but(mass=None, rules=Rules((lambda _: constraints.parts,)))
-    )
+    rules = Rules((lambda _: constraints.parts,))
+    result = with_writer(result, f, options.but(mass=None, rules=rules))
     return replace(result, multipliers=result.multipliers[1:])  # the mass is among the rows of h
 
 

@@ -20,18 +20,12 @@ from .solver.core.options import Options, read_start
 from .solver.core.result import Result
 from .solver.core.sums import Sum, tested
 from .solver.steps.mass_bound import solve_and_bound_mass
-from .solver.support.checks import TOLERANCE, as_truth
+from .solver.support.checks import TOLERANCE, Default, as_truth
 from .solver.support.declarations import declared
 from .solver.support.posed import MOST_ENTRIES, TOO_LARGE, ProofWriter
 
 SIMULATED_TOL, SIMULATED_ITERATIONS = 0.2, 25  # so many iterations take about 400,000 steps
-
-
-class Usual(float):
-    """A default that can be told from the same number given by the user."""
-
-
-USUAL_TOL, USUAL_MASS = Usual(1e-8), Usual(1.0)
+USUAL_TOL, USUAL_MASS = Default(1e-8), Default(1.0)
 
 
 def minimize(
@@ -178,11 +172,8 @@ def with_writer(result: Result, f: Any, options: Options, **posed: Any) -> Resul
 def _reduced(penalty: Any, phases: int, f: Any, options: Options, start: Any) -> Reduction:
     is_on_a_box = isinstance(getattr(f, "points", None), ContinuousSpace)
     has_one_unit = options.mass or penalty is not None or is_on_a_box
-    units = (
-        None
-        if has_one_unit or options.method is not default_method
-        else natural_units(f, options.rules)
-    )
+    may_rescale = not has_one_unit and options.method is default_method
+    units = natural_units(f, options.rules) if may_rescale else None
     if phases > 1 or units is not None:
         return _lifting(is_on_a_box, phases)(f, options, penalty, phases, units).reduced(start)
     options = options.but(start=read_start(start))

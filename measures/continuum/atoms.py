@@ -218,7 +218,6 @@ class Binding(NamedTuple):
             sizes = np.maximum(np.abs(jacobian).max(axis=1), 1e-300)
             step = np.linalg.lstsq(jacobian / sizes[:, None], misses / sizes, rcond=1e-12)[0]
             locations = space.inside(x + units * step[len(x) :].reshape(x.shape))
-            atoms = replace(
-                atoms, x=locations, weights=weights * (1 + step[: len(x)].clip(-0.9, 9))
-            )
+            factors = 1 + step[: len(x)].clip(-0.9, 9)
+            atoms = replace(atoms, x=locations, weights=weights * factors)
         return atoms

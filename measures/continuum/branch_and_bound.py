@@ -99,9 +99,8 @@ def branch_and_bound(
 
         # Few cells cost as much as a small batch, so split further; many must fit in memory.
         work_per_cell, overhead = max(cells.work / len(cells), 1), CALL * cells.calls
-        most_batch = max(
-            int(MOST_NUMBERS * len(cells) / max(cells.widest, 8 * low[:1].size * len(cells), 1)), 2
-        )
+        held = max(cells.widest, 8 * low[:1].size * len(cells), 1)
+        most_batch = max(int(MOST_NUMBERS * len(cells) / held), 2)
         least_batch = min(int(2 * overhead / work_per_cell), most_batch)
         effort += CELLS_FOR_FREE * cells.work * is_first - cells.work - overhead
         due, is_first = max(len(low), expected * is_first), False
@@ -157,9 +156,8 @@ def _places(cells: Cells, t: Array, cuts: Cuts | None) -> tuple[Array, Array]:
     if cuts is None:
         return locations, cells.radii
     locations = cuts.pull_inside(locations)
-    kept = cuts.contain(locations) & (locations == locations.clip(cells.low, cells.high)).all(
-        axis=1
-    )
+    is_in_its_cell = (locations == locations.clip(cells.low, cells.high)).all(axis=1)
+    kept = cuts.contain(locations) & is_in_its_cell
     return locations[kept], cells.radii[kept]
 
 
@@ -216,9 +214,8 @@ def _bounds(
         return t, below, above, undefined
     excesses, is_equality = sides(cells), cuts.is_equality[:, None]
     # Levels such as 0.1, 0.2 and 0.7 add up to 1, whatever their rounding says.
-    margin = (
-        TOUCHING * np.abs(cuts.normals(cells.centres)).sum(axis=2).T if cuts.lattice.axes else 0
-    )
+    sizes = np.abs(cuts.normals(cells.centres)).sum(axis=2).T if cuts.lattice.axes else 0
+    margin = TOUCHING * sizes
     is_beyond = (excesses[..., LOW] > margin) | (excesses[..., UNDEFINED] == EVERYWHERE)
     is_outside = (is_beyond | (is_equality & (excesses[..., HIGH] < -margin))).any(axis=0)
     is_crossed = (is_equality | (excesses[..., HIGH] > 0)) & ~is_outside

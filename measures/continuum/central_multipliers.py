@@ -42,9 +42,8 @@ def central_multipliers(atoms: Atoms, space: Space, binding: Binding, nodes: Arr
     if not np.isfinite(at_atoms.sum() + slopes.sum() + others.sum()):
         return None
     # At a jump there is no slope to be flat, and a longer step shows that.
-    is_free &= (
-        np.abs(slopes - longer) <= np.abs(longer) / 4 + JUMP * np.abs(others).mean(axis=0)
-    ).all(axis=2)
+    jump = JUMP * np.abs(others).mean(axis=0)
+    is_free &= (np.abs(slopes - longer) <= np.abs(longer) / 4 + jump).all(axis=2)
     # On a face the reduced cost need not be flat, unless the other face is the same location, as
     # for angles.
     masks = [is_free] + [is_inside & is_free] * (not is_inside.all())
@@ -73,7 +72,7 @@ def _guess(held: Array, others: Array) -> Array:
 
 
 def _soft_maximin(reduced_cost: Array, rows: Array) -> Array:
-    """Find y for which reduced cost - rows @ y is nowhere near zero, by a soft minimum."""
+    """Find y for which reduced_cost - rows @ y is nowhere near zero, by a soft minimum."""
     y, size = np.zeros(rows.shape[1]), typical_size(reduced_cost) or 1.0
     for temperature in np.repeat(TEMPERATURES, STEPS) * size:
         now = reduced_cost - rows @ y
@@ -84,7 +83,7 @@ def _soft_maximin(reduced_cost: Array, rows: Array) -> Array:
 
 
 def _soft_minimum_step(reduced_cost: Array, rows: Array, temperature: float) -> Array:
-    """Return Newton's step in y for the sum of exp((rows @ y - reduced cost) / temperature)."""
+    """Return Newton's step in y for the sum of exp((rows @ y - reduced_cost) / temperature)."""
     roots = np.exp((reduced_cost.min() - reduced_cost) / temperature / 2)
     step = np.linalg.lstsq(rows * roots[:, None], -temperature * roots, rcond=1e-10)[0]
 

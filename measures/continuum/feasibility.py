@@ -79,9 +79,8 @@ def meeting_the_equalities(stage: Stage, atoms: Atoms) -> tuple[Stage, Measure] 
     problem, weights, _ = atoms.discretised
     if problem.constraints.broken(weights):
         return None
-    return replace(stage, guide=(binding, np.zeros(len(low))), is_determined=True), Measure(
-        atoms.x, atoms.weights
-    )
+    determined = replace(stage, guide=(binding, np.zeros(len(low))), is_determined=True)
+    return determined, Measure(atoms.x, atoms.weights)
 
 
 def _is_drowned(stage: Stage, atoms: Atoms) -> bool:
@@ -112,9 +111,8 @@ def _between_the_nodes(
     if (miss := least_miss(stage.continuum, stage.options)) is None:
         raise error._as_not_found() from None
     quiet = stage.options.for_a_helper(tolerance=REWEIGHING)
-    on_nodes = solve(
-        miss.discretise(squeezed(distinct(stage.space.points)[0])), quiet, Budget(quiet)
-    )
+    nodes = squeezed(distinct(stage.space.points)[0])
+    on_nodes = solve(miss.discretise(nodes), quiet, Budget(quiet))
     if (solved := _feasible_near(stage, on_nodes.measure)) is not None:
         return solved
     nearest = refine(miss, quiet, Budget(quiet))

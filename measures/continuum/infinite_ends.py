@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..solver.constraints.rows import InfeasibleError
-from ..solver.core.verdict import VANISHING, Evidence, TerminationReason
+from ..solver.core.verdict import VANISHING, Evidence
 from ..solver.support.checks import EPSILON, Array
 from ..solver.support.positions import as_rows, distinct
 from .atoms import Atoms
@@ -80,9 +80,8 @@ def _falls_short(stage: Stage) -> bool:
     if stage.continuum.is_plain or not (mass := stage.options.mass):
         return False
     wider = np.vstack([stage.space.points, far_points(stage.space, np.array([GROWTH]))])
-    here, there = (
-        stage.problem(distinct(x)[0]).constraints.rows for x in (stage.space.points, wider)
-    )
+    here = stage.problem(distinct(stage.space.points)[0]).constraints.rows
+    there = stage.problem(distinct(wider)[0]).constraints.rows
     return any(
         row.extremes[1] < min(row.low / mass, wide.extremes[1])
         or row.extremes[0] > max(row.high / mass, wide.extremes[0])
@@ -103,9 +102,8 @@ def _named(stage: Stage, evidence: Evidence) -> Evidence:
     if stage.first_size or len(evidence.multipliers) == 1:
         for k in np.flatnonzero(are_far(stage.space, x))[:1]:
             place = ", ".join(f"{c:.2g}" for c in x[k, : -1 if stage.space.has_phase else None])
-            return replace(
-                evidence, remarks=(*evidence.remarks, NOT_ATTAINED.format(weights[k], place))
-            )
+            remark = NOT_ATTAINED.format(weights[k], place)
+            return replace(evidence, remarks=(*evidence.remarks, remark))
     return evidence
 
 
@@ -120,21 +118,15 @@ def beyond_the_window(stage: Stage, atoms: Atoms) -> Evidence:
     g, H = problem.f.gradient(weights)[at], problem.constraints.gradients(weights)[:, at]
     if are_far(stage.space, atoms.x).any():
         sizes = np.abs(H).max(axis=0)
-        if (
-            problem.f.is_linear
-            and np.max(-g / sizes) > 1e6 * abs(g / sizes)[sizes.argmin()] > 0
-            and len(H) > 1
-        ):
-            return replace(
-                solved, gap=np.inf, termination=TerminationReason(UNBOUNDED, is_final=True)
-            )
+        outgrows_the_rows = np.max(-g / sizes) > 1e6 * abs(g / sizes)[sizes.argmin()] > 0
+        if problem.f.is_linear and len(H) > 1 and outgrows_the_rows:
+            return solved.as_unbounded(UNBOUNDED)
         allowed = stage.options.tolerance.allows(stage.first_size or _size_of(solved)) / 2
         solved = replace(solved, allowed=max(solved.allowed, allowed))
     slack = solved.allowed / solved.mass_bound / 4 - solved.least_reduced_cost
     u = _corrected(solved.multipliers, g + slack, H, *problem.constraints.bounds())
-    solved = (
-        solved if np.array_equal(u, solved.multipliers) else _with_multipliers(stage, solved, u)
-    )
+    if not np.array_equal(u, solved.multipliers):
+        solved = _with_multipliers(stage, solved, u)
     return deepened(solved, np.min(g - solved.multipliers @ H)).failing_as(TOO_NARROW)
 
 
@@ -154,10 +146,8 @@ def _corrected(u: Array, g: Array, H: Array, low: Array, high: Array) -> Array:
 
 def _with_multipliers(stage: Stage, solved: Evidence, u: Array) -> Evidence:
     """Return the evidence with other multipliers, and the gap that `core/gap.py` derives."""
-    w, constraints = (
-        solved.measure.weights,
-        stage.problem(as_rows(solved.measure.points)).constraints,
-    )
+    w = solved.measure.weights
+    constraints = stage.problem(as_rows(solved.measure.points)).constraints
     H, (low, high) = constraints.gradients(w), constraints.bounds()
     u[0] += np.min(solved.gradient - u @ H) if constraints.mass else 0.0
     reduced = solved.gradient - (level := u @ H)

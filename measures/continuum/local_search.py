@@ -72,9 +72,8 @@ def descend(space: Space, atoms: Atoms, x: Array, enough: float) -> tuple[Array,
         moves, lengths = moves[is_worthwhile], lengths[is_worthwhile]
         # A smooth function seldom refuses two steps. At a jump, Newton's would only bisect.
         if may_jump and (is_rough := failures[going] >= 2).any():
-            shares = _best_shares(
-                space, atoms.reduced_cost, x[going[is_rough]], moves[is_rough], enough
-            )
+            rough = x[going[is_rough]]
+            shares = _best_shares(space, atoms.reduced_cost, rough, moves[is_rough], enough)
             moves[is_rough] *= shares[:, None]
             lengths[is_rough] *= shares
         trial = space.inside(x[going] + moves)
@@ -121,9 +120,8 @@ def _newton_moves(
         across = freedom.normals @ basis
         across /= np.maximum(np.linalg.norm(across, axis=2, keepdims=True), 1e-300)
         basis = basis - basis @ np.linalg.pinv(across, 1e-9) @ across
-    curvature, slope = (
-        np.nan_to_num(a, posinf=0, neginf=0) for a in (freedom.curvature, local.slope)
-    )
+    curvature = np.nan_to_num(freedom.curvature, posinf=0, neginf=0)
+    slope = np.nan_to_num(local.slope, posinf=0, neginf=0)
     bends, directions = np.linalg.eigh(np.nan_to_num(basis.swapaxes(1, 2) @ curvature @ basis))
     directions = basis @ directions
     along = np.einsum("kab,ka->kb", directions, slope)

@@ -118,10 +118,8 @@ def _is_last_gain(gain: float, previous: float, scale: float) -> bool:
 def _tidied(stage: Stage, atoms: Atoms) -> Atoms:
     """Drop atoms of negligible weight, and put those beside a face on it, if that is no worse."""
     solved, low, high = atoms.evidence, stage.space.low, stage.space.high
-    near, kept = (
-        TOGETHER * stage.space.spacing(atoms.x),
-        atoms.weights > ZERO_THRESHOLD * solved.measure.mass,
-    )
+    near = TOGETHER * stage.space.spacing(atoms.x)
+    kept = atoms.weights > ZERO_THRESHOLD * solved.measure.mass
     x = np.where(atoms.x - low < near, low, np.where(high - atoms.x < near, high, atoms.x))
     if kept.all() and np.array_equal(x, atoms.x):
         return atoms
@@ -155,9 +153,8 @@ def many_moved(stage: Stage, atoms: Atoms, minima: Array, depths: Array, is_firs
     atoms = replace(atoms, x=x, weights=weights * (atoms.weights.sum() / weights.sum()))
     # Atoms on nodes are not yet at rest, so they are grouped by the minima beneath them.
     groups = stage.groups(atoms, np.vstack([minima[:count], x[count:]]) if is_first else x, MET)
-    steps = Steps(
-        lambda now: SparseModel(now, stage.space, goal), in_order, lambda now: now.value, MET
-    )
+    model = partial(SparseModel, space=stage.space, goal=goal)
+    steps = Steps(model, in_order, lambda now: now.value, MET)
     atoms = _at_rest(stage, stage.merged(atoms, groups), steps) or atoms
     return Measure(atoms.x, atoms.weights).support()
 

@@ -16,7 +16,7 @@ import numpy as np
 from ..solver.constraints.reading import Moment, Rules, listed
 from ..solver.core.measure import Measure
 from ..solver.core.options import Options
-from ..solver.core.verdict import Evidence, TerminationReason
+from ..solver.core.verdict import Evidence
 from ..solver.support.checks import Array, is_complex
 from ..solver.support.positions import as_rows, evenly, squeezed
 from .atoms import Atoms, Discretisation
@@ -169,9 +169,8 @@ class Proof:
             return self._failure(NO_BOUND)
         bound = finding.bound if space.ends is None else floor
         proved = replace(deepened(solved, bound - level), allowed=allowed)
-        return Outcome(
-            replace(proved, remarks=_remarks(left_out(function, space, finding.suspects)))
-        )
+        remarks = _remarks(left_out(function, space, finding.suspects))
+        return Outcome(replace(proved, remarks=remarks))
 
     def _failure(self, reason: str) -> Outcome:
         return Outcome(self.searched.with_assumptions(reason))
@@ -183,24 +182,19 @@ class Proof:
         space = self.continuum.space
         steps = np.array([[-1e-6], [1e-6], [-1e-3], [1e-3]]) * space.spacing(pole[None])
         near, far = function.at(space.inside(pole + steps)).reshape(2, 2) - level
-        if (
-            not ((near > far / 5) & (far > 0)).any()
-            or (np.abs(self.atoms.x - pole) > steps[3]).any(axis=1).all()
-        ):
+        is_steep = ((near > far / 5) & (far > 0)).any()
+        if not is_steep or (np.abs(self.atoms.x - pole) > steps[3]).any(axis=1).all():
             return self._failure(f"a function is not finite, or may have a pole, at {_shown(pole)}")
         reason = f"the problem seems to be unbounded, since a function has a pole at {_shown(pole)}"
-        return Outcome(
-            replace(self.searched, gap=np.inf, termination=TerminationReason(reason, is_final=True))
-        )
+        return Outcome(self.searched.as_unbounded(reason))
 
     @cached_property
     def _terms(self) -> list[Enclosed]:
         u, rules = self.atoms.evidence.multipliers, self.options.rules
         terms = [self.continuum.gradient(self.atoms, u)]
         if rules.given and u[1:].any():
-            terms.append(
-                self.continuum.combination(rules, -u[1:], self.atoms.measure(self.continuum.space))
-            )
+            measure = self.atoms.measure(self.continuum.space)
+            terms.append(self.continuum.combination(rules, -u[1:], measure))
         return terms
 
     def _function(self) -> Function:
@@ -223,9 +217,8 @@ class Proof:
         points = np.vstack([self.atoms.x, few[space.contains(few)]])
         points = points[~space.is_fixed(points)]  # a fixed point may have a term of its own
         size = self.atoms.gradient_size + abs(solved.multipliers[0])
-        require_agreement(
-            function, points, AGREEMENT * size + self.searched.allowed / solved.mass_bound
-        )
+        margin = AGREEMENT * size + self.searched.allowed / solved.mass_bound
+        require_agreement(function, points, margin)
         if (cuts := space.cuts) is not None and not cuts.are_linear:
             sides = space.trace(lambda point: cuts.excesses_at(point[0]))
             require_agreement(Function(sides, lambda x: cuts.excesses(x).T.ravel()), points, 0.0)
@@ -285,9 +278,8 @@ def traced_rows(
 
 
 def traced_integrands(point: Any, rules: Rules, are_complex: bool, at: Any = None) -> Any:
-    return np.concatenate(
-        [_integrands(point, are_complex, at, item).ravel() for item in rules.given]
-    )
+    each = (_integrands(point, are_complex, at, item) for item in rules.given)
+    return np.concatenate([rows.ravel() for rows in each])
 
 
 def _integrands(point: Any, are_complex: bool, at: Measure | None, given: Any) -> Any:

@@ -219,9 +219,8 @@ def _mass_bound(stage: Stage, solved: Evidence, f: Objective) -> float:
         def discretise(points: Array) -> Problem:
             return with_mass(continuum.discretise(points), options.mass or 1.0)
 
-        return refine(
-            continuum._replace(space=stage.space, discretise=discretise), options, Budget(options)
-        )
+        at_that_mass = continuum._replace(space=stage.space, discretise=discretise)
+        return refine(at_that_mass, options, Budget(options))
 
     return least_mass_bound(
         solved,

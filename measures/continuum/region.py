@@ -82,7 +82,7 @@ class Box(ContinuousSpace):
         """
         part, first = copy(self), len(self._cuts)
         for k, given in enumerate(constraints, first):
-            part._cuts += (_read_cut(f"where's constraint {k}", given, self),)
+            part._cuts += (Cut(f"where's constraint {k}", given, self),)
         return part
 
     def is_same_as(self, other: Any) -> bool:
@@ -106,10 +106,14 @@ class Cut:
 
     def __init__(self, name: str, given: Any, box: Box) -> None:
         self.name, self.given, self.kind = name, given, type(given).__name__
+        if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
+            raise TypeError(
+                f"{name} is a {self.kind}; give a LinearConstraint or a NonlinearConstraint from "
+                "scipy.optimize, which acts on one point"
+            )
         self.function: Callable[[Any], Any] = getattr(given, "fun", None)  # type: ignore[assignment]
-        self.matrix = (
-            np.array(as_finite(name, given.A, 1, 2), ndmin=2) if hasattr(given, "A") else None
-        )
+        is_linear = hasattr(given, "A")
+        self.matrix = np.array(as_finite(name, given.A, 1, 2), ndmin=2) if is_linear else None
         if self.matrix is not None and self.matrix.shape[1] != len(box.low):
             raise ValueError(
                 f"{name} has shape {self.matrix.shape}; it acts on one point, so give a column "
@@ -121,6 +125,11 @@ class Cut:
         self._takes_many = self._agrees_on_many(trial, values)
         low, high = read_ends(name, given)
         _, self.low, self.high = read_bounds(name, low, high, values.shape[1])
+        if not is_linear and (self.low == self.high).any():
+            raise ValueError(
+                f"{name} is a nonlinear equality; describe the curve by coordinates of its own, "
+                "such as an angle"
+            )
 
     def values(self, x: Array) -> Array:
         """Return the constraint's values, with a row per point."""
@@ -142,21 +151,6 @@ class Cut:
         except Exception:
             return False
         return together.shape == values.shape and np.allclose(together, values, 1e-13, 0)
-
-
-def _read_cut(name: str, given: Any, box: Box) -> Cut:
-    if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
-        raise TypeError(
-            f"{name} is a {type(given).__name__}; give a LinearConstraint or a NonlinearConstraint "
-            "from scipy.optimize, which acts on one point"
-        )
-    cut = Cut(name, given, box)
-    if cut.matrix is None and (cut.low == cut.high).any():
-        raise ValueError(
-            f"{name} is a nonlinear equality; describe the curve by coordinates of its own, such "
-            "as an angle"
-        )
-    return cut
 
 
 def with_one_more_axis(box: Box, axis: Any) -> Box:
@@ -205,9 +199,8 @@ class Cuts:
     def _sides(self) -> tuple[np.ndarray, Array, Array, Mask]:
         """Return, for each such function, which of the parts' values it is, its sign, its bound,
         and whether it is an equality."""
-        low, high = (
-            np.concatenate([getattr(p, end) for p in self.parts]) for end in ("low", "high")
-        )
+        low = np.concatenate([part.low for part in self.parts])
+        high = np.concatenate([part.high for part in self.parts])
         above, below = np.flatnonzero(high < np.inf), np.flatnonzero((low > -np.inf) & (low < high))
         which = np.r_[above, below]
         signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
@@ -281,9 +274,8 @@ class Cuts:
             steps = self.lattice.steps_from(x[going])
             excesses = self.excesses(steps.reshape(-1, x.shape[1])).reshape(*steps.shape[:2], -1)
             misses = np.where(self.is_equality, np.abs(excesses), np.maximum(excesses, 0))
-            x[going] = steps[
-                range(len(going)), np.nan_to_num(misses.sum(axis=2), nan=np.inf).argmin(1)
-            ]
+            best = np.nan_to_num(misses.sum(axis=2), nan=np.inf).argmin(1)
+            x[going] = steps[range(len(going)), best]
             going = going[~self.contain(x[going])]
         return x
 

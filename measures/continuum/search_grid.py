@@ -10,7 +10,7 @@ import numpy as np
 
 from ..solver.support.checks import Array, Index, Mask
 from ..solver.support.differences import Expansion, expansion, stencils
-from ..solver.support.positions import barycentres, distinct, product_grid
+from ..solver.support.positions import barycentres, distinct, first_of_each, product_grid
 from ..solver.support.threads import blocks_of
 from .enclosures.tape import Tape
 from .enclosures.tracer import Tracer
@@ -102,9 +102,8 @@ class Space:
         else:
             tops = np.array(counts)[:, None] - 1
             ranks = np.random.default_rng(0).integers(tops + 1, size=(d, Space.MOST_NODES))
-            ranks[:, ::2] = tops * np.random.default_rng(1).integers(
-                2, size=(d, Space.MOST_NODES // 2)
-            )
+            corners = np.random.default_rng(1).integers(2, size=(d, Space.MOST_NODES // 2))
+            ranks[:, ::2] = tops * corners
         nodes = np.column_stack([axis[rank] for axis, rank in zip(axes, ranks, strict=True)])
         return cls(axes, nodes, lattice=lattice, ends=_infinite_ends(box)).cut_as(box)
 
@@ -117,9 +116,8 @@ class Space:
         base, turns = cls.of(box), QUARTERS if is_circle else axis
         points = np.c_[np.repeat(base.points, len(turns), axis=0), np.tile(turns, len(base.points))]
         fixed, lattice = points[:0], lattice_of(whole)
-        return cls(
-            [*base.axes, axis], points, fixed, Cuts.of(whole), lattice, True, _infinite_ends(whole)
-        )
+        axes, ends = [*base.axes, axis], _infinite_ends(whole)
+        return cls(axes, points, fixed, Cuts.of(whole), lattice, has_phase=True, ends=ends)
 
     def cut_as(self, box: Box) -> "Space":
         """Return the space with the box's cuts. Points outside are pulled in, which puts some on
@@ -130,11 +128,10 @@ class Space:
         points = pulled[cuts.contain(pulled)]
         if len(points) == 0:
             raise ValueError(f"no point of {box} was found to meet its constraints")
-        _, kinds = distinct(np.rint((points - self.low) / (self.high - self.low) / TOUCHING))
-        points = points[np.unique(kinds, return_index=True)[1]]
-        return replace(
-            self, points=points, fixed=self.fixed[self._meet(cuts, self.fixed)], cuts=cuts
-        )
+        shares = (points - self.low) / (self.high - self.low)
+        points = points[first_of_each(np.rint(shares / TOUCHING))]
+        fixed = self.fixed[self._meet(cuts, self.fixed)]
+        return replace(self, points=points, fixed=fixed, cuts=cuts)
 
     def finer_around(self, x: Array, radii: Array | float) -> "Space":
         """Return the space with nodes as close as those radii near x, where something narrow is."""
@@ -259,9 +256,8 @@ class Space:
         slopes = self.cuts.normals(x[:1])[0, self.cuts.is_equality] / (self.high - self.low)
         for row in slopes[slopes[:, axis] != 0][:1]:
             partners = np.setdiff1d(np.flatnonzero(row), axis)
-            moved = np.hstack(
-                [self._traded(x, moved, axis, other, row) for other in partners] or [moved]
-            )
+            traded = [self._traded(x, moved, axis, other, row) for other in partners]
+            moved = np.hstack(traded or [moved])
         flat, home = moved.reshape(-1, x.shape[1]), np.repeat(x, moved.shape[1], axis=0)
         outside = np.flatnonzero(~self.cuts.contain(flat))
         if len(outside):
@@ -298,9 +294,8 @@ class Space:
             if not cuts.are_linear:
 
                 def reaction(probes: Array) -> Array:
-                    return (
-                        cuts.excesses(probes).reshape(len(x), -1, len(forces.T)) @ forces[..., None]
-                    )
+                    excesses = cuts.excesses(probes).reshape(len(x), -1, len(forces.T))
+                    return excesses @ forces[..., None]
 
                 bend = expansion(reaction, x, local.steps, self.low, self.high).curvature
                 curvature = curvature + np.nan_to_num(bend)

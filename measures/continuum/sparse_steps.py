@@ -27,7 +27,7 @@ LEAST_BANDED, LEAST_SURROGATE = 1e-5, 0.1  # below these radii, each has failed
 BATCH = 75  # L-BFGS steps, after which the metric follows the weights, and atoms merge or leave
 LEAST_SHARE = 0.03  # of the mean weight: in the metric, no atom counts as lighter
 
-Slopes = Callable[[Array, Array], tuple[float, Array, Array]]  # as Places.nearby gives
+Slopes = Callable[[Array, Array], tuple[float, Array, Array]]  # see LocationDerivatives.nearby
 
 
 def in_order(atoms: Atoms) -> Atoms:
@@ -71,9 +71,8 @@ class SparseModel:
         if max(np.abs(reduced_cost).max(), 10 * np.max((slopes * widths) ** 2) / size) <= self.goal:
             return None
 
-        residuals = damping * maximum_filter1d(
-            np.maximum(np.abs(reduced_cost), np.abs(slopes) * widths), 5
-        )
+        unrest = np.maximum(np.abs(reduced_cost), np.abs(slopes) * widths)
+        residuals = damping * maximum_filter1d(unrest, 5)
         at_least_mean, stiff = np.maximum(weights, weights.mean()), size / LEAST_PIVOT
         band[0, ::2] += (residuals + is_empty * stiff) / at_least_mean
         band[0, 1::2] += (residuals * weights + is_held * stiff * at_least_mean) / widths**2

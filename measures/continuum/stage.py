@@ -54,9 +54,8 @@ class Stage:
         if start is not None and self.are_too_few(atoms := self.atoms(Evidence.unknown(start))):
             # Many multipliers fit the atoms. Only the right ones fit the points beside them too.
             parts.append(self.beside(atoms.x))
-            guess = self.guide and central_multipliers(
-                atoms, space, self.guide[0], np.vstack(parts)
-            )
+            if self.guide is not None:
+                guess = central_multipliers(atoms, space, self.guide[0], np.vstack(parts))
         problem, warm = self._discretised(parts, start)
         tolerance = ANY_GAP if self.has_many_atoms else half
         guess = None if problem.constraints.nonlinear else guess
@@ -88,9 +87,8 @@ class Stage:
     def _discretised(self, parts: list[Array], start: Measure | None) -> tuple[Problem, Any]:
         """Return the problem on the atoms of `start` and the points of `parts`, and the start as
         weights there."""
-        x, weights = (
-            (self.space.points[:0], np.empty(0)) if start is None else self.locations(start)
-        )
+        none = self.space.points[:0], np.empty(0)
+        x, weights = none if start is None else self.locations(start)
         points, back = distinct(np.vstack([x, *parts]))
         warm = np.bincount(back[: len(x)], weights, len(points)) if len(x) else None
         return self.problem(points), warm
@@ -139,9 +137,8 @@ class Stage:
         apart. An atom that may not move is a group of its own."""
         is_fixed = self.space.is_fixed(atoms.x)
         units = np.where(self.space.has_levels, 0.5, spacings)  # different levels are never one
-        apart = np.column_stack(
-            [self.space.ranks(locations) / units, 2 * np.cumsum(is_fixed) * is_fixed]
-        )
+        own = 2 * np.cumsum(is_fixed) * is_fixed
+        apart = np.column_stack([self.space.ranks(locations) / units, own])
         return chains(apart, 1.0)
 
     def merged(self, atoms: Atoms, groups: Index) -> Atoms:
@@ -161,9 +158,7 @@ def _only_the_start(problem: Problem, start: Any, _: float) -> Iterator[Iterate]
     """Serve as a method that takes no step, and so needs no point inside the constraints."""
     polytope = replace(polytope_of(problem.constraints), penalty=problem.f.penalty)
     vars(polytope)["mass_limit"] = polytope.high[0]  # a nearer one would take a linear program
-    yield assess(
-        start, *problem.f.value_and_gradient(start), polytope, np.zeros(len(polytope.rows))
-    )
+    yield assess(start, *problem.f.value_and_gradient(start), polytope)
 
 
 def _level_at_the_atoms(evaluated: Evidence, tolerance: Tolerance) -> Evidence:

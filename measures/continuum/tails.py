@@ -34,9 +34,8 @@ def are_above(tapes: list[Any], space: Space, floor: float) -> bool:
         witness = {"slopes": [ones], "multipliers": [], "floor": float(floor)}
         witness |= {"atoms": [], "weights": [], "basis": []}
         with ctx.workprec(BITS):
-            TimedChecker(
-                {"format": "measures proof 1", "problem": problem, "witness": witness}
-            ).lower()
+            proof = {"format": "measures proof 1", "problem": problem, "witness": witness}
+            TimedChecker(proof).lower()
     except (ValueError, Unsupported):
         return False
     return True

@@ -68,9 +68,8 @@ class Energy(Summable):
             self._matrix = np.vstack([self._rows(np.arange(size)[block]) for block in blocks])
             return
         if hasattr(kernel, "iloc"):
-            kernel = by_index(
-                "kernel", by_index("kernel", kernel, "space", space).T, "space", space
-            )
+            by_rows = by_index("kernel", kernel, "space", space)
+            kernel = by_index("kernel", by_rows.T, "space", space)
         matrix = as_floats("kernel", kernel, 2)
         if matrix.shape != (size, size):
             raise ValueError(f"kernel has shape {matrix.shape}; give a row and a column per point")
@@ -162,9 +161,8 @@ class Energy(Summable):
             return self._matrix[index][:, columns]
         a, b = self.points[index], self.points[columns]
         with np.errstate(all="ignore"):
-            rows = as_floats(
-                "kernel(a, b)", _symmetric(self._kernel, a.copy(), b.copy()), 0, 1, 2, 3
-            )
+            given = _symmetric(self._kernel, a.copy(), b.copy())
+            rows = as_floats("kernel(a, b)", given, 0, 1, 2, 3)
         if rows.shape != (len(a), len(b)):
             raise ValueError(
                 f"kernel(a, b) has shape {rows.shape}; give one number for each pair of points. In "

@@ -38,14 +38,11 @@ def with_penalised_start(
         return None
     rows: list[Any] = options.rules.as_given(x)
     units = np.array([1 / (np.abs(row.coefficients).max() or 1.0) for row in rows])
-    H, target = (
-        np.array([row.coefficients for row in rows]).T * units,
-        np.array([row.low for row in rows]) * units,
-    )
+    H = np.array([row.coefficients for row in rows]).T * units
+    target = np.array([row.low for row in rows]) * units
     even = np.full(len(x), (options.mass or np.abs(target).max()) / len(x))
-    size = typical_size(
-        np.abs(f.on(x).gradient(even)) + (penalty(x) if callable(penalty) else penalty or 0)
-    )
+    prices = penalty(x) if callable(penalty) else penalty or 0
+    size = typical_size(np.abs(f.on(x).gradient(even)) + prices)
     if not (size and (pull := np.abs(H @ target.conj()).max())):
         return None
     root = np.sqrt(STIFFNESS * size / pull / 2)

@@ -114,23 +114,20 @@ class ForAll:
         rows: list[Any] = self.options.rules.makers[k](measure.points)
         terms = np.array([np.abs(row.coefficients[atoms] * w).sum() for row in rows])
         each = zip(rows, terms, strict=True)
-        share = min(
-            [TOLERANCE, *(r.tolerance(t, measure.mass, is_fixed) / t for r, t in each if t)]
-        )
+        shares = (row.tolerance(t, measure.mass, is_fixed) / t for row, t in each if t)
+        share = min([TOLERANCE, *shares])
         least = share * typical_size(terms) * max(self.asked.tolerance.relative / TOLERANCE / 10, 1)
 
         def slack(sign: int, bound: Any, y: Any) -> Any:
             h = _paired(moment.h, x, y)
-            return (
-                sign * (_bound_at(bound, y) - w @ h) + 3 * share * (np.abs(w) @ np.abs(h)) + least
-            )
+            margin = 3 * share * (np.abs(w) @ np.abs(h))
+            return sign * (_bound_at(bound, y) - w @ h) + margin + least
 
         new, assumptions = [self.ys[k][:0]], []
         for sign, bound in ((-1, moment.lb), (1, moment.ub)):
             if callable(bound) or sign * bound < np.inf:
-                y, reason = _negative(
-                    partial(slack, sign, bound), moment.for_all, least, self.asked.prove
-                )
+                function = partial(slack, sign, bound)
+                y, reason = _negative(function, moment.for_all, least, self.asked.prove)
                 new.append(_with_fans(y, self.ys[k], Space.of(moment.for_all)))
                 assumptions += [f"constraints[{k}] is unproved for some y: {reason}"] * bool(reason)
         return np.vstack(new), assumptions

@@ -83,9 +83,8 @@ class Lifting:
     def hessian(self, of_weights: Any, masses: Array, index: Index) -> Array:
         used, back = np.unique(self.base[index], return_inverse=True)
         hessian, factors = of_weights(self.signed(masses), used), self.factors[index]
-        return np.ascontiguousarray(
-            (factors.conj()[:, None] * hessian[back][:, back] * factors).real
-        )
+        turned = factors.conj()[:, None] * hessian[back][:, back] * factors
+        return np.ascontiguousarray(turned.real)
 
     def _lifted_function(self, part: Nonlinear) -> Nonlinear:
         def derivative(masses: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ..solver.core.composite import Composite
 from ..solver.core.measure import ContinuousSpace
 from ..solver.core.sums import Sum, Term
-from ..solver.support.checks import as_finite, as_points, as_positive, refuse, require_length
+from ..solver.support.checks import as_points, as_positive, as_values, refuse
 from ..solver.support.declarations import least_value
 from ..solver.support.labels import by_index
 
@@ -22,21 +22,17 @@ def read_penalty(given: Any, space: Any) -> Any:
             raise TypeError("on a Box, penalty must be a function of the points, or one number")
         return partial(_values, given)
     points = as_points("f.points", space)
-    values = _values(
-        given if callable(given) else lambda _: by_index("penalty", given, "f.points", space),
-        points,
-    )
+    values = _values(by_index("penalty", given, "f.points", space), points)
     return values if values.any() else None
 
 
-def _values(function: Any, points: Any) -> Any:
+def _values(given: Any, points: Any) -> Any:
     if not isinstance(points, np.ndarray):  # it is being traced
-        return function(points)
-    values = as_finite("penalty(points)", function(points.copy()), 0, 1)
-    refuse("penalty(points)", values, values < 0, "it must not be negative")
-    if values.ndim:
-        require_length("penalty", values, len(points))
-    return np.full(len(points), values)
+        return given(points)
+    values = as_values("penalty", given, points)
+    name = "penalty(points)" if callable(given) else "penalty"
+    refuse(name, values, values < 0, "it must not be negative")
+    return values
 
 
 class Penalised(Sum):

@@ -94,18 +94,14 @@ class PhaseExchange(Signed):
         (miss, sizes), points = miss_of(problem.constraints), problem.f.points
         features = np.column_stack([row.coefficients for row in problem.constraints.rows]) / sizes
         quiet = options.for_a_helper(tolerance=REWEIGHING)
-        nearest = solve(
-            quiet.problem_of(Composite(points, features, miss), []), quiet, Budget(quiet)
-        )
-        masses, (turns, least) = (
-            nearest.measure.weights,
-            self._over_phases(points, nearest.gradient),
-        )
+        missing = quiet.problem_of(Composite(points, features, miss), [])
+        nearest = solve(missing, quiet, Budget(quiet))
+        masses = nearest.measure.weights
+        turns, least = self._over_phases(points, nearest.gradient)
         if nearest.value - nearest.gradient @ masses + self._most_mass * min(least.min(), 0) > 0:
             return None  # by convexity, that is a lower bound on the miss of any measure
-        return np.vstack(
-            [points[masses > 0], _fans(self._at(points)[2].signed(masses), turns, least)]
-        )
+        weights = self._at(points)[2].signed(masses)
+        return np.vstack([points[masses > 0], _fans(weights, turns, least)])
 
     def _tolerant_caps(self) -> Any:
         return np.inf if self._cap is None else self._cap * (1 + 2 * TOLERANCE)

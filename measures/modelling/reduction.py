@@ -19,7 +19,6 @@ class Reduction(NamedTuple):
 
     def result(self, options: Options) -> Result:
         shown = options.callback
-        budget = Budget(
-            options.but(callback=shown and (lambda so_far: shown(self.restore(so_far))))
-        )
+        callback = shown and (lambda so_far: shown(self.restore(so_far)))
+        budget = Budget(options.but(callback=callback))
         return self.restore(run(lambda: self.work(budget), budget, self.guess))

@@ -29,9 +29,7 @@ from .signed import Signed
 class SignedOnABox(Signed):
     """A lifted point is a location of the Box, and then a phase."""
 
-    @cached_property
-    def _cap(self) -> None:
-        return None
+    _cap = None
 
     @cached_property
     def _space(self) -> Space:
@@ -56,9 +54,9 @@ class SignedOnABox(Signed):
         try:
             return *self._discretised(self.f.on(squeezed(locations))), base
         except EntryError as error:  # name a row of the lifted points
-            name, location, fault = error.args
-            rows = np.flatnonzero(np.isin(base, location[:1]))[:1]
-            raise EntryError(name, (*rows, *location[1:]), fault) from None
+            name, place, fault = error.args
+            rows = np.flatnonzero(np.isin(base, place[:1]))[:1]
+            raise EntryError(name, (*rows, *place[1:]), fault) from None
 
     def _lifted_penalty(self, prices: Array) -> Any:
         return lambda _: prices  # a function must stay one: see Penalised
@@ -75,9 +73,8 @@ class SignedOnABox(Signed):
             total = traced_gradient(self.f, measure, x)
             if self.asked.rules.given and of_rows.any():
                 total = total - traced_rows(x, self.asked.rules, of_rows, measure, self.are_complex)
-            penalty = (
-                followed(self.penalty, x).sum() if callable(self.penalty) else self.penalty or 0
-            )
+            given = self.penalty
+            penalty = followed(given, x).sum() if callable(given) else given or 0
             return penalty - of_mass - np.abs(total if self.are_complex else np.real(total))
 
         return self._space.trace(least)

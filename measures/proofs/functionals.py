@@ -66,9 +66,8 @@ def _table(f: Any) -> tuple[Any, float]:
         return given, 0.0
     if hasattr(features := f._features, "matrix"):
         return features.matrix, f._constant
-    return table_of(
-        lambda k: features.forward(np.array([k]), np.ones(1)), len(f.points)
-    ), f._constant
+    table = table_of(lambda k: features.forward(np.array([k]), np.ones(1)), len(f.points))
+    return table, f._constant
 
 
 def _kind_of(given: Any, kinds: Any, role: str) -> Any:

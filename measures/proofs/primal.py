@@ -32,10 +32,8 @@ def nearby_measures(dual: DualWitness, weights: Array, caps: Array) -> Iterator[
     few = np.unique(few[np.isfinite(costs[few]) & (sizes[few] < limits[few])])
     # Each move adds mass at a point and a phase, or takes some from an atom.
     at = np.r_[np.repeat(few, len(phases)), atoms]
-    turns, adds = (
-        np.r_[np.tile(phases, len(few)), -np.sign(weights[atoms])],
-        np.arange(len(at)) < len(at) - len(atoms),
-    )
+    turns = np.r_[np.tile(phases, len(few)), -np.sign(weights[atoms])]
+    adds = np.arange(len(at)) < len(at) - len(atoms)
     room = np.where(adds, (limits - sizes)[at] / len(phases), sizes[at]) / 2
 
     H = dual.H[:, [j for j, *_ in problem["constraints"]]]
@@ -51,9 +49,8 @@ def nearby_measures(dual: DualWitness, weights: Array, caps: Array) -> Iterator[
     spanning = [_independent(moves[adds][:, low == high].T)]
     for term in problem["terms"]:  # and a matrix must be regular
         for row in term["columns"] if term["loss"] not in SLOPES else ():
-            spanning.append(
-                _independent((dual.H[at[adds]][:, row].toarray() * np.sqrt(units[adds, None])).T)
-            )
+            F = dual.H[at[adds]][:, row].toarray()
+            spanning.append(_independent((F * np.sqrt(units[adds, None])).T))
     light = np.unique(np.concatenate(spanning))
     every = np.r_[np.arange(len(at)), light]
     cost = np.r_[dearness * adds * units / mass + 1e-2, np.full(len(light), -1e4)]
@@ -88,7 +85,6 @@ def _independent(A: Array, least: float = INDEPENDENT) -> Index:
     """Return some columns that span the others, the largest first."""
     if not A.size:
         return np.empty(0, np.intp)
-    R, order = linalg.qr(
-        A / np.abs(A).max(axis=1, keepdims=True, initial=1e-300), mode="r", pivoting=True
-    )
+    sizes = np.abs(A).max(axis=1, keepdims=True, initial=1e-300)
+    R, order = linalg.qr(A / sizes, mode="r", pivoting=True)
     return order[: np.sum(np.abs(R.diagonal()) > least)]

@@ -65,9 +65,8 @@ def _functions(posed: Posed, problem: dict[str, Any], blocks: list[Any], penalty
             enter(term.loss, term.factor, [columns], [data])
     rows = real_parts(posed.rows)
     columns = numbered(blocks[-1]) if rows else np.empty(0)
-    problem["constraints"] = [
-        (j, *_bounds(r.low, r.high)) for j, r in zip(columns, rows, strict=True)
-    ]
+    each = zip(columns, rows, strict=True)
+    problem["constraints"] = [(j, *_bounds(row.low, row.high)) for j, row in each]
     if penalty is not None and posed.weights == "non-negative":
         enter("a z", 1.0, [numbered(penalty)], [[1.0]])
     elif penalty is not None:

@@ -13,7 +13,7 @@ from ..solver.core.result import Result
 from ..solver.support.checks import Array
 from ..solver.support.files import write_atomically
 from ..solver.support.posed import Posed, no_proof
-from ..solver.support.positions import as_rows, distinct, evenly, totals_by
+from ..solver.support.positions import as_rows, distinct, evenly, first_of_each, totals_by
 from ..verify import BITS, MOST_BYTES, Checker
 from .dual import ROUNDING, DualWitness, best_floor
 from .locations import around, placed, sizes_of
@@ -73,9 +73,8 @@ class Writer:
             self.x[atoms] = self._placed(dual, atoms)
             dual = self._tangents(self._checker(dual))
         checker = self._with_floor(dual)
-        for weights in (
-            () if self.posed.is_relaxed else nearby_measures(dual, self.weights, self.caps)
-        ):
+        trials = () if self.posed.is_relaxed else nearby_measures(dual, self.weights, self.caps)
+        for weights in trials:
             checker.witness |= self._measure(dual, weights)
             checker.work = 0
             if checker.upper().is_finite():
@@ -94,16 +93,14 @@ class Writer:
         if self.box is None:
             return self.functions
         blocks = np.array_split(self.x, len(self.x) * self.functions.size // 10**7 + 1)
-        H: Any = np.hstack([self.functions.replay(x.T) for x in blocks])[
-            : len(self.problem["outputs"])
-        ]
+        count = len(self.problem["outputs"])
+        H: Any = np.hstack([self.functions.replay(x.T) for x in blocks])[:count]
         for k in np.flatnonzero(self.weights):
             if checker and (values := checker.values_at(self.x[k].tolist())):
                 H[:, k] = [float(value) for (value,) in values.values()]
         H = np.where(np.isfinite(H).all(axis=0), H, H[:, [int(abs(self.weights).argmax())]])
-        return sparse.csr_array(
-            H[::2].T + 1j * H[1::2].T if self.posed.weights == "complex" else H.T
-        )
+        H = H[::2] + 1j * H[1::2] if self.posed.weights == "complex" else H
+        return sparse.csr_array(H.T)
 
     def _checker(self, dual: DualWitness, floor: float = 0.0) -> Checker:
         witness = {"slopes": dual.slopes, "multipliers": dual.multipliers, "floor": floor}
@@ -147,11 +144,8 @@ class Writer:
         for other, floor in trials:
             checker, is_capped = self._checker(other, floor), self.caps < np.inf
             depths = np.minimum(other.reduced_cost - ROUNDING / 2 * other.sizes - floor, 0)
-            found = (
-                float(checker.offset)
-                + floor * (high or 0)
-                + depths[is_capped] @ self.caps[is_capped]
-            )
+            of_caps = depths[is_capped] @ self.caps[is_capped]
+            found = float(checker.offset) + floor * (high or 0) + of_caps
             best, bound = (checker, found) if found > bound else (best, bound)
         margin = 1e3 * self.result.gap + 1e-6 * (abs(self.result.value) + masses @ dual.sizes)
         if best is None or not abs(self.result.value - bound) <= margin:
@@ -163,7 +157,7 @@ class Writer:
         x = self.x[atoms]
         if self.box is not None and (is_new := self.weights[atoms] == 0).any():
             x[is_new] = self._placed(dual, atoms[is_new])
-        firsts = np.unique(distinct(x)[1], return_index=True)[1] if len(x) else atoms
+        firsts = first_of_each(x) if len(x) else atoms
         w = totals_by(distinct(x)[1], weights[atoms], len(firsts)) if len(x) else weights[atoms]
         basis = basis_of(self.problem, dual.H[atoms[firsts]], w, self.caps[atoms[firsts]])
         return json.loads(_text({"atoms": x[firsts], "weights": w.view(float), "basis": basis}))

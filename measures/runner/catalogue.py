@@ -132,9 +132,8 @@ def derived_from(notebook: Any, given: Collection[str]) -> list[str]:
         elif isinstance(statement, ast.Assign):  # not the variables of a comprehension
             written = {name for target in statement.targets for name in _names(target, ast.Store)}
         is_plain = _is_definition(statement) and not read & written
-        if (written and written <= set(given)) or not (
-            read & changed or written & (changed - {*given})
-        ):
+        is_affected = read & changed or written & (changed - {*given})
+        if (written and written <= set(given)) or not is_affected:
             continue
         if not is_plain or written & set(given):
             line = ast.unparse(statement).partition("\n")[0]

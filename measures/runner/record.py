@@ -119,9 +119,8 @@ def encoded(name: str, value: Any) -> Any:
     if array.ndim or array.dtype.kind not in "biufU":
         return {"array": _packed(array)}
     single = float(array) if array.dtype.kind == "f" else array.item()
-    return (
-        {"float": str(single)} if isinstance(single, float) and not np.isfinite(single) else single
-    )
+    lacks_json = isinstance(single, float) and not np.isfinite(single)
+    return {"float": str(single)} if lacks_json else single
 
 
 def is_object(value: Any) -> bool:

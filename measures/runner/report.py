@@ -55,9 +55,8 @@ def run(name: str, out: Path, parameters: dict[str, Any]) -> bool:
     out.mkdir(parents=True, exist_ok=True)
 
     if is_ours(path):  # in a folder of its own, so that a failure spoils no earlier result
-        execution, made = execute_apart(
-            notebook, sent, {n: p.read_bytes() for n, p in sources.items()}
-        )
+        files = {file: source.read_bytes() for file, source in sources.items()}
+        execution, made = execute_apart(notebook, sent, files)
     else:
         execution, made = execute(notebook, parameters, Path.cwd(), modules=path.parent), {}
     kind, reason = execution.raised
@@ -99,7 +98,5 @@ def printable(text: str) -> str:
 
 def protect(inputs: Collection[Path], out: Path, names: list[str]) -> None:
     for target in (out / name for name in names):
-        if target.exists() and any(
-            source.exists() and target.samefile(source) for source in inputs
-        ):
+        if target.exists() and any(target.samefile(path) for path in inputs if path.exists()):
             raise ValueError(f"the run would overwrite its input {target}; give another folder")

@@ -36,9 +36,8 @@ def in_box(box: Box, data: Array, counts: Array) -> tuple[Array, Array]:
     them. A large mass gathers on the observations themselves, so those are among the points."""
     rows = as_rows(data)[counts > 0].clip(box.low, box.high)
     whole, near = box_grid(box.low, box.high), candidates(rows, None, counts[counts > 0])
-    spans = np.minimum(
-        np.ptp(rows, axis=0), 3 * np.ptp(np.quantile(rows, [0.1, 0.9], axis=0), axis=0)
-    )
+    bulk = np.ptp(np.quantile(rows, [0.1, 0.9], axis=0), axis=0)
+    spans = np.minimum(np.ptp(rows, axis=0), 3 * bulk)
     span = spans.max() or np.ptp(rows, axis=0).max() or (box.high - box.low).max()
     mesh = np.minimum(span, box.high - box.low) / NODES[len(box.low)] ** (1 / len(box.low))
     parts = [whole[::7], near, rows[evenly(len(rows), MOST_OBSERVATIONS)]]
@@ -65,9 +64,8 @@ def box_grid(low: Array, high: Array) -> Array:
         raise ValueError("a Box gets a grid only in one or two dimensions; leave points out")
     sides = (high - low) / (np.max(high - low) or 1.0)
     live = sides[sides > 0]
-    mesh = (
-        max((live.prod() / NODES[len(live)]) ** (1 / len(live)), 1 / NODES[1]) if len(live) else 1
-    )
+    square = (live.prod() / NODES[len(live)]) ** (1 / len(live)) if len(live) else 1
+    mesh = max(square, 1 / NODES[1])
     return product_grid(map(np.linspace, low, high, np.ceil(sides / mesh).astype(int) + 1))
 
 
@@ -80,9 +78,8 @@ def _local_means(rows: Array, counts: Array, mass: float) -> Array:
     pool, shares = rows[order[:MOST_NEIGHBOURS]], counts[order[:MOST_NEIGHBOURS]]
     seeds = np.unique(pool[:MOST_SEEDS], axis=0)
     # Rare, remote observations cost the most when no centre is near, so some are added.
-    nearest = np.concatenate(
-        [cdist(rows[block], seeds).min(axis=1) for block in blocks_of(len(rows), 2000)]
-    )
+    blocks = blocks_of(len(rows), 2000)
+    nearest = np.concatenate([cdist(rows[block], seeds).min(axis=1) for block in blocks])
     remote = rows[np.argsort(-nearest)[: MOST_SEEDS // 5]]
     ranks, middle = cdist(seeds, pool).argsort(axis=1), np.average(rows, axis=0, weights=counts)
     found: list[Any] = [seeds, remote, [middle]]

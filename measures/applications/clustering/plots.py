@@ -39,10 +39,8 @@ def plot_clusters(
     size = np.max(high - low) or 1.0
     width = 0.03 * size if bandwidth is None else as_positive("bandwidth", bandwidth)
     x, y = np.linspace(low - 0.04 * size, high + 0.04 * size, 151).T
-    across, up = (
-        np.exp(-0.5 * ((nodes[:, None] - at) / width) ** 2)
-        for nodes, at in zip((x, y), places.T, strict=True)
-    )
+    across = np.exp(-0.5 * ((x[:, None] - places[:, 0]) / width) ** 2)
+    up = np.exp(-0.5 * ((y[:, None] - places[:, 1]) / width) ** 2)
     density = (up * atoms.weights) @ across.T
     heights = density.max() * np.linspace(0.1, 1, 6)
     ax.contourf(x, y, density, heights, cmap="Blues", vmin=-heights[1], vmax=2.2 * heights[-1])

@@ -60,9 +60,8 @@ class RegionLeft(UncoveredDemand):
 
     def __init__(self, region: Region) -> None:
         sites = as_rows(region.points)
-        reach = make_reach(
-            sites if region.nodes is None else region.targets, region.targets, region.grain
-        )
+        centres = sites if region.nodes is None else region.targets
+        reach = make_reach(centres, region.targets, region.grain)
         self._is_noisy = isinstance(reach, Convolution)
         if region.grain.is_ball and np.array_equal(sites, region.targets):
             self.neighbourhood_sums = reach.adjoint

@@ -95,11 +95,9 @@ class Grain:
     def covers(self, offsets: Array, radius: float | None, rng: np.random.Generator) -> np.ndarray:
         """Mark the offsets that one grain covers. A general grain covers those whose chance exceeds
         one random level."""
-        return (
-            self.chance(offsets) > rng.random()
-            if radius is None
-            else self._distances(offsets) <= radius
-        )
+        if radius is None:
+            return self.chance(offsets) > rng.random()
+        return self._distances(offsets) <= radius
 
     def _distances(self, offsets: Array) -> np.ndarray:
         return np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) / (1 + 1e-9) - self.slack - 1e-300

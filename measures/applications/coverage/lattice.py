@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import Box, Cuts
-from ...solver.support.checks import Array, Index, as_coordinates, as_finite, as_weights
+from ...solver.support.checks import Array, Index, as_coordinates, as_values, as_weights
 from ...solver.support.labels import by_index
 from ...solver.support.limits import require_memory
 from ...solver.support.positions import closed, distinct, product_grid, squeezed
@@ -117,14 +117,12 @@ class Lattices:
         is_end = (nodes == self.box.low) | (nodes == self.box.high)
         volumes = np.zeros(len(nodes))
         inside = self._inside(nodes)
-        volumes[inside] = np.prod(
-            (self.box.high - self.box.low) / cells / (1 + is_end[inside]), axis=1
-        )
+        meshes = (self.box.high - self.box.low) / cells
+        volumes[inside] = np.prod(meshes / (1 + is_end[inside]), axis=1)
         if self.demand is None:
             return nodes, volumes / volumes.sum()
-        density = as_finite("demand(points)", self.demand(squeezed(nodes[inside])), 0, 1)
-        density = density if density.ndim else np.full(len(inside), density)
-        volumes[inside] *= as_weights("demand(points)", density, len(inside))
+        density = as_values("demand", self.demand, squeezed(nodes[inside]))
+        volumes[inside] *= as_weights("demand(points)", density)
         if not volumes.any():
             raise ValueError("demand is zero everywhere; give some point a positive demand")
         return nodes, volumes

@@ -24,10 +24,9 @@ from ...solver.support.checks import (
     Array,
     Index,
     Mask,
-    as_finite,
     as_positive,
+    as_values,
     refuse,
-    require_length,
 )
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
@@ -84,12 +83,10 @@ class Coverage(Result):
         sites = np.repeat(np.arange(len(points)), rng.poisson(self.measure.weights))
         radii, covered = region.grain.radii(len(sites), rng), np.zeros(len(region.targets), bool)
         for number, site in enumerate(sites):
-            covered |= region.grain.covers(
-                region.targets - points[site], None if radii is None else radii[number], rng
-            )
-        return Placement(
-            sites, points[sites], radii, covered, float(np.average(covered, weights=region.demand))
-        )
+            radius = None if radii is None else radii[number]
+            covered |= region.grain.covers(region.targets - points[site], radius, rng)
+        fraction = float(np.average(covered, weights=region.demand))
+        return Placement(sites, points[sites], radii, covered, fraction)
 
     def plot(self, ax: Any = None, seed: int | None = 0) -> Any:
         """Draw maps of the intensity, of the chance of being covered and of one drop: three
@@ -206,9 +203,8 @@ def _on_lattices(lattices: Lattices, planners: list["Planner"], call: Call) -> I
                     raise
                 continue
             start = evidence.measure
-            spent.append(
-                float(np.sum(start.weights * (1 if planner.prices is None else planner.prices)))
-            )
+            prices = 1 if planner.prices is None else planner.prices
+            spent.append(float(np.sum(start.weights * prices)))
             yield evidence
 
     def gain(old: Evidence, new: Evidence) -> float:
@@ -222,9 +218,8 @@ def _on_lattices(lattices: Lattices, planners: list["Planner"], call: Call) -> I
     region = next(p.region for p in planners if len(p.region.points) == len(evidence.level))
     if region.nodes is not None and evidence.discretisation_error is not None:
         change = RegionLeft(lattices.finer(region)).value(evidence.measure.weights) - evidence.value
-        yield replace(
-            evidence, discretisation_error=evidence.discretisation_error + 2 * abs(change)
-        )
+        error = evidence.discretisation_error + 2 * abs(change)
+        yield replace(evidence, discretisation_error=error)
 
 
 class Planner:
@@ -337,9 +332,6 @@ def _newton_step(left: float, goal: float, slope: float) -> float:
 
 
 def _read_prices(cost: Any, points: Array) -> Array:
-    size = len(points)
-    prices = as_finite("cost", cost(points.copy()) if callable(cost) else cost, 0, 1)
+    prices = as_values("cost", cost, points)
     refuse("cost", prices, prices <= 0, "it must be positive")
-    if prices.ndim:
-        require_length("cost", prices, size)
-    return np.broadcast_to(prices, size).copy()
+    return prices

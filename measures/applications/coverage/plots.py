@@ -49,9 +49,8 @@ def plot_coverage(result: Any, targets: Array, drop: Any, ax: Any = None) -> Any
         once.plot(*flat[drop.covered].T, ".", color=BLUE, markersize=dot)
         once.plot(*flat[~drop.covered].T, ".", color="0.7", markersize=dot)
         once.plot(*drop.centres[:, :2].T, "k+", markersize=5)
-        for centre, radius in zip(
-            drop.centres, () if drop.radii is None else drop.radii, strict=False
-        ):
+        radii = () if drop.radii is None else drop.radii
+        for centre, radius in zip(drop.centres, radii, strict=False):
             once.add_artist(Circle(centre[:2], radius, color=BLUE, alpha=0.15, linewidth=0))
         for panel in ax:
             panel.set(xlabel="x1", ylabel="x2", aspect="equal", anchor="C")

@@ -69,10 +69,7 @@ class Stencil(PureFeatures):
         return sums.ravel()
 
     def gram(self, curvature: Array, index: Index) -> Array:
-        inside = tuple(
-            slice(m, m + n)
-            for m, n in zip(self._margins, np.add(self.shape, [0, 0, 1]), strict=True)
-        )
+        inside = tuple(map(slice, self._margins, np.subtract(self._padded, self._margins)))
         totals, gram = self._totals(curvature)[inside].copy(), np.zeros((len(index), len(index)))
         nodes = np.column_stack(np.unravel_index(index, self.shape))
         sum_blocks(

@@ -44,9 +44,8 @@ def factorial(
             # Rounding keeps 0.30000000000000004 off the run sheet.
             low, high = read_interval(name, values)
             values = np.linspace(low, high, count).round(14 - int(np.log10(max(-low, high))))
-        column = pd.Series(
-            list(values) if np.iterable(values) and not isinstance(values, str) else [values]
-        )
+        is_list = np.iterable(values) and not isinstance(values, str)
+        column = pd.Series(list(values) if is_list else [values])
         if column.isna().any() or column.duplicated().any():
             raise ValueError(f"factor {name!r} has a missing or repeated level; list each once")
         if len(column) < 2:

@@ -39,9 +39,8 @@ class Average:
         if len(self.parts) == 1 and self.shares[0] == 1:
             return self._gradient(0, weights)
         shares = self._shares_at(weights)
-        return np.asarray(
-            sum(shares[g] * self._gradient(g, weights) for g in np.flatnonzero(shares).tolist())
-        )
+        active = np.flatnonzero(shares).tolist()
+        return np.asarray(sum(shares[g] * self._gradient(g, weights) for g in active))
 
     def hessian(self, weights: ArrayLike, index: Index) -> Array:
         shares, total = self._shares_at(weights), None
@@ -56,9 +55,7 @@ class Average:
 
     def start(self) -> Array:
         weights = np.zeros(len(self.points))
-        for g, part in enumerate(
-            self.parts
-        ):  # add points only for the nominal values that need them
+        for g, part in enumerate(self.parts):  # only a nominal value that needs points adds some
             if not weights.any() or part._root(self._on_rows(g, weights)) is None:
                 weights += part.start().reshape(len(weights), -1).sum(axis=1)
         return weights
@@ -167,9 +164,8 @@ class Worst(Average):
 
     def tangent(self, weights: Array) -> Tangent:
         bounds = [each.bound for each in self._each("tangent", weights)]
-        return Tangent(
-            self.true_value(weights), float(self._mixture(weights) @ self._losses(bounds))
-        )
+        bound = float(self._mixture(weights) @ self._losses(bounds))
+        return Tangent(self.true_value(weights), bound)
 
     def true_value(self, weights: Array) -> float:
         return float(self._losses(self.true_values(weights)).max())
@@ -186,9 +182,8 @@ class Worst(Average):
     def _mixture(self, weights: ArrayLike) -> Array:
         losses = self._losses(self._each("value", weights))
         is_finite = np.isfinite(losses)
-        return on_simplex(
-            self.centre + losses / self.width if is_finite.all() else 2.0 * ~is_finite
-        )
+        levels = self.centre + losses / self.width if is_finite.all() else 2.0 * ~is_finite
+        return on_simplex(levels)
 
     def _shares_at(self, weights: ArrayLike) -> Array:
         return self.shares * self._mixture(weights)

@@ -88,9 +88,8 @@ class Criterion(Regressors):
         """Return the criterion's terms for runs that each weigh `share`, in a basis where a run has
         regressors of about 1."""
         support = np.flatnonzero(weights)
-        unit = (
-            np.average(np.mean(self._rows[support] ** 2, axis=1), weights=weights[support]) ** -0.5
-        )
+        squares = np.mean(self._rows[support] ** 2, axis=1)
+        unit = np.average(squares, weights=weights[support]) ** -0.5
         known = unit**2 / share * self._known.T @ self._known
         return [Piece(unit * self._basis, known, self._emphasis(weights) * unit, 1.0)]
 
@@ -132,9 +131,8 @@ class Covariance(Criterion):
             return self
         smooth = copy(self)
         smooth.smoothing = FIRST_SMOOTHING
-        smooth._ridge = (
-            FIRST_SMOOTHING * float(np.sum(self._weighted_rows(weights) ** 2)) / len(self._K)
-        )
+        trace = float(np.sum(self._weighted_rows(weights) ** 2))
+        smooth._ridge = FIRST_SMOOTHING * trace / len(self._K)
         return smooth
 
     def recentred(self, weights: Array) -> Self:

@@ -46,9 +46,8 @@ def plot_design(
         _frame(ax, x, factors[names[0]], factors[names[1]])
     else:
         side = len(names) - 1
-        ax = axes(
-            ax, side, side, (min(2.6 * side, 13), min(2.3 * side, 12)), sharex="col", sharey="row"
-        )
+        size = min(2.6 * side, 13), min(2.3 * side, 12)
+        ax = axes(ax, side, side, size, sharex="col", sharey="row")
         for i, j in combinations(range(len(names)), 2):
             places, back = np.unique(x[atoms][:, [i, j]], axis=0, return_inverse=True)
             discs(ax[j - 1, i], places, np.bincount(back, weights[atoms]).astype(float), largest=90)
@@ -66,19 +65,16 @@ def mark_runs(ax: Any, factors: Any, runs: Any, blocks: Any, earlier: Any) -> No
     if len(names) <= 2:
         panels = [(np.ravel(ax)[0], names)]
     else:
-        panels = [
-            (ax[j - 1, i], [names[i], names[j]]) for i, j in combinations(range(len(names)), 2)
-        ]
+        pairs = combinations(range(len(names)), 2)
+        panels = [(ax[j - 1, i], [names[i], names[j]]) for i, j in pairs]
     notes = []
     for panel, pair in panels if blocks is not None and blocks.max() <= MOST_BLOCKS else []:
         places, back = np.unique(_placed(runs, factors, pair), axis=0, return_inverse=True)
-        texts = [
-            fill(" ".join(map(str, np.unique(blocks[back == k]))), 7) for k in range(len(places))
-        ]
+        numbers = (np.unique(blocks[back == k]) for k in range(len(places)))
+        texts = [fill(" ".join(map(str, own)), 7) for own in numbers]
         lifts = np.zeros(len(places)) if len(pair) == 2 else _lifts(panel, places[:, 0], texts)
-        for place, text, lift in zip(
-            places, texts, lifts + (8 if len(names) == 2 else 5), strict=True
-        ):
+        lifts += 8 if len(names) == 2 else 5
+        for place, text, lift in zip(places, texts, lifts, strict=True):
             offset = {"xytext": (0, lift), "textcoords": "offset points"}
             panel.annotate(text, place, **offset, ha="center", fontsize=7, bbox=LABEL)
         low, high = panel.get_ylim()
@@ -90,14 +86,8 @@ def mark_runs(ax: Any, factors: Any, runs: Any, blocks: Any, earlier: Any) -> No
         for axis, ends in zip("xy"[: len(pair)], x.T, strict=False):
             low, high = getattr(panel, f"get_{axis}lim")()
             margin = 0.04 * (high - low)
-            panel.set(
-                **{
-                    f"{axis}lim": (
-                        np.nanmin([low, *ends - margin]),
-                        np.nanmax([high, *ends + margin]),
-                    )
-                }
-            )
+            limits = np.nanmin([low, *ends - margin]), np.nanmax([high, *ends + margin])
+            getattr(panel, f"set_{axis}lim")(limits)
     notes += ["crosses are earlier runs"] * (earlier is not None)
     panels[0][0].set_title(";\n".join(notes), loc="left", fontsize=9)
 
@@ -144,9 +134,8 @@ def _map(ax: Any, x: Array, variance: Array, has_labels: bool) -> None:
             cells, up, across = cells[np.ix_(*full)], up[full[0]], across[full[1]]
         image = ax.pcolormesh(across, up, cells, cmap="Blues", shading="nearest", rasterized=True)
     else:
-        image = ax.scatter(
-            *x.T, c=variance, s=np.clip(40_000 / len(x), 4, 300), marker="s", cmap="Blues"
-        )
+        size = np.clip(40_000 / len(x), 4, 300)
+        image = ax.scatter(*x.T, c=variance, s=size, marker="s", cmap="Blues")
     ax.figure.colorbar(image, ax=ax, label="variance function")
 
 

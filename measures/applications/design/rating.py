@@ -179,9 +179,8 @@ class Rating:
         estimator = self._covariance @ (root @ self._X).T @ root
         P = root @ root @ (np.eye(n) - self._X @ estimator)
         PZ = P @ Z
-        information = np.array(
-            [[np.sum(P**2), np.sum(PZ**2)], [np.sum(PZ**2), np.sum((Z.T @ PZ) ** 2)]]
-        )
+        cross = np.sum(PZ**2)
+        information = np.array([[np.sum(P**2), cross], [cross, np.sum((Z.T @ PZ) ** 2)]])
         slopes = np.array([np.sum(estimator**2, axis=1), np.sum((estimator @ Z) ** 2, axis=1)])
         inverse = np.linalg.pinv(information, ALIASED) if n > p else 0 * information
         outside = np.abs(information @ inverse @ slopes - slopes).max(axis=0)
@@ -253,9 +252,8 @@ def _places(formula: Formula, sheet: Any, region: Any) -> Any:
             )
             columns[name] = np.asarray(own)[rng.permutation(REGION_POINTS) % len(own)]
         places = DataFrame(columns, range(REGION_POINTS))
-        places = places.astype(
-            {n: t for n, t in sheet.dtypes.items() if t.name == "category" and n in places}
-        )
+        kinds = {n: t for n, t in sheet.dtypes.items() if t.name == "category" and n in places}
+        places = places.astype(kinds)
     require_columns(places, formula.factors)
     return places[formula.factors]
 

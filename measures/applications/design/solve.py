@@ -294,13 +294,7 @@ def _smooth_limit(f: Average, limit: float) -> float:
 
 def _at_most(criterion: str, f: Average, limit: float) -> Nonlinear:
     name, high = f"at_most[{criterion!r}]", np.array([_smooth_limit(f, limit)])
+    low = np.array([-np.inf])
     return Nonlinear(
-        name,
-        [name],
-        f.value,
-        f.gradient,
-        np.array([-np.inf]),
-        high,
-        convex=True,
-        is_known_convex=True,
+        name, [name], f.value, f.gradient, low, high, convex=True, is_known_convex=True
     )

@@ -16,6 +16,7 @@ from ...solver.support.compiling import kernel, vector_kernel
 from ...solver.support.exponential import floored_exp
 from ...solver.support.positions import squeezed
 from ...solver.support.threads import blocks_of, sum_blocks
+from .families.family import Family
 from .likelihood.sample import Sample
 from .normal_bounds import PAIRS, NormalSum, vector_normal_sum
 
@@ -39,8 +40,7 @@ def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Callable[
         y, sd = sample.data.T.copy()
         return NormalSum(y, sd, logs, EXACT * sample.counts.sum())
     if sample.is_normal:
-        y, whiten = sample.unpacked()
-        return partial(vector_normal_sum, y.T, np.moveaxis(whiten.mT @ whiten, 0, -1), logs)
+        return partial(vector_normal_sum, *sample.normal_parts, logs)
     if form := family._peak_form(sample.data):
         return PeakedSum(sample, logs, *form)
     parts = [partial(_any_sum, sample, logs, rows) for rows in blocks_of(len(logs), ROWS)]
@@ -48,12 +48,14 @@ def minus_sum(sample: Sample, logs: Array, low: Array, high: Array) -> Callable[
 
 
 def _any_sum(sample: Sample, logs: Array, rows: slice, point: Tracer) -> Tracer:
-    family, data, x = sample.family, sample.data[rows], squeezed(point)
+    return -np.sum(np.exp(traced_logs(sample.family, sample.data[rows], point) + logs[rows]))
+
+
+def traced_logs(family: Family, data: Array, point: Tracer) -> Any:
+    """Return each observation's log density, less its constant, at a point that is being traced."""
     if family._function is not None:
-        log_densities = followed(family._function, data[:, None], x[None])[:, 0]
-    else:
-        log_densities = followed(family.log_density, data, x)[0]
-    return -np.sum(np.exp(log_densities + logs[rows]))
+        return followed(family._function, data[:, None], squeezed(point)[None])[:, 0]
+    return followed(family.log_density, data, squeezed(point))[0]
 
 
 class PeakedSum:

@@ -46,9 +46,8 @@ def condensed(
         if sizes[is_left].sum() <= min(MOST_LEFT, len(data) / 20):
             break
     is_fine = orders == FINE
-    rows, weights = map(
-        np.concatenate, zip(*parts, (data[is_left[cell]], counts[is_left[cell]]), strict=True)
-    )
+    parts.append((data[is_left[cell]], counts[is_left[cell]]))
+    rows, weights = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(rows[:, 0])
     return rows[order], weights[order], is_fine
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...engine import Box, Call, Moment, Options
 from ...solver.support.checks import (
     Array,
+    Default,
     Index,
     as_finite,
     as_points,
@@ -27,12 +28,7 @@ from .likelihood.sample import Sample
 from .observations import Observations, read_observations
 from .posterior.fit import Mixture
 
-
-class _Default(int):
-    """A default that can be told from the same number given by the user."""
-
-
-NO_PENALTY = _Default(1)
+NO_PENALTY = Default(1)
 
 
 def npmle(
@@ -140,21 +136,20 @@ def _read_space(
     sample: Sample, exact_values: ExactValues, points: Any
 ) -> tuple[Box | None, Array | None]:
     """Return the box or else the grid on which x lies. Both are None if it may lie anywhere."""
-    family, points = sample.family, sample.family._read_points(points, sample.data)
-    if points is None and not len(sample.data):
-        points = exact_values.locations
-    elif points is None:
-        own = family._own_intervals(sample.data)
-        return None, own and own[1]
-    if box := points if isinstance(points, Box) else None:
+    family, box = sample.family, points if isinstance(points, Box) else None
+    if box is not None:
         box._require_intervals()
-        if not len(sample.data):
+        if not (len(sample.data) and family._takes_a_box):
             raise TypeError("these observations have points of their own; give no Box")
         _require_inside(sample, np.array([box.low, box.high]))
         box._require_bounded("npmle, which without one covers all that x may be,")
         points = squeezed(np.linspace(box.low, box.high, 16))
     else:
-        points = squeezed(as_rows(as_points("points", points)))
+        points = exact_values.locations if points is None and not len(sample.data) else points
+        points = None if points is None else squeezed(as_rows(as_points("points", points)))
+        if (points := family._read_points(points, sample.data)) is None:
+            own = family._own_intervals(sample.data)
+            return None, own and own[1]
         _require_inside(sample, points)
     if family._function is not None and len(sample.data):
         _require_pointwise(sample, points)

@@ -134,9 +134,7 @@ class Estimator:
             estimates = sample.family.locate(sample.data)[0]
             landmarks = [*landmarks, estimates.min(), estimates.max()]
         space = self._space(smaller[-1] if smaller else sample, landmarks)
-        is_free = not (
-            self.box or options.start or options.rules.makers or len(self.exact_values.counts)
-        )
+        is_free = is_cold and not (options.rules.makers or len(self.exact_values.counts))
         if is_free and (start := many_first_atoms(sample, len(space.points))) is not None:
             options, smaller, is_exact = options.but(start=start), [], False
         for small in smaller:
@@ -145,11 +143,8 @@ class Estimator:
             yield Evidence.unknown(fit)
             options = options.but(start=fit)
         evidence = call.refine(self._continuum(sample, space), options, is_exact)
-        yield (
-            evidence
-            if self.box
-            else evidence.with_assumptions(*self._assumptions_beyond(space, evidence))
-        )
+        assumptions = [] if self.box else self._assumptions_beyond(space, evidence)
+        yield evidence.with_assumptions(*assumptions)
 
     def _space(self, sample: Sample, landmarks: list[float]) -> Space:
         exact_values = self.exact_values.locations
@@ -169,10 +164,8 @@ class Estimator:
         return [MAY_LIE_OUTSIDE] if prices.any() and not is_whole else []
 
     def _continuum(self, sample: Sample, space: Space) -> Continuum:
-        discretise, gradient = (
-            partial(self._discretise, sample),
-            partial(enclosed_gradient, sample, space),
-        )
+        discretise = partial(self._discretise, sample)
+        gradient = partial(enclosed_gradient, sample, space)
         is_plain = not self.options.rules.given
         has_derivatives = is_plain and sample.is_normal and not len(self.exact_values.counts)
         return Continuum(space, discretise, gradient, is_plain, has_derivatives)
@@ -184,9 +177,8 @@ class Estimator:
         sample, peaks = self.given, np.zeros(len(self.rows))
         far = np.arange(len(peaks))
         if len(points) > 4 * FEW_POINTS and not sample.is_local and can_locate(sample.family):
-            far = np.flatnonzero(
-                sample.peaks(points[evenly(len(points), FEW_POINTS)])[0] < CLOSE_ENOUGH
-            )
+            few = points[evenly(len(points), FEW_POINTS)]
+            far = np.flatnonzero(sample.peaks(few)[0] < CLOSE_ENOUGH)
         if len(far):
             peaks[far] = peaks_on(sample.part(far), points)[0]
         for row in np.sort(self.rows[peaks == -np.inf])[:1]:
@@ -227,9 +219,8 @@ def _on_a_line(sample: Sample) -> Measure:
     labels = np.unique(np.cumsum(np.r_[0, spans]) // 2, return_inverse=True)[1]
     precisions = counts * (sd.min() / sd) ** 2 + TRACE
     centres = barycentres(y[:, None], precisions, labels)[0][labels, 0]
-    locations, back = np.unique(
-        np.where(abs(y - centres) > 2 * sd, y, centres), return_inverse=True
-    )
+    own = np.where(abs(y - centres) > 2 * sd, y, centres)
+    locations, back = np.unique(own, return_inverse=True)
     return Measure(locations, np.bincount(back, counts / counts.sum()))
 
 
@@ -250,6 +241,5 @@ def _among_vectors(sample: Sample) -> Measure | None:
     chances = np.minimum(PER_CROWD * n / len(rows) / crowds(y[rows]), 1)
     is_atom = np.random.default_rng(0).random(len(rows)) < chances
     weights = np.bincount(rows, is_atom * sample.counts[rows] / chances, n)
-    return Measure(
-        y, SampleLikelihood(sample, y).with_unexplained(weights / weights.sum())
-    ).support()
+    shares = SampleLikelihood(sample, y).with_unexplained(weights / weights.sum())
+    return Measure(y, shares).support()

@@ -75,9 +75,8 @@ def exact_likelihood(exact_values: ExactValues, points: Array) -> MinusLogLikeli
     observation_at = np.full(kinds.max() + 1, -1)
     observation_at[kinds[:count]] = np.arange(count)
     at = np.flatnonzero(observation_at[kinds[count:]] >= 0)
-    features = csr_array(
-        (np.ones(len(at)), (at, observation_at[kinds[count + at]])), (len(points), count)
-    )
+    entries = at, observation_at[kinds[count + at]]
+    features = csr_array((np.ones(len(at)), entries), (len(points), count))
     return MinusLogLikelihood(points, features, exact_values.counts)
 
 

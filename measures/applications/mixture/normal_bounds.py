@@ -58,15 +58,8 @@ class NormalSum:
             windows = np.c_[first, last].clip(rows.start, rows.stop) - rows.start
             return _series(self.y[rows], self.sd[rows], self.logs[rows], low, high, windows)
 
-        return np.c_[
-            low,
-            high,
-            sum_blocks(
-                part,
-                len(self.y),
-                max(LEAST_BLOCK, PAIRS * len(self.y) // (np.sum(last - first) + 1)),
-            ),
-        ]
+        size = max(LEAST_BLOCK, PAIRS * len(self.y) // (np.sum(last - first) + 1))
+        return np.c_[low, high, sum_blocks(part, len(self.y), size)]
 
 
 @partial(kernel, fastmath=False, forceinline=True)

@@ -36,17 +36,11 @@ def plot_mixture(fit: Any, data: Array, counts: Array, ax: Any = None) -> Any:
         if can_locate(fit.family):
             ends = [raw.min(), raw.max()]
             shrinkage.plot(ends, ends, "--", color=GREY, linewidth=1)
-        shrinkage.plot(
-            raw,
-            means.reshape(len(raw), -1)[:, 0],
-            "o",
-            color=BLUE,
-            markersize=4 if len(raw) < 100 else 1.5,
-        )
+        size = 4 if len(raw) < 100 else 1.5
+        shrinkage.plot(raw, means.reshape(len(raw), -1)[:, 0], "o", color=BLUE, markersize=size)
         shrinkage.set(xlabel="estimate from its own row alone", ylabel="posterior mean")
-    for panel, title in zip(
-        ax.flat, ["data and fit", "mixing distribution", "shrinkage", "gradient"], strict=True
-    ):
+    titles = "data and fit", "mixing distribution", "shrinkage", "gradient"
+    for panel, title in zip(ax.flat, titles, strict=True):
         panel.set_title(title, loc="left")
     return ax
 
@@ -56,12 +50,8 @@ def plot_survival(steps: Any, ax: Any = None) -> Any:
     ax, finite = axes(ax), np.r_[steps.low, steps.high][np.isfinite(np.r_[steps.low, steps.high])]
     margin = 0.05 * (np.ptp(finite) or 1.0)
     start, end = finite.min() - margin, finite.max() + margin
-    ax.step(
-        np.r_[start, steps.high.clip(upper=2 * end - start)],
-        np.r_[1, steps.survival],
-        where="post",
-        color=BLUE,
-    )
+    edges = np.r_[start, steps.high.clip(upper=2 * end - start)]
+    ax.step(edges, np.r_[1, steps.survival], where="post", color=BLUE)
     wide = steps[steps.low < steps.high]
     low, high = wide.low.clip(start), wide.high.clip(upper=end)
     ax.bar(low, wide.weight, high - low, wide.survival, align="edge", color=BLUE, alpha=0.25)
@@ -85,18 +75,14 @@ def _plot_density(fit: Any, data: Array, counts: Array, ax: Any) -> None:
     ax.hist(y, bins, weights=counts, density=True, color="0.8", label="data")
     curves = []
     ladder = np.cumsum(counts) / counts.sum()
-    for row in (
-        data[np.searchsorted(ladder, (np.arange(100) + 0.5) / 100)]
-        if family.varies or data.ndim > 1
-        else data[:1]
-    ):
+    usual = data[np.searchsorted(ladder, (np.arange(100) + 0.5) / 100)]
+    for row in usual if family.varies or data.ndim > 1 else data[:1]:
         rows = np.repeat([row], len(values), axis=0)
         rows.reshape(len(rows), -1)[:, 0] = values
         possible = family.possible(rows)
         curves.append(np.zeros(len(values)))
-        curves[-1][possible] = np.exp(
-            summarise(fit.measure, family, rows[possible], lambda p: p.log_marginal)
-        )
+        logs = summarise(fit.measure, family, rows[possible], lambda p: p.log_marginal)
+        curves[-1][possible] = np.exp(logs)
     ax.plot(
         values,
         np.mean(curves, axis=0),
@@ -120,12 +106,8 @@ def _plot_vectors(fit: Any, data: Array, means: Array, ax: Any) -> None:
     discs(atoms, support.points[:, :2], support.weights)
     if can_locate(fit.family):
         shrinkage.plot(*np.stack([y, means[:, :2]]).transpose(2, 0, 1), color="0.8", linewidth=0.5)
-    shrinkage.plot(
-        *(means[:, :2] if means.ndim > 1 else np.c_[y[:, 0], means]).T,
-        ".",
-        color=BLUE,
-        markersize=3,
-    )
+    shrunk = means[:, :2] if means.ndim > 1 else np.c_[y[:, 0], means]
+    shrinkage.plot(*shrunk.T, ".", color=BLUE, markersize=3)
     excess = fit.gradient - fit.level
     order = np.argsort(-excess)
     image = gradient.scatter(*fit.measure.points[order, :2].T, 8, excess[order])

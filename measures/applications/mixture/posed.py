@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from ...engine import Box, Measure, followed
+from ...engine import Box, Measure
 from ...solver.support.checks import Array
 from ...solver.support.posed import LossTerm, Posed, beyond_reach, table_of
-from ...solver.support.positions import as_rows, squeezed
+from ...solver.support.positions import as_rows
+from .bounds import traced_logs
 from .estimator import Estimator
 from .families.family import Family
 
@@ -88,9 +89,8 @@ def _poisson(_: Family, data: Array, x: Any) -> Any:
     y, unit = _on_the_tape(data[:, 0], x), np.maximum(data[:, 0], 1)
     ratio = x[0] * data[:, 1] / unit
     peak = np.exp(y * (np.log(_on_the_tape(unit, x)) - 1) - gammaln(y + 1))
-    return np.where(
-        data[:, 0] > 0, (ratio * np.exp(1 - ratio)) ** data[:, 0] * peak, np.exp(-ratio)
-    )
+    chances = (ratio * np.exp(1 - ratio)) ** data[:, 0] * peak
+    return np.where(data[:, 0] > 0, chances, np.exp(-ratio))
 
 
 def _binomial(_: Family, data: Array, x: Any) -> Any:
@@ -103,10 +103,7 @@ def _binomial(_: Family, data: Array, x: Any) -> Any:
 
 
 def _of_any_family(family: Family, data: Array, point: Any) -> Any:
-    x = squeezed(point)
-    if family._function is not None:
-        return np.exp(followed(family._function, data[:, None], x[None])[:, 0])
-    return np.exp(followed(family.log_density, data, x)[0] + family.constant(data))
+    return np.exp(traced_logs(family, data, point) + family.constant(data))
 
 
 DENSITIES = {

@@ -32,9 +32,8 @@ def with_slopes(tape: Tape, x: Any, count: int) -> tuple[Any, Any]:
         depends[node.results] = depends[node.inputs].any(axis=1)
         if len(by := np.flatnonzero(depends[node.results].any(axis=0))):
             given = slopes[node.inputs[..., None], by]
-            slopes[node.results, by] = _chain_rule(
-                node, values, given, depends[node.inputs][..., by]
-            )
+            moves = depends[node.inputs][..., by]
+            slopes[node.results, by] = _chain_rule(node, values, given, moves)
     return values[tape.outputs], slopes[tape.outputs]
 
 

@@ -121,9 +121,8 @@ class Nodes:
     def log_expit(self, x: int) -> int:
         """Add it in a form that shows its growth on both sides."""
         left, right = (self.of("log1p", self.of("exp", self.line(x, sign))) for sign in (1, -1))
-        return self.of(
-            "where", self.of("< 0", x), self.sum([x, left], 1, -1, 0), self.line(right, -1)
-        )
+        below, above = self.sum([x, left], 1, -1, 0), self.line(right, -1)
+        return self.of("where", self.of("< 0", x), below, above)
 
     def normal_chance(self, x: int) -> int:
         scaled = self.of("*", self.line(x, -1), self.power(self.sum([], 2), -0.5))

@@ -71,9 +71,8 @@ class Recording:
 
     def combination(self, inputs: Index, coefficients: Any, offset: Any = 0.0) -> Index:
         """Record sums along the last axis of `inputs`. The coefficients must be finite."""
-        *shape, count = np.broadcast_shapes(
-            inputs.shape, np.shape(coefficients), (*np.shape(offset), 1)
-        )
+        shapes = inputs.shape, np.shape(coefficients), (*np.shape(offset), 1)
+        *shape, count = np.broadcast_shapes(*shapes)
         rows, numbers = np.empty((*shape, count), np.intp), np.empty((*shape, count + 1))
         rows[...], numbers[..., :-1], numbers[..., -1] = inputs, coefficients, offset
         return self._add(None, rows, numbers.reshape(-1, count + 1))
@@ -95,9 +94,8 @@ class Recording:
                 self.samples = np.resize(self.samples, (2 * self.size, 1))
                 self.varies = np.resize(self.varies, 2 * self.size)
             rows = inputs.reshape(count, inputs.shape[-1])
-            self.nodes.append(
-                node := Node(operation, slice(self.size - count, self.size), rows, numbers)
-            )
+            node = Node(operation, slice(self.size - count, self.size), rows, numbers)
+            self.nodes.append(node)
             self.samples[node.results] = node.values(self.samples)
             self.varies[node.results] = rows.shape[1] > 0
         return (self._firsts[key] + np.arange(count)).reshape(shape)

@@ -122,9 +122,8 @@ def _floor_divide(x: Any, step: Any) -> Any:
     counts = np.arange(low + 1, high + 1)
     edges = counts * step
     edges = np.where(edges // step < counts, np.nextafter(edges, np.inf), edges)
-    return (
-        low + 0 * x + np.sum(1.0 * (x[..., None] >= edges), axis=-1) if len(edges) else low + 0 * x
-    )
+    first = low + 0 * x
+    return first + np.sum(1.0 * (x[..., None] >= edges), axis=-1) if len(edges) else first
 
 
 def _orthogonal(step: Callable[..., Any], least: float, degree: Any, *rest: Any) -> Any:

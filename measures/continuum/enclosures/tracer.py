@@ -74,9 +74,8 @@ class Tracer(np.lib.mixins.NDArrayOperatorsMixin):
             labels = self._recording.applied(primitives.NOT_ZERO, labels)
         elif kind == "i" and self.dtype == float:
             self._refuse("it rounds the points to integers; write the steps with np.where")
-        return Tracer(
-            self._recording, labels.copy() if copy or dtype != self.dtype else labels, dtype
-        )
+        labels = labels.copy() if copy or dtype != self.dtype else labels
+        return Tracer(self._recording, labels, dtype)
 
     def _refuse(self, reason: str) -> NoReturn:
         """End the trace. The reason is kept, in case the function catches the error and goes on."""
@@ -154,11 +153,8 @@ class Tracer(np.lib.mixins.NDArrayOperatorsMixin):
         if result.shape != np.shape(real):
             self._refuse(f"it calls {function.__name__} in an unusual way; {WRITE_INSTEAD}")
         labels = np.array(result.labels)
-        if (
-            real.dtype.kind in "bi"
-            and result.varies
-            and function not in (np.less, np.less_equal, np.not_equal)
-        ):
+        is_comparison = function in (np.less, np.less_equal, np.not_equal)
+        if real.dtype.kind in "bi" and result.varies and not is_comparison:
             cast = primitives.NOT_ZERO if real.dtype == bool else primitives.INTEGER
             labels = self._recording.applied(cast, labels)
         return Tracer(self._recording, labels[()] if np.isscalar(real) else labels, real.dtype)

@@ -103,9 +103,8 @@ def execute_apart(
             (folder / name).write_bytes(content)
         modules = folder if may_import else None
         execution = execute(notebook, parameters, folder, conditions, modules)
-        return execution, {
-            name: data for name, data in _contents(folder) if files.get(name) != data
-        }
+        made = {name: data for name, data in _contents(folder) if files.get(name) != data}
+        return execution, made
 
 
 def _contents(folder: Path) -> Iterator[tuple[str, bytes]]:

@@ -38,9 +38,8 @@ class Plan:
         for job in self.jobs:
             run = self.runs[job.name]
             reason = reason_to_run(job, run, spec.folder)
-            self.entries.append(
-                Entry(job.name, job.parameters, run.stamp if run and reason else None)
-            )
+            stale = run.stamp if run and reason else None
+            self.entries.append(Entry(job.name, job.parameters, stale))
             has_result = run is not None and run.outcome["status"] in FINISHED
             if redo == "all" or (reason and not (redo == "missing" and has_result)):
                 self.to_do[job.name] = job, reason or "forced"

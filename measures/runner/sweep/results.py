@@ -53,9 +53,7 @@ def load(out: str | PathLike[str]) -> "DataFrame":
     if not entries:
         files = [path] if path.is_file() else sorted(path.glob("*.ipynb"))
         runs = {file.stem: run for file in files if (run := _read_papermill(file))}
-        entries = [
-            Entry(name, run.outcome["parameters"], None) for name, run in runs.items() if run
-        ]
+        entries = [Entry(k, run.outcome["parameters"], None) for k, run in runs.items() if run]
     if not entries:
         raise ValueError(
             f"there is no sweep in {path}; give the folder that one wrote to, or a notebook that "

@@ -178,10 +178,8 @@ def _listed_files(names: Any, folder: Path) -> Sources:
             raise ValueError(
                 f"`files:` lists {name!r}, which is not a file or folder in or below the spec's"
             )
-        inside = [
-            name,
-            *(path.relative_to(folder).as_posix() for path in (folder / name).glob("**/*")),
-        ]
+        below = [path.relative_to(folder).as_posix() for path in (folder / name).glob("**/*")]
+        inside = [name, *below]
         files |= with_files({"files": [n for n in inside if "__pycache__" not in n]}, folder)[1]
     return files
 

@@ -108,9 +108,8 @@ def save(out: Path, job: Job, outcome: RunOutcome, folder: Path) -> None:
 
 
 def write_page(path: Path, notebook: Any) -> None:
-    write_atomically(
-        path.with_suffix(".html"), notebook_page(path.stem, notebook, True, path.parent)
-    )
+    page = notebook_page(path.stem, notebook, True, path.parent)
+    write_atomically(path.with_suffix(".html"), page)
 
 
 def fingerprint(path: Path) -> str:

@@ -19,7 +19,7 @@ TRIM = "MALLOC_TRIM_THRESHOLD_"  # Dask sets it for its workers, and it slows Nu
 
 
 def work(order: str, files: dict[str, bytes]) -> tuple[dict[str, Any], dict[str, bytes], Any]:
-    """Do one run, and return an Outcome's parts. `order` is the JSON that cluster.py makes."""
+    """Do one run, and return a RunOutcome's parts. `order` is the JSON that cluster.py makes."""
     task, versions = json.loads(order), library_version()
     if versions["measures"] != task["version"]:
         raise RuntimeError(
@@ -34,9 +34,8 @@ def work(order: str, files: dict[str, bytes]) -> tuple[dict[str, Any], dict[str,
     environment = task["environment"]
     threads = environment.get("OMP_NUM_THREADS") or task["threads"]
     threads = threads or os.environ.get("OMP_NUM_THREADS") or "1"
-    environment = (
-        dict.fromkeys(THREAD_LIMITS, threads.partition(",")[0]) | {TRIM: None} | environment
-    )
+    limits = dict.fromkeys(THREAD_LIMITS, threads.partition(",")[0])
+    environment = limits | {TRIM: None} | environment
     execution, made = execute_apart(
         nbformat.from_dict(task["notebook"]),
         task["parameters"],

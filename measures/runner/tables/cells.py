@@ -181,11 +181,8 @@ def _is_one_column(opening: str, has_header: bool) -> bool:
     first = next((i for i, line in enumerate(lines) if looks_numeric(line)), len(lines))
     above, body = lines[:first], lines[first:]
     paired = [line for line in body if "," in line]
-    if (
-        not paired
-        or (above and "," in above[-1])
-        or sum(map(looks_numeric, body)) < 0.9 * len(body)
-    ):
+    is_numeric = sum(map(looks_numeric, body)) >= 0.9 * len(body)
+    if not (paired and is_numeric) or (above and "," in above[-1]):
         return False
     if has_header and not above:
         return False

@@ -43,9 +43,8 @@ def _shape(rows: list[list[str]]) -> tuple[int, list[int], list[int]]:
 
     def is_full(row: list[str]) -> bool:
         is_beside_an_index = width == len(row) == 2 and not row[0]
-        return len(row) >= width and (
-            2 * sum(map(bool, row)) > min(len(filled), 2) or is_beside_an_index
-        )
+        is_filled = 2 * sum(map(bool, row)) > min(len(filled), 2)
+        return len(row) >= width and (is_filled or is_beside_an_index)
 
     numeric = [j for j in range(width) if 2 * counted[j] > filled[j]]
     return width, numeric, [i for i, row in enumerate(rows) if is_full(row)]

@@ -70,11 +70,9 @@ class Table:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         self.name, self._decimal = Path(path).name, decimal
-        require_readable(Path(path).expanduser())
+        require_readable(file := Path(path).expanduser())
         try:
-            self._cells = read_cells(
-                Path(path).expanduser(), delimiter, sheet, encoding, bool(header)
-            )
+            self._cells = read_cells(file, delimiter, sheet, encoding, bool(header))
             self._split({key_of(name) for name in expected if name is not None}, header, keep_total)
         except ValueError as error:
             raise ValueError(f"{self.name}: {error}") from None
@@ -86,9 +84,8 @@ class Table:
         elif as_count("header", header) and header not in numbers:
             raise ValueError(f"header is {header}, but that row is empty")
         else:
-            position, first = (
-                (numbers.index(header), numbers.index(header) + 1) if header else (None, 0)
-            )
+            position = numbers.index(header) if header else None
+            first = 0 if position is None else position + 1
         titles = [] if position is None else [" ".join(cell.split()) for cell in rows[position]]
         self.is_bare, self.skipped = position is None, first if position is None else position
         body, self.rows = rows[first:], numbers[first:]
@@ -97,11 +94,8 @@ class Table:
         if titles and all(len(row) == len(titles) + 1 for row in body) and _count_rows(body):
             titles = ["", *titles]  # R's write.table gives its row numbers no title
         width = len(titles) or Counter(map(len, body)).most_common(1)[0][0]
-        if (
-            titles
-            and all(len(row) == width + 1 for row in body)
-            and not looks_numeric(",".join(body[0][-2:]))
-        ):
+        are_wider = titles and all(len(row) == width + 1 for row in body)
+        if are_wider and not looks_numeric(",".join(body[0][-2:])):
             raise ValueError(
                 f"each row has one cell more than the header in row {numbers[first - 1]}; "
                 "name every column"
@@ -242,9 +236,8 @@ class Table:
         for column, cells in self.columns.items():
             found[column] = [str(cell) or None for cell in cells]
             texts = (cell for cell in cells if not isinstance(cell, Typed))
-            if self.is_numeric(column) and not re.search(
-                r"^(0\d|\d{16,}$)", "\n".join(texts), re.M
-            ):
+            has_codes = re.search(r"^(0\d|\d{16,}$)", "\n".join(texts), re.M)
+            if self.is_numeric(column) and not has_codes:
                 try:
                     numbers = self._convert(column, False)
                 except ValueError:
@@ -273,9 +266,8 @@ class Table:
 
     @cached_property
     def _marks(self) -> dict[str, str | None]:
-        return {
-            name: evidence(cells) for name, cells in self.columns.items() if self.is_numeric(name)
-        }
+        numeric = filter(self.is_numeric, self.columns)
+        return {name: evidence(self.columns[name]) for name in numeric}
 
     @property
     def _mark(self) -> str | None:

@@ -114,9 +114,8 @@ def _exposing_vector(polytope: Polytope, multipliers: Array) -> ExposingVector:
     filled = np.flatnonzero(prices < 0)
     terms = np.r_[-prices[filled] * polytope.caps(filled), -y * polytope.bounds_for(y)[1]]
     rounding = np.abs(y) @ polytope.rounding + ROUNDING * np.abs(terms).sum()
-    return ExposingVector(
-        y, prices, terms.sum(), rounding, np.abs(y) @ polytope.tolerance + rounding
-    )
+    tolerance = np.abs(y) @ polytope.tolerance + rounding
+    return ExposingVector(y, prices, terms.sum(), rounding, tolerance)
 
 
 def _against(polytope: Polytope, exposing: ExposingVector) -> Face | None:
@@ -177,7 +176,7 @@ def _explanation(constraints: Constraints) -> str:
         except InfeasibleError:
             return True
         except ProgramError:  # not proved, so the constraint stays on the list
-            return False
+            pass
         return False
 
     culprits = replace(constraints, parts=[*constraints.rows])

@@ -28,9 +28,7 @@ class Interior(NamedTuple):
 
     points: Index  # a few that can carry a feasible measure
     weights: Array  # a feasible measure, as far from every bound as was found
-    exposing: (
-        Array | None
-    )  # multipliers of the rows that leave no slack, if there is little or none
+    exposing: Array | None  # multipliers of the rows that leave little or no slack, if any do
 
 
 class ImpliedBounds(NamedTuple):
@@ -174,9 +172,8 @@ class Polytope:
         if limit <= LOOSE * self.unit or len(self.rows) == 1:
             return limit
         try:  # a combination of the rows may still be positive at every point that has no cap
-            multipliers, bounds = self.bounds_for(
-                self.program(self._varied_points()).minimise(-np.ones(self.size))[1]
-            )
+            heaviest = self.program(self._varied_points()).minimise(-np.ones(self.size))
+            multipliers, bounds = self.bounds_for(heaviest[1])
         except ProgramError:
             return limit
         prices, caps = -multipliers @ self.rows, self.caps()

@@ -1,6 +1,6 @@
 """The constraints (2.2), in the user's own units, and what it means for one to hold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from ..support.differences import difference_hessian, difference_jacobian
 from ..support.limits import OutOfTime
 from ..support.positions import support_of, where_mass_is
 
-OFFSET_TOLERANCE = 1e-12  # the same for a part that all terms share, as in a mean of dates
+OFFSET_TOLERANCE = 1e-12  # in place of TOLERANCE, for a part that all terms share, as dates do
 LARGEST_TRACED = 1e40  # beside a larger coefficient, even a trace counts
 
 
@@ -171,10 +171,8 @@ class Constraints:
     def users_order(self) -> Index:
         """Return where the mass and each of the user's constraints is among a solver's rows, which
         have the nonlinear ones last."""
-        is_nonlinear = [False]
-        for part in self.parts:
-            is_nonlinear += [True] * len(part.names) if isinstance(part, Nonlinear) else [False]
-        return np.argsort(np.argsort(is_nonlinear, kind="stable"))
+        is_nonlinear = [isinstance(p, Nonlinear) for p in self.parts for _ in range(count_of(p))]
+        return np.argsort(np.argsort([False, *is_nonlinear], kind="stable"))
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lower and the upper bounds, in the order of `gradients`."""
@@ -211,12 +209,15 @@ class Constraints:
         return names if (masses > 0).all() else [*names, "non-negativity"]
 
 
+def by_part(parts: list[Any], rows: Array) -> Iterator[tuple[Any, Array]]:
+    """Pair each constraint with its own rows, or its own multipliers."""
+    return zip(parts, np.split(rows, np.cumsum([*map(count_of, parts)], dtype=int)), strict=False)
+
+
 def curvature_of(parts: list[Any], weights: Array, u: Array, index: Index) -> Any:
     """Return the Hessian of u @ the parts' values."""
-    each = zip(parts, np.split(u, np.cumsum([*map(count_of, parts)])), strict=False)
-    return sum(
-        p.curvature(weights, v, index) for p, v in each if isinstance(p, Nonlinear) and v.any()
-    )
+    curved = [(p, own) for p, own in by_part(parts, u) if isinstance(p, Nonlinear) and own.any()]
+    return sum(part.curvature(weights, own, index) for part, own in curved)
 
 
 def count_of(part: Constraint) -> int:

@@ -63,7 +63,7 @@ class Draft:
 
     @property
     def capping(self) -> set[int]:
-        return {implied_bounds.row for implied_bounds in self.implied_bounds}
+        return {bounds.row for bounds in self.implied_bounds}
 
     def range_of(self, j: int) -> tuple[float, float]:
         return self.rows[j].min(), self.rows[j].max()
@@ -291,9 +291,8 @@ def _new_parts(rows: Array) -> Array:
     with np.errstate(all="ignore"):
         gram = rows @ rows.T
         lengths = np.sqrt(gram.diagonal())
-        factor, failed = lapack.dpotrf(
-            gram / lengths / lengths[:, None] + 1e-12 * np.eye(len(rows))
-        )
+        cosines = gram / lengths / lengths[:, None]
+        factor, failed = lapack.dpotrf(cosines + 1e-12 * np.eye(len(rows)))
         parts = np.nan_to_num(factor.diagonal() * lengths, posinf=0) / np.sqrt(rows.shape[1])
     return parts * (not failed)
 
@@ -336,12 +335,6 @@ def _scale(draft: Draft, j: int, scaling: Array | None, unit: float) -> None:
     largest = draft.largest(j, scaling)
     size = max(typical_size(row), largest / WIDEST_RANGE, min(bound, largest)) or bound or 1.0
     size = 2.0 ** round(np.log2(size))  # dividing by a power of two is exact
-    for array in (
-        draft.rows,
-        draft.postsolve,
-        draft.low,
-        draft.high,
-        draft.rounding,
-        draft.tolerance,
-    ):
+    bounds = draft.low, draft.high, draft.rounding, draft.tolerance
+    for array in (draft.rows, draft.postsolve, *bounds):
         array[j] /= size

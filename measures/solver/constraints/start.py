@@ -122,13 +122,10 @@ def _near(f: Evaluable, polytope: Polytope, start: Array, sparse: bool) -> Itera
     """Yield the user's start if it is a good one, and otherwise something like it."""
     given = _tried(f, polytope, start)
     is_finite, may_leave = np.isfinite(given.value), sparse and f.convex
+    is_free = (given.weights > 0) & (given.weights != polytope.cap)
     if is_finite and _is_warm(f, given.weights):
         yield given
-    elif (
-        sparse
-        and f.pass_work is None
-        and np.sum((given.weights > 0) & (given.weights != polytope.cap)) > MANY
-    ):
+    elif sparse and f.pass_work is None and is_free.sum() > MANY:
         yield _tried(f, polytope, _thinned(start, MANY // 4))
         if may_leave:
             yield from _own(f, polytope, sparse)
@@ -147,8 +144,7 @@ def _tried(f: Evaluable, polytope: Polytope, weights: Array) -> Guess:
 
 def feasible_near(polytope: Polytope, weights: Array) -> Array:
     """Return a feasible measure that keeps as much of these weights as it can, once scaled."""
-    reduced_cost = weights.sum() - polytope.unit
-    if polytope.fixed_mass and abs(reduced_cost) > 10 * polytope.rounding[0]:
+    if polytope.fixed_mass and abs(weights.sum() - polytope.unit) > 10 * polytope.rounding[0]:
         weights = weights * (polytope.unit / weights.sum())
     return polytope.nearest(weights)
 

@@ -24,12 +24,11 @@ from numpy.typing import ArrayLike
 from ..support.checks import (
     Array,
     Index,
-    as_finite,
     as_floats,
     as_points,
     as_truth,
+    as_values,
     is_complex,
-    require_length,
 )
 from ..support.declarations import declared, is_pure, least_value
 from ..support.differences import difference_hessian
@@ -89,7 +88,7 @@ class Composite(Summable):
 
     def _read(self, points: Any, features: Any, linear: Any) -> None:
         self.points = as_points("space", points)
-        self._linear = None if linear is None else _read_linear(linear, self.points)
+        self._linear = None if linear is None else as_values("linear", linear, self.points, True)
         self._features = read_features(features, self.points)
         self.pass_work = self._features.work
         self._forward = Recent(self._features.forward, count=2)  # a measure, and a step's target
@@ -109,9 +108,8 @@ class Composite(Summable):
         if self._loss is None:
             return 0.0
         is_entropy = self._loss.is_pure and isinstance(self._loss.loss, Entropy)
-        return (
-            1.0 if is_entropy and isinstance(getattr(self, "_features", None), Identity) else None
-        )
+        is_of_weights = isinstance(getattr(self, "_features", None), Identity)
+        return 1.0 if is_entropy and is_of_weights else None
 
     @property
     def takes_signs(self) -> bool:
@@ -193,9 +191,8 @@ class Composite(Summable):
     def _densities(self) -> Any:
         """Return the features as densities, if the functional is a likelihood in a matrix."""
         loss = self._loss and self._loss.is_pure and self._loss.loss
-        if (
-            not (isinstance(loss, Log) and isinstance(self._features, Dense))
-            or self._linear is not None
+        if not (
+            isinstance(loss, Log) and isinstance(self._features, Dense) and self._linear is None
         ):
             return None
         from ..support.densities import Densities
@@ -303,13 +300,3 @@ class CheckedLoss:
                 f"loss.{method}(z) has shape {answer.shape}, but there are {len(z)} features"
             )
         return answer.copy()  # the loss may write its next answer into the same array
-
-
-def _read_linear(linear: Any, points: Array) -> Array:
-    name = "linear(points)" if callable(linear) else "linear"
-    with np.errstate(all="ignore"):
-        given = linear(points.copy()) if callable(linear) else linear
-    values = as_finite(name, given, 0, 1, or_complex=True)
-    if values.ndim:
-        require_length(name, values, len(points))
-    return np.full(len(points), values)

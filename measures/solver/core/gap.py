@@ -65,7 +65,7 @@ def assess(
     value: float,
     gradient: Array,
     polytope: Polytope,
-    multipliers: Array,
+    multipliers: Array | None = None,
     noise: Noise | None = None,
 ) -> Iterate:
     """Return the iterate, with its gap bounded by these multipliers and the best one for the mass.
@@ -77,13 +77,13 @@ def assess(
         lowest_case = assess(weights, value, gradient - noise.band, polytope, multipliers)
         return _with_noise(lowest_case, gradient, noise)
     support = where_mass_is(weights)
-    masses, u = weights[support], np.zeros(len(multipliers))
+    masses, u = weights[support], np.zeros(len(polytope.rows))
     # A penalty on the mass cancels the rest of an optimal gradient, so each counts by its size.
     scale = float(masses @ (np.abs(gradient[support] - polytope.penalty) + polytope.penalty))
     if not np.isfinite(scale):
         return Iterate(weights, value, gradient, polytope, u, gradient, np.inf, 0.0, scale)
     reduced, of_rows, rounding = gradient, 0.0, EPSILON * scale
-    if multipliers[1:].any():
+    if multipliers is not None and multipliers[1:].any():
         u, reduced, of_rows, error = _with_rows(polytope, multipliers, gradient, support, masses)
         rounding += error
     mass = mass_bound_at(polytope, weights)

@@ -76,11 +76,8 @@ def solve(problem: Problem, options: Options, budget: Budget) -> Evidence:
             raise OutOfTime
         evidence = evidence or _best_effort(problem, best, rule, termination)
         evidence = replace(evidence, stake=rule.stake)
-        return (
-            evidence.with_assumptions(*rule.assumptions(evidence))
-            if evidence.suffices
-            else evidence
-        )
+        assumptions = rule.assumptions(evidence) if evidence.suffices else []
+        return evidence.with_assumptions(*assumptions)
 
 
 def run(work: Callable[[], Evidence], budget: Budget, guess: Callable[[], Any]) -> Result:

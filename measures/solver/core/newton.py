@@ -297,9 +297,8 @@ def working_set(state: Iterate, shape: tuple[int, ...]) -> Index:
     wanting[entering] = False
     others = np.flatnonzero(wanting)
     spare = max((count - len(entering)) // 2, len(leaving))
-    return np.sort(
-        np.concatenate([free, leaving, entering, others[lowest(reduced_cost[others], spare)]])
-    )
+    others = others[lowest(reduced_cost[others], spare)]
+    return np.sort(np.concatenate([free, leaving, entering, others]))
 
 
 def scaled_reduced_cost(state: Iterate, level: float) -> Array:

@@ -206,9 +206,11 @@ class Sum(Summable):
     def draw(self, weights: Array, rng: np.random.Generator, index: Index) -> tuple[float, Array]:
         value, gradient = 0.0, np.zeros(len(index))
         for c, f in self._parts:
-            own = f.draw and f.draw(weights, rng, index)
-            own = own or (f.value(weights), f.gradient_anew(weights)[index])
-            value, gradient = value + c * own[0], gradient + c * own[1]
+            if f.draw:
+                cost, slopes = f.draw(weights, rng, index)
+            else:
+                cost, slopes = f.value(weights), f.gradient_anew(weights)[index]
+            value, gradient = value + c * cost, gradient + c * slopes
         return value, gradient
 
 
@@ -234,19 +236,17 @@ def tested(f: Any, rules: Rules, mass: float | None) -> Any:
     return f.tested(rules, mass) if declared(f, "tested") else f
 
 
+def _space_of(f: Any) -> Any:
+    is_continuous = isinstance(f.points, ContinuousSpace)
+    return f.points if is_continuous else as_rows(as_points("points", f.points))
+
+
 def _require_same_space(f: Any, g: Any, both: str = "the terms of a sum", other: str = "") -> None:
-    a, b = (
-        h.points
-        if isinstance(h.points, ContinuousSpace)
-        else as_rows(as_points("points", h.points))
-        for h in (f, g)
-    )
+    a, b = _space_of(f), _space_of(g)
     if isinstance(a, ContinuousSpace) or isinstance(b, ContinuousSpace):
         if isinstance(a, ContinuousSpace) and a.is_same_as(b):
             return
-        shown = [
-            repr(s) if isinstance(s, ContinuousSpace) else "finitely many points" for s in (a, b)
-        ]
+        shown = ["finitely many points" if isinstance(s, np.ndarray) else repr(s) for s in (a, b)]
     elif a.shape != b.shape:
         shown = [f"{len(s)} points of dimension {s.shape[1]}" for s in (a, b)]
     elif (differs := (np.abs(a - b) > 1e-15 * np.abs(a).max(axis=0)).any(axis=1)).any():

@@ -76,20 +76,21 @@ class Evidence:
         """Return the evidence, with this reason to give if it falls short."""
         return replace(self, termination=TerminationReason(explanation))
 
+    def as_unbounded(self, explanation: str) -> "Evidence":
+        return replace(self, gap=np.inf, termination=TerminationReason(explanation, is_final=True))
+
     def with_proof_due(self) -> "Evidence":
         """Return the evidence of a search, as it stands if time runs out before the proof."""
-        return replace(
-            self, assumptions=tuple(NO_TIME if d == ONLY_SEARCHED else d for d in self.assumptions)
-        )
+        due = tuple(NO_TIME if a == ONLY_SEARCHED else a for a in self.assumptions)
+        return replace(self, assumptions=due)
 
     @property
     def least_reduced_cost(self) -> float:
         """Return how far the gradient lies below its level at worst, among the points that can take
         more mass. The gap allows for that already. With a fixed mass it is zero."""
         reduced_cost = self.gradient - self.level
-        return float(
-            np.fmin.reduce(reduced_cost, initial=0.0, where=self.measure.weights < self.cap)
-        )
+        has_room = self.measure.weights < self.cap
+        return float(np.fmin.reduce(reduced_cost, initial=0.0, where=has_room))
 
     @property
     def is_vanishing(self) -> bool:
@@ -121,9 +122,8 @@ def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
             sizes = evidence.stake, evidence.scale
             shortfall += "; about {:.1g} is at stake, in terms of size {:.1g}".format(*sizes)
     status = Status.STOPPED if limit or evidence.termination.is_limit else Status.STALLED
-    reason = (
-        limit if limit and not evidence.termination.is_final else evidence.termination.explanation
-    )
+    is_to_blame = not evidence.termination.is_final
+    reason = limit if limit and is_to_blame else evidence.termination.explanation
     if status is Status.STALLED and (evidence.broken or evidence.gap == np.inf):
         reason = reason.partition(";")[0]  # no tolerance would help
     return status, f"not converged ({shortfall}): {reason}"

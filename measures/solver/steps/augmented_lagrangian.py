@@ -17,7 +17,7 @@ from itertools import islice
 import numpy as np
 
 from ..constraints.polytope import Polytope
-from ..constraints.rows import InfeasibleError, Nonlinear, curvature_of
+from ..constraints.rows import InfeasibleError, Nonlinear, by_part, curvature_of
 from ..constraints.scaling import polytope_of
 from ..constraints.start import first_point
 from ..core.functional import Objective
@@ -130,7 +130,7 @@ def with_nonlinear(problem: Problem, start: Array | None, tol: float) -> Iterato
 
 
 def _start(f: Objective, polytope: Polytope, start: Array | None) -> Iterator[Iterate]:
-    yield assess(*first_point(f, polytope, start), polytope, np.zeros(len(polytope.rows)))
+    yield assess(*first_point(f, polytope, start), polytope)
 
 
 def _round(
@@ -145,7 +145,7 @@ def _round(
     """Yield the iterates after the start, until the relative gap is `goal`. The linear constraints
     keep their multipliers from the `last` round, unless the round is on a face."""
     weights = np.zeros(f.size) if start is None else start
-    u = last.multipliers if last.polytope is polytope else np.zeros(len(polytope.rows))
+    u = last.multipliers if last.polytope is polytope else None
     first = assess(weights, f.value(weights), f.gradient(weights), polytope, u)
     for state in islice(descend_from(f, first, tol), 1, ROUND_ITERATIONS):
         yield state
@@ -169,10 +169,8 @@ def _of_original(problem: Problem, lagrangian: Lagrangian, inner: Iterate) -> It
     """Return an iterate of the augmented problem, seen as one of f under the constraints'
     tangents."""
     f, weights, rows = problem.f, inner.weights, problem.constraints.rows
-    jacobian, first = lagrangian.c.whole_jacobian(weights), 0
-    for part in lagrangian.c.parts:
-        rows += part.tangents(weights, jacobian[first : first + len(part.names)])
-        first += len(part.names)
+    for part, jacobian in by_part(lagrangian.c.parts, lagrangian.c.whole_jacobian(weights)):
+        rows += part.tangents(weights, jacobian)
     polytope = polytope_of(replace(problem.constraints, parts=[*rows]))
     u = np.r_[inner.multipliers @ inner.polytope.postsolve, lagrangian.multipliers(weights)]
     return assess(weights, f.value(weights), f.gradient(weights), polytope, polytope.own(u))

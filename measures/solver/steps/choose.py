@@ -30,6 +30,7 @@ from ..core.newton import PATIENCE, newton_iterates, scaled_reduced_cost
 from ..core.options import Problem
 from ..support.checks import Array, Index
 from ..support.differences import nudged, typical_weight
+from ..support.features import scattered
 from ..support.highs import ProgramError
 from ..support.positions import evenly, lowest
 from . import lbfgs_step
@@ -39,9 +40,7 @@ from .lbfgs_step import LbfgsStep
 LEAST_SIFTED = 2000  # points; or four times as many, unless a pass is known to be costly
 MASTER_SHARE = 16  # a restricted master has about one point in so many
 MASTER_ITERATIONS = 50
-FIRST_GAP = (
-    0.01  # a restricted master chosen far from the minimum is not worth solving more closely
-)
+FIRST_GAP = 0.01  # a restricted master chosen far from the minimum is worth no closer solve
 STEP_WORK = 2  # a step on a restricted master costs about so many passes over it
 SPREAD = 7  # of the next lowest points, one in so many joins a restricted master
 DRIFT = 1e4  # of a free mass from the guess at it
@@ -65,14 +64,14 @@ def rescaling_descent(problem: Problem, start: Array | None, tol: float) -> Iter
 
 def descent(f: Objective, polytope: Polytope, start: Array | None, tol: float) -> Iterator[Iterate]:
     """Yield the iterates under linear constraints that have an interior."""
-    guess, u = None, np.zeros(len(polytope.rows))
+    guess = None
     if tol >= 1:  # any finite start will do
         guess, start = start, None
     elif start is None and (coarse := f.coarse_version()) is not None:
         with suppress(NoStartError):
             iterates = descent(Objective(coarse.functional), polytope, None, coarse.gap)
             guess = coarse.adopt(_solved(iterates, coarse.gap, MASTER_ITERATIONS).weights)
-    first = assess(*first_point(f, polytope, start, guess=guess), polytope, u)
+    first = assess(*first_point(f, polytope, start, guess=guess), polytope)
     return descend_from(f, first, tol)
 
 
@@ -84,7 +83,7 @@ def best_vertex(problem: Problem) -> Iterator[Iterate]:
     if f.is_linear and not constraints.rows and constraints.mass:
         polytope, cost = problem.feasible.polytope, f.gradient(np.zeros(f.size))
         weights = polytope.filled(cost)
-        yield assess(weights, f.value(weights), cost, polytope, np.zeros(1))
+        yield assess(weights, f.value(weights), cost, polytope)
     if not f.is_linear or len(constraints.rows) < MANY_ROWS:
         return
     polytope = replace(polytope_of(constraints), penalty=f.penalty)
@@ -137,8 +136,7 @@ def _sifting_step(f: Objective, state: Iterate, also: Index, tol: float) -> Iter
     inner = descend_from(f.restrict(index), assess(*part, state.multipliers), tol)
     goal = FIRST_GAP if state.gap > state.scale else tol / 2
     last = _solved(inner, goal, steps + 1)
-    weights = np.zeros(f.size)
-    weights[index] = last.weights
+    weights = scattered(index, last.weights, f.size)
     value, gradient = f.value_and_gradient(weights)
     if not np.isfinite(gradient).all():
         return state

@@ -93,8 +93,9 @@ def estimated(
         for tally in tilted:
             tally.extend(np.floor(TILTED_DRAWS * np.sqrt(wanted)))
         state = _with_band(own, tilted, polytope, (1 - CONFIDENCE) / (f.size * stages))
-        goal = goal_at(state)
-        if not goal < state.gap <= goal * np.sqrt(most / own.counts[0]):
+        if stages == 1 or not (goal := goal_at(state)) < state.gap <= goal * np.sqrt(
+            most / own.counts[0]
+        ):
             return state
         depths = -state.reduced_cost * weights.sum()
         of_rows = max(state.gap - depths.max(), 0.0)  # which no point's depth accounts for
@@ -121,5 +122,4 @@ def _with_band(own: Tally, tilted: list[Tally], polytope: Polytope, chance: floa
     integral = float(own.mean[1] * own.weights.sum())
     noise = Noise(draws, float(errors[0]), band, integral, *own.sizes / draws)
     value, gradient = float(own.mean[0]), own.mean[1] + own.mean[2:]
-    u = np.zeros(len(polytope.rows))
-    return tighten(assess(own.weights, value, gradient, polytope, u, noise))[0]
+    return tighten(assess(own.weights, value, gradient, polytope, noise=noise))[0]

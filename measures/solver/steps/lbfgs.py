@@ -54,9 +54,8 @@ def lbfgs(
         u, mobility, slope = _reduced(domain, point, is_held)
         point = point._replace(multipliers=u)
         length = length or _first_length(point.z, mobility, slope)
-        order = np.array(
-            [k for k in np.arange(turn, turn + MEMORY) % MEMORY if pairs[k, 0] > 0], int
-        )
+        oldest_first = np.arange(turn, turn + MEMORY) % MEMORY
+        order = oldest_first[pairs[oldest_first, 0] > 0]
         history = mobility, steps, changes, pairs, order
         direction, shares = _backwards(slope, *history)
         if preconditioner and len(order):  # so a fresh start is plain steepest descent
@@ -77,11 +76,8 @@ def lbfgs(
 
 def _is_on_bound(domain: Domain, z: Array) -> Mask:
     totals, margin = domain.rows @ z, 1e-9 * (np.abs(domain.rows) @ np.abs(z))
-    return (
-        (totals <= domain.low + margin)
-        | (totals >= domain.high - margin)
-        | (domain.low == domain.high)
-    )
+    is_equality = domain.low == domain.high
+    return is_equality | (totals <= domain.low + margin) | (totals >= domain.high - margin)
 
 
 def _reduced(domain: Domain, point: Point, is_held: Mask) -> tuple[Array, Array, Array]:

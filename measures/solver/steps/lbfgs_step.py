@@ -81,13 +81,10 @@ class LbfgsStep:
         curvature = separable_curvature(f.gradient, weights, polytope.caps())
         self._is_separable = curvature is not None
         metric = polytope.scalings() ** 2 if curvature is None else 1 / curvature
-        bounds, sums = (
-            (np.zeros(f.size), np.array(polytope.caps())),
-            declared(f.f, "neighbourhood_sums"),
-        )
-        domain = Domain(
-            *bounds, np.ascontiguousarray(polytope.rows), polytope.low, polytope.high, metric
-        )
+        bounds = np.zeros(f.size), np.array(polytope.caps())
+        sums = declared(f.f, "neighbourhood_sums")
+        rows = np.ascontiguousarray(polytope.rows)
+        domain = Domain(*bounds, rows, polytope.low, polytope.high, metric)
         return lbfgs(
             f.value_and_gradient,
             domain,

@@ -91,11 +91,8 @@ def bound_by_value(
                 heavy = solver(options.for_a_helper(mass=mass, tolerance=closer))
         except (InfeasibleError, NoStartError, ProgramError):
             break
-        if (
-            not heavy.suffices
-            or heavy.assumptions
-            or heavy.value < evidence.value - evidence.allowed
-        ):
+        is_proved = heavy.suffices and not heavy.assumptions
+        if not is_proved or heavy.value < evidence.value - evidence.allowed:
             break
         if heavy.value - heavy.gap > evidence.value + value_noise(evidence.value):
             return mass

@@ -95,9 +95,8 @@ def _has_shape_of_noise(state: Iterate, gradients: Array, points: Mask) -> bool:
         return False
     spreads, directions = spreads[is_resolved], directions[is_resolved]
     # Directions that fade away, or outnumber the samples, may go on beyond the weakest one seen.
-    goes_on = is_resolved.all() or (
-        len(spreads) > 2 and spreads[-1] < np.sqrt(RESOLUTION) * spreads[0]
-    )
+    fades = len(spreads) > 2 and spreads[-1] < np.sqrt(RESOLUTION) * spreads[0]
+    goes_on = is_resolved.all() or fades
     for k in (0, unresolved.argmin()):
         along = directions @ gradients[k]
         rest = np.linalg.norm(gradients[k] - along @ directions)

@@ -7,10 +7,12 @@ tangent, and on a few chords the middle must lie below the ends.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..constraints.rows import Nonlinear
+from ..constraints.rows import Nonlinear, by_part
 from ..core.gap import Iterate
 from ..core.loop import StoppingRule
 from ..core.options import Options, Problem
@@ -74,14 +76,12 @@ class SafeguardedRule(StoppingRule):
         """Tell whether to measure the rounding error, which costs gradients. That is worth it at a
         warm start whose gap it could excuse, and once the gap has faded."""
         if self._seen == 1 and self.options.start is not None:
-            return state.gap <= excused(
-                np.inf, at_stake(self.problem, state, self.options.stake)[1]
-            )
+            stake = at_stake(self.problem, state, self.options.stake).whole
+            return state.gap <= excused(np.inf, stake)
         was_far_lower = 0 < 10 * self._least_value < state.value
         has_waited = self._faded > PATIENCE and not was_far_lower
-        return state.gap <= FADED * self._largest_gap and (
-            has_waited or is_harmless(state, self.options.tolerance.relative)
-        )
+        has_faded = state.gap <= FADED * self._largest_gap
+        return has_faded and (has_waited or is_harmless(state, self.options.tolerance.relative))
 
 
 CHORDS = 6
@@ -103,22 +103,15 @@ def refutations(problem: Problem, evidence: Evidence, visited: Sequence[Iterate]
             yield NOT_CONVEX
         elif any(_is_below_tangent(state, evidence, margin) for state in visited):
             yield BELOW_TANGENT
-    first = 1
-    for part in problem.constraints.parts:
-        count = len(part.names) if isinstance(part, Nonlinear) else 1
-        prices, first = evidence.multipliers[first : first + count], first + count
-        if (
-            isinstance(part, Nonlinear)
-            and part.convex
-            and not part.is_known_convex
-            and prices.any()
-        ):
+    for part, prices in by_part(problem.constraints.parts, evidence.multipliers[1:]):
+        is_claimed = isinstance(part, Nonlinear) and part.convex and not part.is_known_convex
+        term = partial(_priced, part, prices)
+        if is_claimed and prices.any() and _has_hump(term, problem, weights, margin):
+            yield f"{part.name} is declared convex, but its values show that it is not"
 
-            def term(w: Array, part: Nonlinear = part, prices: Array = prices) -> float:
-                return -float(prices @ part.values(w))
 
-            if _has_hump(term, problem, weights, margin):
-                yield f"{part.name} is declared convex, but its values show that it is not"
+def _priced(part: Any, prices: Array, weights: Array) -> float:
+    return -float(prices @ part.values(weights))
 
 
 def _is_below_tangent(state: Iterate, evidence: Evidence, margin: float) -> bool:

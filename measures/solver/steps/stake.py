@@ -43,9 +43,8 @@ class Stake(NamedTuple):
 def at_stake(problem: Problem, state: Iterate, known: float = 0.0) -> Stake:
     """Return the stake, which is at least what is `known` from other points of the same space."""
     f, reduced_cost = problem.f, np.abs(state.reduced_cost) * state.weights.sum()
-    reduced_cost = reduced_cost[
-        (RESOLVED * state.rounding < reduced_cost) & (reduced_cost < np.inf)
-    ]
+    is_resolved = (RESOLVED * state.rounding < reduced_cost) & (reduced_cost < np.inf)
+    reduced_cost = reduced_cost[is_resolved]
     curved = slice(1 + len(problem.constraints.rows), None)  # the nonlinear constraints' tangents
     priced = float(np.abs(state.multipliers[curved] @ state.polytope.rows[curved]) @ state.weights)
     least = max(_curvature(f, state), priced, known, min(reduced_cost.max(initial=0), UNDERFLOWED))

@@ -58,7 +58,7 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
         return tol * min(state.scale, at_stake(problem, state).near)
 
     # A test begins at every point, so steps that skip points need longer iterations to outweigh it.
-    fewest = min(f.size, LEAST_STEPS) if _skips_points(f) else FIRST_DRAWS
+    fewest = min(f.size, LEAST_STEPS) if descent.skips_points else FIRST_DRAWS
     state = estimated(f, polytope, descent.weights, for_tests, goal_at, 2 * FIRST_DRAWS)
     while True:
         yield state
@@ -66,16 +66,11 @@ def stochastic_descent(problem: Problem, start: Array | None, tol: float) -> Ite
         weights = descent.average * (descent.average > ZERO_THRESHOLD * descent.average.mean())
         least = max(int(descent.work / 4), 2 * FIRST_DRAWS)
         most = 4 * descent.count * (descent.count >= max(LEAST_STEPS, 3 * fewest))
-        if not _skips_points(f):  # stages would only widen the band
+        if not descent.skips_points:  # stages would only widen the band
             needed = _draws_needed(state, goal_at(state))
             least, most = max(least, int(needed * (needed <= most))), 0
         weights = feasible_near(polytope, weights)
         state = estimated(f, polytope, weights, for_tests, goal_at, least, most)
-
-
-def _skips_points(f: Objective) -> bool:
-    """Tell whether to ask a draw for only some of the points."""
-    return f.size > FEW_POINTS and bool(declared(f.f, "draws_by_point"))
 
 
 def _draws_needed(last: Iterate, goal: float) -> float:
@@ -96,8 +91,9 @@ class MirrorDescent:
         self.f, self.rng = f, rng
         self.free, self.weights, self.polytope = innermost_face(feasible)
         self.count, self._squares, self._blank = 0, 0.0, 0
-        self._period = PERIOD if _skips_points(f) else 1
-        self._fading = FADING if start is not None or _skips_points(f) else 0
+        self.skips_points = f.size > FEW_POINTS and bool(declared(f.f, "draws_by_point"))
+        self._period = PERIOD if self.skips_points else 1
+        self._fading = FADING if start is not None or self.skips_points else 0
         self.work = 0.0  # in draws at all the points
         if self.polytope is not None:
             first = np.ones(f.size) if start is None else start + UNIFORM * start.mean()

@@ -121,6 +121,17 @@ def require_length(name: str, array: Any, length: int, per: str = "point") -> No
         raise ValueError(f"{name} has length {len(array)}; give one entry per {per} ({length})")
 
 
+def as_values(name: str, given: Any, points: Array, or_complex: bool = False) -> Array:
+    """Return a finite value for each point, from a number, a vector or a function of the points."""
+    if callable(given):
+        with np.errstate(all="ignore"):
+            name, given = f"{name}(points)", given(points.copy())
+    values = as_finite(name, given, 0, 1, or_complex=or_complex)
+    if values.ndim:
+        require_length(name, values, len(points))
+    return np.full(len(points), values)
+
+
 def as_weights(name: str, value: Any, length: int | None = None, per: str = "point") -> Array:
     """Return a private copy of a finite, non-negative vector."""
     weights = as_finite(name, value, 1).copy()
@@ -166,6 +177,10 @@ def as_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
         kind = "non-negative" if or_zero else "positive"
         raise ValueError(f"{name} must be {kind} and finite, not {value}")
     return number
+
+
+class Default(float):
+    """A default that can be told from the same number given by the user."""
 
 
 def as_count(name: str, value: Any) -> int:

@@ -38,10 +38,8 @@ class Densities:
         """Return None unless the matrix is real and non-negative, with no column of zeros."""
         best, is_valid = np.empty(matrix.shape[1], np.intp), not is_complex(matrix)
         for block in blocks_of(len(best) * is_valid, max(CACHED // len(matrix), 256)):
-            best[block], is_valid = (
-                matrix[:, block].argmax(0),
-                is_valid and matrix[:, block].min() >= 0,
-            )
+            best[block] = matrix[:, block].argmax(0)
+            is_valid = is_valid and matrix[:, block].min() >= 0
         if not is_valid or not (peaks := matrix[best, np.arange(len(best))]).all():
             return None
         return cls(matrix, np.full(len(best), counts), best, peaks)
@@ -84,9 +82,8 @@ def em_steps(densities: Features, counts: Array, weights: Array, most: int) -> A
     support = support_of(weights)
     for _ in range(most):
         with np.errstate(all="ignore"):
-            ratios = np.where(
-                counts > 0, counts / densities.forward(support, weights[support]), 0.0
-            )
+            fitted = densities.forward(support, weights[support])
+            ratios = np.where(counts > 0, counts / fitted, 0.0)
             if not np.isfinite(ratios.sum()):
                 break
         factors = densities.adjoint(ratios) / counts.sum()

@@ -62,11 +62,8 @@ class Coordinates:
             index, at = np.unique(own, return_inverse=True)
             runs, room = at[:n], most[index]
             np.maximum.at(room, runs[tasks.layout.centres], len(tasks.layout.centres))
-            table = (
-                None
-                if not (tasks.layout.hard or tasks.layout.spacing)
-                else experiment.sheet(points[index])
-            )
+            needs_table = tasks.layout.hard or tasks.layout.spacing
+            table = experiment.sheet(points[index]) if needs_table else None
             task = tasks.task([rows[index] for rows in F], table, room)
             better = search(task, iter([runs]), SHAKES, self.rng, end=tasks.end)
             found.append((better[0][0], points[index[better[0][1]]]) if better else (np.inf, x))

@@ -180,8 +180,5 @@ def _pair_forms(rows: Array, A: Array, p: int) -> list[Array]:
         return own[:, None] + own[..., None] - C - C.swapaxes(1, 2)
 
     regressors, effects = slice(p), slice(p, None)
-    return [
-        between(regressors, regressors),
-        -between(regressors, effects),
-        between(effects, effects),
-    ]
+    uv = -between(regressors, effects)
+    return [between(regressors, regressors), uv, between(effects, effects)]

@@ -31,9 +31,7 @@ class Guide(NamedTuple):
     """A criterion. Without K, it is -sum of signs * log det M; with K, the sum of the traces."""
 
     columns: Array  # (piece, response, parameter, candidate)
-    effects: (
-        Array  # (run, effect): the regressors of the blocks, whose effects follow the parameters
-    )
+    effects: Array  # (run, effect): the blocks' regressors, whose effects follow the parameters
     known: Array  # (piece, both, both): the information that is there without any run
     K: Array  # (piece, both, combination), with no combinations for a determinant
     signs: Array

@@ -75,9 +75,8 @@ def best_runs(
     else:
         points, at = whole.points, held_in_list(tasks, at)
     used, back = np.unique(at, return_inverse=True)
-    return ExactRuns(
-        points, at, tasks.values([rows[back] for rows in whole.rows_at(points, used)])[0]
-    )
+    F = [rows[back] for rows in whole.rows_at(points, used)]
+    return ExactRuns(points, at, tasks.values(F)[0])
 
 
 def _joined(points: Array, x: Array) -> tuple[Array, Index]:
@@ -111,9 +110,8 @@ class WholeRuns:
         self.n_runs = tasks.layout.n_runs
         self.points, corners, centres = self._with_special_points(optimum.measure.points)
         added = 0, len(self.points) - len(optimum.level)
-        weights, reduced_cost = (
-            np.pad(v, added) for v in (optimum.measure.weights, optimum.gradient - optimum.level)
-        )
+        weights = np.pad(optimum.measure.weights, added)
+        reduced_cost = np.pad(optimum.gradient - optimum.level, added)
         given, self.is_widened = widened(tasks, self.points)
         self.constraints = Constraints(len(self.points), optimum.measure.mass, given)
         solver, is_smooth = self.solver, self.solver.name != "E" and not self.solver.is_worst_case
@@ -121,9 +119,8 @@ class WholeRuns:
         self.is_by_coordinates = self._suits_coordinates()
         most = self._most_runs(centres)
         reduced_cost[most == 0] = np.inf
-        self.index = index = np.union1d(
-            self._candidates(weights, reduced_cost, most), np.r_[corners, centres]
-        )
+        candidates = self._candidates(weights, reduced_cost, most)
+        self.index = index = np.union1d(candidates, np.r_[corners, centres])
         self.target, self.reduced_cost = weights[index] / self.share, reduced_cost[index]
         self.F = self.rows_at(self.points, index)
         table = self.experiment.sheet(self.points).iloc[index] if not self.layout.is_plain else None
@@ -167,16 +164,10 @@ class WholeRuns:
         return min(slid, key=lambda pair: pair[0])[1]
 
     def by_coordinates(self, restarts: int | None) -> Array:
-        size = (
-            self.n_runs
-            * self.points[0].size
-            * self.task.guide.known[0].size
-            * len(self.task.guide.known)
-        )
+        size = self.n_runs * self.points[0].size * self.task.guide.known.size
         wanted = WORK_BY_COORDINATES / size if restarts is None else restarts / RESTARTS_PER_DESIGN
-        number = int(
-            np.clip(wanted, 4, MOST_DESIGNS // self._cost) if restarts is None else wanted + 1
-        )
+        most = MOST_DESIGNS // self._cost
+        number = int(np.clip(wanted, 4, most) if restarts is None else wanted + 1)
         starts, x = self._starts(self.target), as_rows(self.points)[self.index]
         designs = []
         for _ in range(number):
@@ -250,9 +241,8 @@ class WholeRuns:
         if (np.bincount(centres, minlength=size) > most).any():
             raise InfeasibleError(f"upper leaves no room for {len(centres)} centre points")
         if not replicates:
-            most = np.minimum(
-                most, self.tasks.most_runs(self.rows_at(self.points, np.arange(size)))
-            )
+            F = self.rows_at(self.points, np.arange(size))
+            most = np.minimum(most, self.tasks.most_runs(F))
             most = np.maximum(most, np.bincount(centres, minlength=size))
         if most.sum() < self.n_runs:
             causes = ["upper"] * (cap is not None) + ["replicates=False"] * (not replicates)
@@ -288,10 +278,7 @@ class WholeRuns:
         no prohibitive cost is left to hide the others."""
         rows = [replace(r, coefficients=r.coefficients[self.index]) for r in self.constraints.rows]
         polytope = polytope_of(Constraints(len(self.index), self.constraints.mass, [*rows]))
-        low, high = (
-            polytope.low - polytope.tolerance,
-            polytope.high + polytope.tolerance,
-        )
+        low, high = polytope.low - polytope.tolerance, polytope.high + polytope.tolerance
         return np.ascontiguousarray(polytope.rows[1:]), low[1:] / self.share, high[1:] / self.share
 
     # ---- Searching
@@ -326,10 +313,8 @@ class WholeRuns:
         if self.needs_trials or guide.effects.size:
             return -np.inf
         rows = rows_of(guide, atoms, atoms)
-        M = (
-            guide.known
-            + rows.swapaxes(1, 2) * np.repeat(self.target[atoms], self.tasks.depth) @ rows
-        )
+        counts = np.repeat(self.target[atoms], self.tasks.depth)
+        M = guide.known + rows.swapaxes(1, 2) * counts @ rows
         return -np.inf if is_singular(M) else float(losses(guide, M)) + SAME_LOSS
 
     def _weights(self, runs: Index) -> Array:

@@ -102,16 +102,14 @@ def laid_out(
     runs, setting = pinned.copy(), task.limits.setting
     wishes = rng.permutation(wishes)[: len(task.free)]
     if task.rest is not None:  # runs with one setting go together
-        wishes = wishes[
-            np.argsort(rng.permutation(setting.max() + 1)[setting[wishes]], kind="stable")
-        ]
+        turns = rng.permutation(setting.max() + 1)
+        wishes = wishes[np.argsort(turns[setting[wishes]], kind="stable")]
     runs[task.free[: len(wishes)]] = wishes
     for block in range(task.block[-1] + 1) if task.rest is not None else []:
         members = np.flatnonzero(task.block == block)
         runs[members[setting[runs[members]] != setting[runs[members[len(members) // 2]]]]] = EMPTY
-    if task.limits.places.size or np.any(
-        np.bincount(runs + 1)[1:] > task.limits.most[: runs.max() + 1]
-    ):
+    is_over = np.bincount(runs + 1)[1:] > task.limits.most[: runs.max() + 1]
+    if task.limits.places.size or is_over.any():
         for run in task.free:
             if runs[run] != EMPTY and not is_allowed(task.limits, runs, np.array([run])):
                 runs[run] = EMPTY

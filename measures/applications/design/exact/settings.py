@@ -150,9 +150,8 @@ def held_in_box(tasks: Tasks, x: Array) -> Array:
         if name in experiment.factors:
             continue
         low, high, levels = space.low[axis], space.high[axis], space.axes[axis]
-        for setting in _from_the_middle(
-            levels if space.has_levels[axis] else [low, (low + high) / 2, high]
-        ):
+        choices = levels if space.has_levels[axis] else [low, (low + high) / 2, high]
+        for setting in _from_the_middle(choices):
             trial = np.where(np.arange(x.shape[1]) == axis, setting, x)
             if not tasks.misses(trial).any():
                 x = trial

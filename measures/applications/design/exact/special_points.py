@@ -53,9 +53,8 @@ def corners_in_list(experiment: Experiment, n_runs: int, rng: np.random.Generato
 def packed_in_box(experiment: Experiment, spacing: dict[Any, float]) -> Array:
     """Return a grid with just that spacing, if it is so small that the runs may need its nodes."""
     space, names = experiment.space, experiment.sheet(experiment.points[:1]).columns
-    steps = [
-        spacing.get(name, size) for name, size in zip(names, space.high - space.low, strict=True)
-    ]
+    sides = zip(names, space.high - space.low, strict=True)
+    steps = [spacing.get(name, size) for name, size in sides]
     counts = np.floor((space.high - space.low) / steps + 1e-9) + 1
     if not spacing or counts.prod() > MOST_PACKED:
         return space.points[:0]
@@ -73,11 +72,8 @@ def centres_in_box(experiment: Experiment, count: int) -> Array:
     for name, own in levels.items():
         axis = experiment.names.index(name)
         nodes = space.axes[axis]
-        choices[axis] = list(
-            nodes
-            if are_labels(own) or len(own) == 2
-            else nodes[nearest_level(nodes, middle[[axis]])]
-        )
+        has_middle = not are_labels(own) and len(own) > 2
+        choices[axis] = list(nodes[nearest_level(nodes, middle[[axis]])] if has_middle else nodes)
     if count and min(map(len, choices)) > 1:
         raise ValueError("centre points need a factor with a middle: an interval, or three levels")
     turns = [x for x, _ in zip(product(*choices), range(count), strict=False)]
@@ -96,9 +92,7 @@ def centres_in_list(experiment: Experiment, count: int) -> Index:
             "centre points need candidates at the centre; give some factor a middle level, or use "
             "a Box"
         )
-    distances = sum(
-        ((values - (values.min() + values.max()) / 2) / np.ptp(values)) ** 2 for values in x
-    )
+    distances = sum(((v - (v.min() + v.max()) / 2) / np.ptp(v)) ** 2 for v in x)
     near = np.flatnonzero(np.isclose(distances, np.min(distances), 0, 1e-12))
     places = distinct(np.column_stack(x)[near])[1]
     return np.resize(near[places == 0], count)

@@ -56,22 +56,18 @@ class Tasks:
         rows, low, high = linear or (np.empty((0, len(most))), np.empty(0), np.empty(0))
         hard, rest = self.layout.hard, None
         if hard:
-            rest = _kinds(
-                table, [name for name in self.experiment.names if name not in hard], len(most)
-            )
-        limits = Limits(
-            rows, low, high, most, _kinds(table, hard, len(most)), self.places(table, len(most))
-        )
-        return Task(
-            self._guide._replace(columns=columns), limits, self.layout.block, self.free, rest
-        )
+            easy = [name for name in self.experiment.names if name not in hard]
+            rest = _kinds(table, easy, len(most))
+        setting = _kinds(table, hard, len(most))
+        limits = Limits(rows, low, high, most, setting, self.places(table, len(most)))
+        guide = self._guide._replace(columns=columns)
+        return Task(guide, limits, self.layout.block, self.free, rest)
 
     def rows_at(self, x: Array) -> list[Array]:
         """Return the regressors at these places in a box."""
         places, back = distinct(as_rows(x))  # a function may want them sorted
-        return [
-            rows[back] for rows in self.experiment.model(self.experiment.present(squeezed(places)))
-        ]
+        F = self.experiment.model(self.experiment.present(squeezed(places)))
+        return [rows[back] for rows in F]
 
     def most_runs(self, F: list[Array]) -> Index:
         """Return the most runs at each candidate, before any cap or constraint."""

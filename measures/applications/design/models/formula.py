@@ -119,9 +119,8 @@ class Formula:
         used = _columns_read(parsed, table)
         # Unused levels of a categorical column would each become a column of zeros.
         categorical = table.select_dtypes("category")
-        table = table.assign(
-            **{str(n): c.cat.remove_unused_categories() for n, c in categorical.items()}
-        )
+        trimmed = {str(name): c.cat.remove_unused_categories() for name, c in categorical.items()}
+        table = table.assign(**trimmed)
         matrix = formulaic.model_matrix(
             parsed,
             table,

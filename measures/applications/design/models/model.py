@@ -56,9 +56,8 @@ class Model:
             self.nominals = sample.reshape(len(sample), -1).copy()
         self.is_matrix = not (isinstance(model, str) or callable(model))
         self.is_mean = callable(model) and self.nominals is not None and _takes_two(model, family)
-        if self.nominals is None and (
-            family or (callable(model) and _takes_two(model, "required"))
-        ):
+        is_nonlinear = family or (callable(model) and _takes_two(model, "required"))
+        if self.nominals is None and is_nonlinear:
             raise ValueError(
                 "this model's best design depends on its parameters; give theta or prior"
             )
@@ -149,9 +148,8 @@ class Model:
         if self.family == "logistic":
             log_weight = log_expit(predictor) + log_expit(-predictor)
         elif self.family == "probit":
-            log_weight = -(
-                predictor**2 + np.log(2 * np.pi) + log_ndtr(predictor) + log_ndtr(-predictor)
-            )
+            log_squared_density = -(predictor**2 + np.log(2 * np.pi))
+            log_weight = log_squared_density - log_ndtr(predictor) - log_ndtr(-predictor)
         else:
             log_weight = predictor
         return np.exp(log_weight / 2)[..., None]

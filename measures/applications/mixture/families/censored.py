@@ -9,20 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ....engine import Box, MinusLogLikelihood
+from ....engine import MinusLogLikelihood
 from ....solver.support.checks import (
     EPSILON,
     Array,
     Index,
     Mask,
     as_floats,
-    as_points,
     frozen,
     refuse,
 )
 from ....solver.support.densities import em_steps
 from ....solver.support.features import PureFeatures, scattered
-from ....solver.support.positions import as_rows, squeezed
 from .family import Family
 
 MOST_EM_STEPS = 300
@@ -40,7 +38,8 @@ class Censored(Family):
     """
 
     discrete = True  # equal rows are counted together
-    _dimension, _form, _has_signs = 1, "intervals", False
+    _dimension, _form = 1, "intervals"
+    _has_signs = _takes_a_box = False
 
     def __init__(self) -> None:
         pass
@@ -57,19 +56,14 @@ class Censored(Family):
         return rows
 
     def log_density(self, data: Array, x: Array) -> Array:
-        return np.where(
-            (x[:, None] >= _least_inside(data)) & (x[:, None] <= data[:, 1]), 0, -np.inf
-        )
+        is_inside = (x[:, None] >= _least_inside(data)) & (x[:, None] <= data[:, 1])
+        return np.where(is_inside, 0, -np.inf)
 
     def informative(self, data: Array) -> np.ndarray:
         return np.isfinite(data[:, 0]) | np.isfinite(data[:, 1])
 
-    def _read_points(self, points: Any, data: Array) -> Any:
-        if isinstance(points, Box):
-            raise TypeError("these observations have points of their own; give no Box")
-        if points is None:
-            return None
-        return _meeting_the_ends(squeezed(as_rows(as_points("points", points))), data)
+    def _read_points(self, points: Array | None, data: Array) -> Array | None:
+        return None if points is None else _meeting_the_ends(points, data)
 
     def _own_intervals(self, data: Array) -> tuple[Array, Array]:
         return _innermost(data)
@@ -123,9 +117,8 @@ class Runs(PureFeatures):
         return (totals[self.last] - totals[self.first]) + (errors[self.last] - errors[self.first])
 
     def adjoint(self, slope: Array) -> Array:
-        opening, closing = (
-            np.bincount(end, slope, self.size + 1) for end in (self.first, self.last)
-        )
+        opening = np.bincount(self.first, slope, self.size + 1)
+        closing = np.bincount(self.last, slope, self.size + 1)
         return np.cumsum(opening - closing, dtype=float)[:-1]
 
     def gram(self, curvature: Array, index: Index) -> Array:

@@ -53,6 +53,7 @@ class Family:
     _form = "any"  # of the density. Each class with a density of its own names it
     _is_scale = False  # whether x is the scale of an effect, and not its place
     _labels_columns = False  # whether x only names a column of y
+    _takes_a_box = True
     _function: Function | None = None
     _quantity: Function | None = None
     _sd: Function | None = None
@@ -104,9 +105,8 @@ class Family:
 
     def components(self, data: Array, x: Array) -> tuple[Array, Array | None]:
         """Return the mean and standard deviation of the quantity of interest, given y and x."""
-        means = (
-            x[:, None] if self._quantity is None else _by_point("quantity", self._quantity, data, x)
-        )
+        quantity = self._quantity
+        means = x[:, None] if quantity is None else _by_point("quantity", quantity, data, x)
         return means, None if self._sd is None else _by_point("sd", self._sd, data, x)
 
     # ---- What only the built-in families know
@@ -120,8 +120,8 @@ class Family:
         """Tell whether the quantity of interest has a sign that is worth a rate."""
         return self.domain[0] < 0
 
-    def _read_points(self, points: Any, data: Array) -> Any:
-        """Return where x may lie, from what the user gave. None is anywhere."""
+    def _read_points(self, points: Array | None, data: Array) -> Array | None:
+        """Return the points on which x may lie, from the user's. None is anywhere."""
         return points
 
     def _own_intervals(self, data: Array) -> tuple[Array, Array] | None:

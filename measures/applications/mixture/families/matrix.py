@@ -20,7 +20,7 @@ class Likelihoods(Family):
     array([2.5, 7.5])
     """
 
-    _form, _labels_columns = "matrix", True
+    _form, _labels_columns, _takes_a_box = "matrix", True, False
 
     def __init__(self, log: bool = False) -> None:
         self.log = as_truth("log", log)
@@ -43,7 +43,7 @@ class Likelihoods(Family):
         with np.errstate(divide="ignore"):
             return np.ascontiguousarray(columns if self.log else np.log(columns))
 
-    def _read_points(self, points: Any, data: Array) -> Array:
+    def _read_points(self, points: Array | None, data: Array) -> Array:
         self._points = as_labels(points, count := data.shape[1], "column of y")
         if len(distinct(self._points.reshape(count, -1))[0]) < count:
             raise ValueError("two columns of y have the same point; give each its own")

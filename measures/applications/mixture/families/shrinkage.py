@@ -47,9 +47,8 @@ class ScaleMixture(Normal):
             raise ValueError("t noise needs shape='uniform' or shape='half-uniform'")
         else:
             cure = "it must be positive and finite"
-            self._keep(
-                sd=read_sd(sd), df=read_known("df", df, lambda v: ~((v > 0) & (v < np.inf)), cure)
-            )
+            degrees = read_known("df", df, lambda v: ~((v > 0) & (v < np.inf)), cure)
+            self._keep(sd=read_sd(sd), df=degrees)
 
     def pack(self, y: Any) -> Array:
         known: dict[str, Any] = {"sd": self.sd} | ({"df": self.df} if np.ndim(self.df) else {})

@@ -64,9 +64,8 @@ class Poisson(Family):
 
     def __init__(self, exposure: ArrayLike = 1) -> None:
         cure = "it must be finite, and not negative"
-        self._keep(
-            exposure=read_known("exposure", exposure, lambda v: (v < 0) | (v == np.inf), cure)
-        )
+        known = read_known("exposure", exposure, lambda v: (v < 0) | (v == np.inf), cure)
+        self._keep(exposure=known)
 
     def pack(self, y: Any) -> Array:
         data = beside(as_whole("y", y), exposure=self.exposure)
@@ -114,9 +113,8 @@ class Binomial(Family):
 
     def log_density(self, data: Array, x: Array) -> Array:
         y, trials = data.T
-        return _log_ratio(y, x[:, None] * trials) + _log_ratio(
-            trials - y, (1 - x[:, None]) * trials
-        )
+        successes = _log_ratio(y, x[:, None] * trials)
+        return successes + _log_ratio(trials - y, (1 - x[:, None]) * trials)
 
     def constant(self, data: Array) -> Array:
         y, trials = data.T

@@ -43,9 +43,8 @@ class MultivariateNormal(Family):
         least = np.where(variances > 0, variances, np.inf).min(axis=0)
         fallback = least.min() if least.min() < np.inf else 1.0
         self._exact_precision = 1 / (EXACT * np.sqrt(np.where(least < np.inf, least, fallback)))
-        self._whitening(
-            np.where(np.isnan(self.cov).any(axis=(-2, -1), keepdims=True), np.eye(size), self.cov)
-        )
+        has_gap = np.isnan(self.cov).any(axis=(-2, -1), keepdims=True)
+        self._whitening(np.where(has_gap, np.eye(size), self.cov))
 
     def pack(self, y: Any) -> Array:
         rows = np.atleast_2d(as_floats("y", y, 1, 2))
@@ -60,10 +59,8 @@ class MultivariateNormal(Family):
         is_seen = np.abs(whiten).sum(axis=1) > 0
         refuse("y", rows, is_seen & ~np.isfinite(rows), "every value must be finite")
         # Any value serves where nothing is seen. A typical one leaves the box as it is.
-        typical = [
-            np.median(c[seen]) if seen.any() else 0.0
-            for c, seen in zip(rows.T, is_seen.T, strict=True)
-        ]
+        columns = zip(rows.T, is_seen.T, strict=True)
+        typical = [np.median(column[seen]) if seen.any() else 0.0 for column, seen in columns]
         return np.c_[np.where(is_seen, rows, typical), whiten.reshape(len(rows), -1)]
 
     def log_density(self, data: Array, x: Array) -> Array:
@@ -72,9 +69,8 @@ class MultivariateNormal(Family):
     def constant(self, data: Array) -> Array:
         diagonals = self.unpack(data)[1].diagonal(axis1=1, axis2=2)
         is_usual = (diagonals > 0) & (diagonals != self._exact_precision)
-        return np.sum(
-            (np.log(np.where(is_usual, diagonals, 1)) - LOG_ROOT_TWO_PI) * is_usual, axis=1
-        )
+        logs = np.log(np.where(is_usual, diagonals, 1)) - LOG_ROOT_TWO_PI
+        return np.sum(logs * is_usual, axis=1)
 
     def informative(self, data: Array) -> np.ndarray:
         return np.abs(data[:, self._size :]).sum(axis=1) > 0
@@ -115,9 +111,8 @@ class MultivariateNormal(Family):
         # Those that are plausible and far from both observations come first.
         nearer = np.minimum(np.abs(shifts), np.abs(apart - shifts))[..., 0]
         far = nearer**2 * both.diagonal(0, 1, 2)
-        kept = lowest(
-            np.where(misfits <= limit, -far.max(axis=1), np.inf), min(len(y), MOST_CROSSINGS) + 100
-        )
+        count = min(len(y), MOST_CROSSINGS) + 100
+        kept = lowest(np.where(misfits <= limit, -far.max(axis=1), np.inf), count)
         widths = 1 / np.sqrt(both.diagonal(0, 1, 2))
         return locations[kept], widths[kept], (y - reach).min(axis=0), (y + reach).max(axis=0)
 
@@ -167,8 +162,8 @@ class MultivariateNormal(Family):
         is_bad |= np.abs(correlations - correlations.swapaxes(1, 2)).max(axis=(1, 2)) > 1e-8
         is_bad |= np.linalg.eigvalsh(correlations)[:, 0] < 1e-12
         if is_bad.any():
-            location = (int(is_bad.argmax()),) * (cov.ndim == 3)
-            raise EntryError("cov", location, "must be symmetric and positive definite")
+            place = (int(is_bad.argmax()),) * (cov.ndim == 3)
+            raise EntryError("cov", place, "must be symmetric and positive definite")
         factors = np.where(is_exact, self._exact_precision, ~is_blank)
         return np.tril(np.linalg.inv(np.linalg.cholesky(stack))) * factors[:, :, None]
 

@@ -133,9 +133,8 @@ class NormalDerivatives:
         (count, d), factors = self.x.shape, np.sqrt(self.sample.counts) / self.fitted
 
         def add(total: Array, rows: slice, _: slice, L: Array) -> None:
-            changes = gaussian.changes(
-                L, factors[rows], *self._observed(rows), self.x, self.weights
-            )
+            observed = self._observed(rows)
+            changes = gaussian.changes(L, factors[rows], *observed, self.x, self.weights)
             total += changes @ changes.T
 
         return self.sample.sum(add, squeezed(self.x), (count * (d + 1),) * 2, whole=True)

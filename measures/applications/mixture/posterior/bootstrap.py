@@ -84,11 +84,8 @@ def _refitted(fit: Measure, estimator: Estimator, x: Array, rng: np.random.Gener
     counts = np.r_[sample.counts, exact_values.counts]
     drawn = rng.multinomial(int(counts.sum()), counts / counts.sum()).astype(float)
     usual, exact = np.split(drawn, [len(sample.counts)])
-    f = likelihood_of(
-        sample.with_counts(usual),
-        estimator.with_null(ExactValues.of(exact_values.locations, exact)),
-        x,
-    )
+    resampled = estimator.with_null(ExactValues.of(exact_values.locations, exact))
+    f = likelihood_of(sample.with_counts(usual), resampled, x)
     options = estimator.options.but(start=fit, max_time=None).with_tol(REFIT_TOLERANCE)
     evidence = Call(options).solve(options.problem_of(f))
     if not evidence.suffices:

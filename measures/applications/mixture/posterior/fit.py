@@ -67,9 +67,8 @@ class Mixture(Result):
         return self._each(self._known(Posterior.mean), self._read_anew(y, family), self._prior)
 
     def posterior_sd(self, y: ArrayLike | None = None, family: Any = None) -> Array:
-        return self._each(
-            self._known(Posterior.sd), self._read_anew(y, family), self._prior_for_intervals
-        )
+        observed = self._read_anew(y, family)
+        return self._each(self._known(Posterior.sd), observed, self._prior_for_intervals)
 
     def posterior_quantile(
         self, q: ArrayLike, y: ArrayLike | None = None, family: Any = None
@@ -90,10 +89,9 @@ class Mixture(Result):
         observed, rng = self._read_anew(y, family), np.random.default_rng(seed)
         numbers = count * len(observed.data) * self.measure.points[0].size
         require_memory(f"{count:,} draws for {len(observed.data):,} observations", 24.0 * numbers)
+        prior = self._prior_for_intervals
         draws = self._each(
-            lambda p: np.stack([p.draw(rng) for _ in range(count)], -1),
-            observed,
-            self._prior_for_intervals,
+            lambda p: np.stack([p.draw(rng) for _ in range(count)], -1), observed, prior
         )
         return np.where(draws > self._last_visit, np.inf, draws)
 
@@ -146,9 +144,8 @@ class Mixture(Result):
             columns |= {"lower": np.minimum(ends[..., 0], self._last_visit), "upper": ends[..., 1]}
         if self.family._has_signs:
             rates = Posterior.false_sign_rate, Posterior.false_discovery_rate
-            both = self._each(
-                lambda p: np.stack([f(p) for f in rates], -1), observed, self._prior_for_rates
-            )
+            prior = self._prior_for_rates
+            both = self._each(lambda p: np.stack([f(p) for f in rates], -1), observed, prior)
             columns |= {f.__name__: both[..., k] for k, f in enumerate(rates)}
             columns["s_value"] = running_means(both[..., 0], observed.counts)
             columns["q_value"] = running_means(both[..., 1], observed.counts)
@@ -158,14 +155,9 @@ class Mixture(Result):
             columns["upper"] = np.fmax(columns["upper"], np.fmax(found, zero))
         marginal = self._each(lambda p: p.log_marginal, observed, self._prior)
         if found.ndim > 1:
-            names = (
-                observed.names
-                if np.size(observed.names) == found.shape[1] > 1
-                else range(1, 1 + found.shape[1])
-            )
-            columns = {
-                f"{k}_{name}": v[:, j] for k, v in columns.items() for j, name in enumerate(names)
-            }
+            are_named = np.size(observed.names) == found.shape[1] > 1
+            names = observed.names if are_named else range(1, 1 + found.shape[1])
+            columns = {f"{k}_{n}": v[:, j] for k, v in columns.items() for j, n in enumerate(names)}
         marginal[np.isnan(marginal)] = -np.inf
         return DataFrame(columns | {"log_density": marginal}, observed.labels)
 
@@ -272,11 +264,8 @@ class Mixture(Result):
 
     def _quantiles(self, levels: Array, observed: Observations) -> Array:
         """Return the quantiles. One that lies beyond the last visit is infinite."""
-        found = self._each(
-            lambda p: np.stack([p.quantile(q) for q in levels], -1),
-            observed,
-            self._prior_for_intervals,
-        )
+        prior = self._prior_for_intervals
+        found = self._each(lambda p: np.stack([p.quantile(q) for q in levels], -1), observed, prior)
         return np.where(found > self._last_visit, np.inf, found)
 
     def _read(self, y: Any, family: Any) -> Observations:

@@ -105,11 +105,9 @@ class Blurs:
         if self.locations.ndim > 1:
             return 0.05, 3.0
         locations = np.unique(self.locations)
-        return (
-            (np.quantile(np.diff(locations), 0.1) / 4, np.ptp(locations))
-            if len(locations) > 1
-            else (0, 0)
-        )
+        if len(locations) == 1:
+            return 0.0, 0.0
+        return np.quantile(np.diff(locations), 0.1) / 4, np.ptp(locations)
 
     @cached_property
     def nodes(self) -> Array:
@@ -161,9 +159,8 @@ class Blurs:
         options = self.estimator.options.for_a_helper(upper=None, max_time=None).with_tol(CLOSE)
         if L[:-1].any(axis=1).all():
             with suppress(ValueError):
-                problem = options.problem_of(
-                    MixtureLikelihood(L, counts=counts), self._rows(kernels)
-                )
+                f = MixtureLikelihood(L, counts=counts)
+                problem = options.problem_of(f, self._rows(kernels))
                 if (found := Call(options).solve(problem)).suffices:
                     explained = np.r_[counts.sum() * found.measure.weights, 1.0]
                     return _used(points, kernels, explained, blur), shift - found.value
@@ -211,9 +208,8 @@ class Blurs:
         order = np.argsort(self.locations)
         locations = self.locations[order]
         edges = np.r_[locations[0], (locations[:-1] + locations[1:]) / 2, locations[-1]]
-        centres = locations[
-            np.unique(np.floor(2 * (locations - locations[0]) / width), return_index=True)[1]
-        ]
+        halves = np.floor(2 * (locations - locations[0]) / width)
+        centres = locations[np.unique(halves, return_index=True)[1]]
         centres = np.union1d(centres, locations[-1])
         firsts = np.searchsorted(edges[1:], centres - REACH * width)
         lasts = np.searchsorted(edges[:-1], centres + REACH * width, "right")
@@ -251,9 +247,8 @@ class CensoredBlurs(Blurs):
         """The data cannot resolve less than an interval. Exact values need no blur, since they
         give an atom each, as fine as any."""
         widths = np.diff(self.data)
-        if np.count_nonzero(self.fit.weights) > LEAST_NODES or np.all(
-            (widths == 0) | (self.data[:, 1:] == np.inf)
-        ):
+        are_exact_or_open = np.all((widths == 0) | (self.data[:, 1:] == np.inf))
+        if are_exact_or_open or np.count_nonzero(self.fit.weights) > LEAST_NODES:
             return 0.0, 0.0
         if not len(widths := widths[(widths > 0) & (widths < np.inf)]):
             return super().widths()

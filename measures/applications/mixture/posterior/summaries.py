@@ -162,9 +162,8 @@ def _posterior(
     totals = chances.sum(axis=0)
     marginal = np.where(peaks > -np.inf, peaks + np.log(totals) + constants, peaks)
     if is_exact:  # it is its own posterior, whatever the prior
-        return Posterior(
-            marginal, np.zeros(len(data)), np.ones((1, len(data))), Points(exact[None])
-        )
+        chances = np.ones((1, len(data)))
+        return Posterior(marginal, np.zeros(len(data)), chances, Points(exact[None]))
     parts = family._posteriors(data, x)
     if np.isfinite(exact).any():  # in some coordinates
         means = np.where(np.isfinite(exact), exact, parts[0])

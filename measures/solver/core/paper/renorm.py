@@ -43,7 +43,7 @@ def is_optim_renorm(
     tol, supp_tol = read_tolerances(tol, supp_tol)
     rows = read_matrix("h", h, len(weights))
     polytope = polytope_of(equalities(rows, rows @ weights, len(weights)))
-    state, _ = tighten(assess(weights, 0.0, gradient, polytope, np.zeros(len(polytope.rows))))
+    state, _ = tighten(assess(weights, 0.0, gradient, polytope))
     return meets_test(state, tol, supp_tol)
 
 

@@ -128,7 +128,7 @@ def steepest(
     of Corollary 4.2 if only the mass is fixed, and otherwise that of Theorem 4.1."""
 
     def survey(weights: Array, value: float, gradient: Array) -> tuple[Iterate, Move]:
-        state = assess(weights, value, gradient, polytope, np.zeros(len(polytope.rows)))
+        state = assess(weights, value, gradient, polytope)
         if polytope.only_mass:
             descending = np.argsort(-gradient)
             return state, lambda size, w: move_mass(size / 2, w, gradient, descending)
