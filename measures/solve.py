@@ -20,12 +20,18 @@ from .solver.core.options import Options, read_start
 from .solver.core.result import Result
 from .solver.core.sums import Sum, tested
 from .solver.steps.mass_bound import solve_and_bound_mass
-from .solver.support.checks import TOLERANCE, Default, as_truth
+from .solver.support.checks import TOLERANCE, as_truth
 from .solver.support.declarations import declared
 from .solver.support.posed import MOST_ENTRIES, TOO_LARGE, ProofWriter
 
 SIMULATED_TOL, SIMULATED_ITERATIONS = 0.2, 25  # so many iterations take about 400,000 steps
-USUAL_TOL, USUAL_MASS = Default(1e-8), Default(1.0)
+
+
+class Usual(float):
+    """A default that can be told from the same number given by the user."""
+
+
+USUAL_TOL, USUAL_MASS = Usual(1e-8), Usual(1.0)
 
 
 def minimize(

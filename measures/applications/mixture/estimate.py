@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from ...engine import Box, Call, Moment, Options
 from ...solver.support.checks import (
     Array,
-    Default,
     Index,
     as_finite,
     as_points,
@@ -28,7 +27,12 @@ from .likelihood.sample import Sample
 from .observations import Observations, read_observations
 from .posterior.fit import Mixture
 
-NO_PENALTY = Default(1)
+
+class _Default(int):
+    """A default that can be told from the same number given by the user."""
+
+
+NO_PENALTY = _Default(1)
 
 
 def npmle(

@@ -179,10 +179,6 @@ def as_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
-class Default(float):
-    """A default that can be told from the same number given by the user."""
-
-
 def as_count(name: str, value: Any) -> int:
     number = as_positive(name, value, or_zero=True)
     if not (isinstance(value, Integral) or number.is_integer()):
