@@ -8,7 +8,7 @@ import numpy as np
 from ..solver.core.composite import Composite
 from ..solver.core.measure import ContinuousSpace
 from ..solver.core.sums import Sum, Term
-from ..solver.support.checks import as_points, as_positive, as_values, refuse
+from ..solver.support.checks import as_points, as_positive, as_values
 from ..solver.support.declarations import least_value
 from ..solver.support.labels import by_index
 
@@ -29,10 +29,7 @@ def read_penalty(given: Any, space: Any) -> Any:
 def _values(given: Any, points: Any) -> Any:
     if not isinstance(points, np.ndarray):  # it is being traced
         return given(points)
-    values = as_values("penalty", given, points)
-    name = "penalty(points)" if callable(given) else "penalty"
-    refuse(name, values, values < 0, "it must not be negative")
-    return values
+    return as_values("penalty", given, points, "non-negative")
 
 
 class Penalised(Sum):

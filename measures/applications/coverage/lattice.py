@@ -121,8 +121,7 @@ class Lattices:
         volumes[inside] = np.prod(meshes / (1 + is_end[inside]), axis=1)
         if self.demand is None:
             return nodes, volumes / volumes.sum()
-        density = as_values("demand", self.demand, squeezed(nodes[inside]))
-        volumes[inside] *= as_weights("demand(points)", density)
+        volumes[inside] *= as_values("demand", self.demand, squeezed(nodes[inside]), "non-negative")
         if not volumes.any():
             raise ValueError("demand is zero everywhere; give some point a positive demand")
         return nodes, volumes

@@ -26,7 +26,6 @@ from ...solver.support.checks import (
     Mask,
     as_positive,
     as_values,
-    refuse,
 )
 from ...solver.support.labels import by_columns, by_index, with_aligned_options
 from ...solver.support.limits import latest
@@ -229,7 +228,7 @@ class Planner:
         self, region: Region, options: Options, cost: Any, budget: Any, target: Any
     ) -> None:
         self.region, self.options, size = region, options, len(region.points)
-        self.prices = None if cost is None else _read_prices(cost, region.points)
+        self.prices = None if cost is None else as_values("cost", cost, region.points, "positive")
         self.target = None if target is None else as_positive("target", target)
         self.parts: list[Row | Nonlinear] = options.rules.on(region.points)
         if self.prices is not None and budget is not None:
@@ -329,9 +328,3 @@ def _newton_step(left: float, goal: float, slope: float) -> float:
     """Return the allowance to add, if the log of what is `left` goes on falling at its present
     rate."""
     return float(np.log(left / goal) * left / -slope)
-
-
-def _read_prices(cost: Any, points: Array) -> Array:
-    prices = as_values("cost", cost, points)
-    refuse("cost", prices, prices <= 0, "it must be positive")
-    return prices

@@ -87,8 +87,8 @@ class Composite(Summable):
             self._read(space, *(by_index(k, v, "space", space) for k, v in given.items()))
 
     def _read(self, points: Any, features: Any, linear: Any) -> None:
-        self.points = as_points("space", points)
-        self._linear = None if linear is None else as_values("linear", linear, self.points, True)
+        self.points = points = as_points("space", points)
+        self._linear = None if linear is None else as_values("linear", linear, points, "complex")
         self._features = read_features(features, self.points)
         self.pass_work = self._features.work
         self._forward = Recent(self._features.forward, count=2)  # a measure, and a step's target
@@ -191,9 +191,8 @@ class Composite(Summable):
     def _densities(self) -> Any:
         """Return the features as densities, if the functional is a likelihood in a matrix."""
         loss = self._loss and self._loss.is_pure and self._loss.loss
-        if not (
-            isinstance(loss, Log) and isinstance(self._features, Dense) and self._linear is None
-        ):
+        is_plain = self._linear is None
+        if not (is_plain and isinstance(loss, Log) and isinstance(self._features, Dense)):
             return None
         from ..support.densities import Densities
 

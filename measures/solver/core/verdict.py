@@ -122,8 +122,8 @@ def status_of(evidence: Evidence, limit: str | None) -> tuple[Status, str]:
             sizes = evidence.stake, evidence.scale
             shortfall += "; about {:.1g} is at stake, in terms of size {:.1g}".format(*sizes)
     status = Status.STOPPED if limit or evidence.termination.is_limit else Status.STALLED
-    is_to_blame = not evidence.termination.is_final
-    reason = limit if limit and is_to_blame else evidence.termination.explanation
+    termination = evidence.termination
+    reason = limit if limit and not termination.is_final else termination.explanation
     if status is Status.STALLED and (evidence.broken or evidence.gap == np.inf):
         reason = reason.partition(";")[0]  # no tolerance would help
     return status, f"not converged ({shortfall}): {reason}"

@@ -93,9 +93,8 @@ def estimated(
         for tally in tilted:
             tally.extend(np.floor(TILTED_DRAWS * np.sqrt(wanted)))
         state = _with_band(own, tilted, polytope, (1 - CONFIDENCE) / (f.size * stages))
-        if stages == 1 or not (goal := goal_at(state)) < state.gap <= goal * np.sqrt(
-            most / own.counts[0]
-        ):
+        goal = goal_at(state) if stages > 1 else np.inf
+        if not goal < state.gap <= goal * np.sqrt(most / own.counts[0]):
             return state
         depths = -state.reduced_cost * weights.sum()
         of_rows = max(state.gap - depths.max(), 0.0)  # which no point's depth accounts for

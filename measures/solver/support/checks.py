@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
 from threading import RLock
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -121,12 +121,18 @@ def require_length(name: str, array: Any, length: int, per: str = "point") -> No
         raise ValueError(f"{name} has length {len(array)}; give one entry per {per} ({length})")
 
 
-def as_values(name: str, given: Any, points: Array, or_complex: bool = False) -> Array:
+def as_values(
+    name: str, given: Any, points: Array, kind: Literal["complex", "non-negative", "positive"]
+) -> Array:
     """Return a finite value for each point, from a number, a vector or a function of the points."""
     if callable(given):
         with np.errstate(all="ignore"):
             name, given = f"{name}(points)", given(points.copy())
-    values = as_finite(name, given, 0, 1, or_complex=or_complex)
+    values = as_finite(name, given, 0, 1, or_complex=kind == "complex")
+    if kind == "positive":
+        refuse(name, values, values <= 0, "it must be positive")
+    elif kind == "non-negative":
+        refuse(name, values, values < 0, "it must not be negative")
     if values.ndim:
         require_length(name, values, len(points))
     return np.full(len(points), values)

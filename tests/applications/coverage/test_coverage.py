@@ -119,6 +119,8 @@ def test_forest(public_data):
         ((sites, 3, 0.3), {"target": 0.5}, "give mass=None"),
         ((sites, 3, 0.3), {"cost": cost}, "cost and budget go together"),
         ((sites, 3, 0.3), {"cost": cost - 2, "budget": 1}, r"cost\[0\] is -"),
+        ((sites, 3, 0.3), {"cost": -1, "budget": 1}, "cost is -1; it must be positive"),
+        ((sites, 3, 0.3), {"cost": lambda x: [1, 2], "budget": 1}, r"cost\(points\) has length 2"),
         ((sites, 3, lambda v: 2 + v[:, 0]), {}, "a chance lies between 0 and 1"),
         ((sites, 3, lambda v: v), {}, "one chance per offset"),
         ((sites, 3, 0.3, towns, np.r_[np.nan, people[1:]]), {}, r"demand\[0\] is NaN"),

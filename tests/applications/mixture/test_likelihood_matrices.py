@@ -74,3 +74,9 @@ def test_a_point_that_only_rounding_keeps_from_zero_is_the_null():
     )
     assert fit.null_share == pytest.approx(exact.null_share) and fit.null_share > 0.5
     np.testing.assert_allclose(fit.posterior_mean(), exact.posterior_mean(), atol=1e-7)
+
+
+@pytest.mark.parametrize("family", [ms.Likelihoods(), ms.Censored()])
+def test_observations_with_points_of_their_own_refuse_a_box(family):
+    with pytest.raises(TypeError, match="give no Box"):
+        ms.npmle([[1, 2], [2, 3]], family, ms.Box((0, 4)))
