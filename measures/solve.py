@@ -207,7 +207,9 @@ def _lifting(is_on_a_box: bool, phases: int) -> Any:
 
 def _require_own_value(f: Any, answer: Measure) -> None:
     """On a Box the solver sees only `f.on(points)`, so the user's own object is asked last."""
-    own, solved = f.value(answer), f.on(answer.points).value(answer.weights)
+    kept = np.union1d(0, np.flatnonzero(answer.weights))  # there may be no atom
+    atoms = Measure(answer.points[kept], answer.weights[kept])
+    own, solved = f.value(atoms), f.on(atoms.points).value(atoms.weights)
     if not np.isclose(own, solved, rtol=TOLERANCE, atol=0):
         raise ValueError(
             f"f.value is {own:.10g} at the answer, but the functional that f is built on gives "

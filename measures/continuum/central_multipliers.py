@@ -76,7 +76,7 @@ def _soft_maximin(reduced_cost: Array, rows: Array) -> Array:
     y, size = np.zeros(rows.shape[1]), typical_size(reduced_cost) or 1.0
     for temperature in np.repeat(TEMPERATURES, STEPS) * size:
         now = reduced_cost - rows @ y
-        if now.min() >= -1e-12 * size and temperature < size:
+        if len(y) == 0 or (now.min() >= -1e-12 * size and temperature < size):
             break
         y += _soft_minimum_step(now, rows, temperature)
     return y
