@@ -73,10 +73,12 @@ def _guess(held: Array, others: Array) -> Array:
 
 def _soft_maximin(reduced_cost: Array, rows: Array) -> Array:
     """Find y for which reduced_cost - rows @ y is nowhere near zero, by a soft minimum."""
+    if rows.shape[1] == 0:
+        return np.zeros(0)
     y, size = np.zeros(rows.shape[1]), typical_size(reduced_cost) or 1.0
     for temperature in np.repeat(TEMPERATURES, STEPS) * size:
         now = reduced_cost - rows @ y
-        if len(y) == 0 or (now.min() >= -1e-12 * size and temperature < size):
+        if now.min() >= -1e-12 * size and temperature < size:
             break
         y += _soft_minimum_step(now, rows, temperature)
     return y

@@ -235,9 +235,11 @@ class Table:
         found: dict[str, Any] = {}
         for column, cells in self.columns.items():
             found[column] = [str(cell) or None for cell in cells]
+            if not self.is_numeric(column):
+                continue
             texts = (cell for cell in cells if not isinstance(cell, Typed))
             has_codes = re.search(r"^(0\d|\d{16,}$)", "\n".join(texts), re.M)
-            if self.is_numeric(column) and not has_codes:
+            if not has_codes:
                 try:
                     numbers = self._convert(column, False)
                 except ValueError:

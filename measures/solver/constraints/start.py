@@ -122,10 +122,10 @@ def _near(f: Evaluable, polytope: Polytope, start: Array, sparse: bool) -> Itera
     """Yield the user's start if it is a good one, and otherwise something like it."""
     given = _tried(f, polytope, start)
     is_finite, may_leave = np.isfinite(given.value), sparse and f.convex
-    is_free = (given.weights > 0) & (given.weights != polytope.cap)
-    if is_finite and _is_warm(f, given.weights):
+    weights, cap = given.weights, polytope.cap
+    if is_finite and _is_warm(f, weights):
         yield given
-    elif sparse and f.pass_work is None and is_free.sum() > MANY:
+    elif sparse and f.pass_work is None and np.sum((weights > 0) & (weights != cap)) > MANY:
         yield _tried(f, polytope, _thinned(start, MANY // 4))
         if may_leave:
             yield from _own(f, polytope, sparse)

@@ -20,7 +20,7 @@ from scipy.special import logsumexp, ndtr
 from ....engine import Call, Cuts, Measure, Nonlinear, Row
 from ....solver.support.checks import Array, Index
 from ....solver.support.limits import require_memory
-from ....solver.support.positions import evenly
+from ....solver.support.positions import evenly, first_of_each
 from ....solver.support.threads import blocks_of
 from ..compression import LARGE, condensed
 from ..estimator import Estimator
@@ -195,7 +195,7 @@ class Blurs:
 
     def _in_space(self, width: float) -> list[tuple[Index, Array]]:
         """Return each kernel's nodes and their shares. A cell as wide as the kernel has one."""
-        firsts = np.unique(np.floor(self.locations / width), axis=0, return_index=True)[1]
+        firsts = first_of_each(np.floor(self.locations / width))
         kernels = []
         for centre in self.locations[firsts]:
             squares = np.sum((self.locations - centre) ** 2, axis=1) / width**2
